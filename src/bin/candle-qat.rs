@@ -1,0 +1,245 @@
+//! The `candle-qat` command.
+
+use std::io::{IsTerminal, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use candle_core::Device;
+use candle_qat::Method;
+use candle_qat::llm::{Format, Model, Progress, Quantize, Text};
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
+
+// candle frees and allocates its buffers at each step, which glibc's allocator makes slow.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Trains a Llama, Qwen2 or Qwen3 model onto a low-bit grid.
+#[derive(Parser)]
+#[command(version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Where to compute. A GPU needs a build with the `cuda` or `metal` feature.
+    #[arg(long, global = true, value_enum, default_value = "cpu")]
+    device: DeviceKind,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Quantize a model block by block. Repeat the command to resume a run that was killed.
+    Quantize(QuantizeArgs),
+    /// Score a model on a text.
+    Perplexity(PerplexityArgs),
+}
+
+#[derive(Args)]
+struct QuantizeArgs {
+    /// A Hugging Face folder or a GGUF file.
+    model: PathBuf,
+    /// Plain text, or JSON Lines with a `text` field, to tune on. Not needed for `--rounding nearest`.
+    #[arg(long, value_name = "FILE")]
+    text: Option<PathBuf>,
+    /// The q formats write a GGUF file, the int formats a compressed-tensors folder.
+    #[arg(long, value_enum, ignore_case = true)]
+    format: FormatName,
+    /// Weights that share a scale, for the int formats [default: 64].
+    #[arg(long, value_name = "N")]
+    group_size: Option<usize>,
+    /// The file or folder to write.
+    #[arg(long, value_name = "PATH")]
+    out: PathBuf,
+    /// How to round while tuning; `nearest` does not tune.
+    #[arg(long, value_enum, default_value = "sigmoid")]
+    rounding: RoundingName,
+    /// Optimizer steps for each block [default: 150].
+    #[arg(long, value_name = "N")]
+    steps: Option<usize>,
+    /// Windows to draw from the text [default: 256].
+    #[arg(long, value_name = "N")]
+    windows: Option<usize>,
+    /// Tokens in a window [default: 256].
+    #[arg(long, value_name = "N")]
+    context: Option<usize>,
+    /// Windows in a step [default: 2].
+    #[arg(long, value_name = "N")]
+    batch: Option<usize>,
+    /// Picks the windows and their order.
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+}
+
+#[derive(Args)]
+struct PerplexityArgs {
+    /// A Hugging Face folder or a GGUF file.
+    model: PathBuf,
+    /// Plain text, or JSON Lines with a `text` field.
+    #[arg(long, value_name = "FILE")]
+    text: PathBuf,
+    /// Tokens in a window.
+    #[arg(long, value_name = "N", default_value_t = 512)]
+    context: usize,
+    /// Windows to score, from the start of the text.
+    #[arg(long, value_name = "N", default_value_t = 16)]
+    windows: usize,
+    /// Also give the KL divergence from this model.
+    #[arg(long, value_name = "FLOAT_MODEL")]
+    reference: Option<PathBuf>,
+    /// Print one JSON object.
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum DeviceKind {
+    Cpu,
+    Cuda,
+    Metal,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+#[value(rename_all = "snake_case")]
+enum FormatName {
+    Q4_0,
+    Q4_1,
+    Q5_0,
+    Q8_0,
+    Int2,
+    Int3,
+    Int4,
+    Int8,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum RoundingName {
+    Sigmoid,
+    Normalized,
+    Ste,
+    Nearest,
+}
+
+impl QuantizeArgs {
+    fn format(&self) -> Result<Format> {
+        let int = |bits| Format::Int { bits, group_size: self.group_size.unwrap_or(64) };
+        let format = match self.format {
+            FormatName::Q4_0 => Format::Q4_0,
+            FormatName::Q4_1 => Format::Q4_1,
+            FormatName::Q5_0 => Format::Q5_0,
+            FormatName::Q8_0 => Format::Q8_0,
+            FormatName::Int2 => int(2),
+            FormatName::Int3 => int(3),
+            FormatName::Int4 => int(4),
+            FormatName::Int8 => int(8),
+        };
+        if !matches!(format, Format::Int { .. }) && self.group_size.is_some_and(|size| size != 32) {
+            bail!("GGUF formats have groups of 32; leave out --group-size, or choose an int format");
+        }
+        Ok(format)
+    }
+
+    fn run(&self, device: &Device) -> Result<()> {
+        let method = match self.rounding {
+            RoundingName::Sigmoid => Some(Method::Sigmoid),
+            RoundingName::Normalized => Some(Method::Normalized),
+            RoundingName::Ste => Some(Method::Ste),
+            RoundingName::Nearest => None,
+        };
+        let mut settings = Quantize::new(self.format()?).method(method).seed(self.seed);
+        settings = self.steps.into_iter().fold(settings, Quantize::steps);
+        settings = self.windows.into_iter().fold(settings, Quantize::windows);
+        settings = self.context.into_iter().fold(settings, Quantize::context);
+        settings = self.batch.into_iter().fold(settings, Quantize::batch);
+        let model = Model::open(&self.model, device)?;
+        let text = match (&self.text, method) {
+            (Some(path), _) => Text::open(path)?,
+            (None, None) => Text::new(""),
+            (None, Some(_)) => bail!("tuning needs text; give --text FILE, or choose --rounding nearest"),
+        };
+        let mut display = Display::new()?;
+        let outcome = settings.run(&model, &text, &self.out, |progress| display.show(progress));
+        display.bar.finish_and_clear();
+        outcome?;
+        eprintln!("wrote {} in {}", self.out.display(), HumanDuration(display.bar.elapsed()));
+        Ok(())
+    }
+}
+
+/// A bar on a terminal, and a line for each block anywhere else.
+struct Display {
+    bar: ProgressBar,
+    block: Option<usize>,
+    /// When this run's own work began, and at which step.
+    start: Option<(Instant, usize)>,
+    per_step: Option<Duration>,
+}
+
+impl Display {
+    fn new() -> Result<Self> {
+        let bar = ProgressBar::no_length().with_style(ProgressStyle::with_template("{bar:30} {percent:>3}%  {msg}")?);
+        Ok(Self { bar, block: None, start: None, per_step: None })
+    }
+
+    fn show(&mut self, progress: Progress) {
+        let Progress { done, total, block, resumed, .. } = progress;
+        let is_new = self.block.replace(block) != Some(block);
+        if is_new && !resumed {
+            // Whole blocks give the pace: much of a block's time lies outside its steps.
+            let (time, step) = *self.start.get_or_insert((Instant::now(), done));
+            self.per_step = (done > step).then(|| time.elapsed().div_f64((done - step) as f64));
+        }
+        let status = match self.per_step {
+            _ if resumed => "taken from the earlier run".to_owned(),
+            Some(pace) => format!("about {} left", HumanDuration(pace.mul_f64((total - done) as f64))),
+            None => "measuring the time left".to_owned(),
+        };
+        let message = format!("block {block}, {status}");
+        if is_new && !std::io::stderr().is_terminal() {
+            eprintln!("{:>3}%  {message}", 100 * done / total);
+        }
+        self.bar.set_length(total as u64);
+        self.bar.set_position(done as u64);
+        self.bar.set_message(message);
+    }
+}
+
+impl PerplexityArgs {
+    fn run(&self, device: &Device) -> Result<()> {
+        let model = Model::open(&self.model, device)?;
+        let reference = self.reference.as_ref().map(|path| Model::open(path, device)).transpose()?;
+        let score = model.score(&Text::open(&self.text)?, self.context, self.windows, reference.as_ref())?;
+        let mut out = std::io::stdout();
+        if self.json {
+            let json = serde_json::json!({"perplexity": score.perplexity, "kl_divergence": score.kl_divergence, "tokens": score.tokens});
+            return Ok(writeln!(out, "{json}")?);
+        }
+        writeln!(out, "perplexity {:.3} over {} tokens", score.perplexity, score.tokens)?;
+        if let Some(kl) = score.kl_divergence {
+            writeln!(out, "KL divergence from the reference {kl:.5}")?;
+        }
+        Ok(())
+    }
+}
+
+fn run(cli: Cli) -> Result<()> {
+    let device = match cli.device {
+        DeviceKind::Cpu => Device::Cpu,
+        DeviceKind::Cuda => Device::new_cuda(0)?,
+        DeviceKind::Metal => Device::new_metal(0)?,
+    };
+    match cli.command {
+        Command::Quantize(args) => args.run(&device),
+        Command::Perplexity(args) => args.run(&device),
+    }
+}
+
+fn main() -> ExitCode {
+    run(Cli::parse()).map_or_else(
+        |error| {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

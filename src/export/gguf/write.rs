@@ -1,0 +1,54 @@
+//! Writes a GGUF file of version 3, one tensor at a time.
+
+use std::io::Write;
+use std::path::Path;
+
+use candle_core::quantized::GgmlDType;
+use candle_core::{Result, bail};
+
+use super::{ALIGNMENT_KEY, DEFAULT_ALIGNMENT, MAGIC, Value, blocks};
+use crate::export::atomic;
+
+/// A tensor whose bytes are made only when its turn comes.
+pub(crate) struct Outgoing<'a> {
+    pub(crate) name: String,
+    pub(crate) shape: Vec<usize>,
+    pub(crate) dtype: GgmlDType,
+    pub(crate) bytes: Box<dyn FnOnce() -> Result<Vec<u8>> + 'a>,
+}
+
+pub(crate) fn write(path: &Path, mut metadata: Vec<(String, Value)>, tensors: Vec<Outgoing>) -> Result<()> {
+    metadata.retain(|(key, _)| key != ALIGNMENT_KEY);
+    let padded = |len: usize| len.next_multiple_of(DEFAULT_ALIGNMENT as usize);
+    let mut header = [MAGIC, &3u32.to_le_bytes()].concat();
+    header.extend([tensors.len(), metadata.len()].iter().flat_map(|&count| (count as u64).to_le_bytes()));
+    for (key, value) in metadata {
+        header.extend(Value::text(&key).bytes);
+        header.extend(value.kind.to_le_bytes());
+        header.extend(value.bytes);
+    }
+    let mut offset = 0;
+    for tensor in &tensors {
+        header.extend(Value::text(&tensor.name).bytes);
+        header.extend((tensor.shape.len() as u32).to_le_bytes());
+        header.extend(tensor.shape.iter().rev().flat_map(|&dim| (dim as u64).to_le_bytes()));
+        header.extend(blocks::id(tensor.dtype)?.to_le_bytes());
+        header.extend((offset as u64).to_le_bytes());
+        offset += padded(blocks::byte_len(tensor.dtype, &tensor.shape)?);
+    }
+    atomic::write(path, |out| {
+        let mut write_padded = |bytes: Vec<u8>| {
+            out.write_all(&bytes)?;
+            out.write_all(&vec![0; padded(bytes.len()) - bytes.len()])
+        };
+        write_padded(header)?;
+        for Outgoing { name, shape, dtype, bytes } in tensors {
+            let bytes = bytes()?;
+            if bytes.len() != blocks::byte_len(dtype, &shape)? {
+                bail!("`{name}` has {} bytes, which does not fit its shape {shape:?}", bytes.len())
+            }
+            write_padded(bytes)?;
+        }
+        Ok(())
+    })
+}

@@ -1,0 +1,11 @@
+//! Integer codes to files and back.
+
+pub(crate) mod atomic;
+mod bits;
+#[cfg(feature = "llm")]
+pub(crate) mod compressed;
+pub(crate) mod container;
+#[cfg(feature = "llm")]
+pub(crate) mod gguf;
+pub(crate) mod manifest;
+pub(crate) mod packed;

@@ -1,0 +1,136 @@
+//! Causal grouped-query attention. The backward pass computes the probabilities again.
+
+use super::matmul::{Matrix, Write, multiply};
+use super::pointwise::exp;
+use super::real::{LANES, dot, sum};
+use super::{Isa, Real, threads};
+
+/// Queries that are scored together. A band skips the keys that lie wholly in its future.
+const BAND: usize = 64;
+
+/// Queries are `[batch, positions, heads, size]`; keys and values have `kv_heads` instead.
+#[derive(Clone, Copy)]
+pub(crate) struct Attention {
+    pub(crate) batch: usize,
+    pub(crate) positions: usize,
+    pub(crate) heads: usize,
+    pub(crate) kv_heads: usize,
+    pub(crate) size: usize,
+}
+
+impl Attention {
+    pub(crate) fn forward(&self, [q, k, v]: [&[f32]; 3]) -> Vec<f32> {
+        let outputs = threads::map(0..self.batch * self.heads, |task| {
+            let mut out = vec![0.0; self.positions * self.size];
+            let mut scores = vec![0.0; BAND * self.positions];
+            for (start, end) in self.bands() {
+                let keys = |x| self.view(x, self.kv_heads, task, 0, end);
+                let queries = self.view(q, self.heads, task, start, end);
+                let p = self.probabilities(queries, keys(k), (start, end), &mut scores);
+                let p = Matrix::new(p, end - start, end);
+                multiply((&mut out[start * self.size..], self.size), Write::Replace, 1.0, p, keys(v));
+            }
+            out
+        });
+        self.merge(outputs.iter(), self.heads)
+    }
+
+    /// The gradients of the queries, keys and values.
+    pub(crate) fn backward(&self, [q, k, v]: [&[f32]; 3], grad: &[f32]) -> [Vec<f32>; 3] {
+        let (size, factor) = (self.size, self.factor());
+        let parts = threads::map(0..self.batch * self.heads, |task| {
+            let [mut by_q, mut by_k, mut by_v] = [(); 3].map(|()| vec![0.0; self.positions * size]);
+            let [mut scores, mut by_scores] = [(); 2].map(|()| vec![0.0; BAND * self.positions]);
+            for (start, end) in self.bands() {
+                let keys = |x| self.view(x, self.kv_heads, task, 0, end);
+                let [queries, grad] = [q, grad].map(|x| self.view(x, self.heads, task, start, end));
+                let p = self.probabilities(queries, keys(k), (start, end), &mut scores);
+                multiply((&mut by_scores, end), Write::Replace, 1.0, grad, keys(v).t());
+                for (by_score, p) in by_scores.chunks_mut(end).zip(p.chunks(end)) {
+                    let mean = dot(p, by_score);
+                    by_score.iter_mut().zip(p).for_each(|(g, p)| *g = p * (*g - mean));
+                }
+                let [p, by_scores] = [p, &by_scores].map(|x| Matrix::new(x, end - start, end));
+                multiply((&mut by_v, size), Write::Add, 1.0, p.t(), grad);
+                multiply((&mut by_k, size), Write::Add, factor, by_scores.t(), queries);
+                multiply((&mut by_q[start * size..], size), Write::Replace, factor, by_scores, keys(k));
+            }
+            [by_q, by_k, by_v]
+        });
+        [(0, self.heads), (1, self.kv_heads), (2, self.kv_heads)]
+            .map(|(index, heads)| self.merge(parts.iter().map(|part| &part[index]), heads))
+    }
+
+    fn factor(&self) -> f32 {
+        (self.size as f32).sqrt().recip()
+    }
+
+    fn bands(&self) -> impl Iterator<Item = (usize, usize)> {
+        (0..self.positions).step_by(BAND).map(|start| (start, self.positions.min(start + BAND)))
+    }
+
+    /// Where the head that serves `task` starts, in a tensor with `heads` heads.
+    fn offset(&self, heads: usize, task: usize) -> usize {
+        let head = task % self.heads / (self.heads / heads);
+        (task / self.heads * self.positions * heads + head) * self.size
+    }
+
+    fn view<'a>(&self, x: &'a [f32], heads: usize, task: usize, start: usize, end: usize) -> Matrix<'a> {
+        let stride = heads * self.size;
+        let first = self.offset(heads, task) + start * stride;
+        Matrix::strided(&x[first..], [end - start, self.size], stride)
+    }
+
+    fn probabilities<'a>(
+        &self,
+        queries: Matrix,
+        keys: Matrix,
+        (start, end): (usize, usize),
+        scores: &'a mut [f32],
+    ) -> &'a [f32] {
+        let scores = &mut scores[..(end - start) * end];
+        multiply((scores, end), Write::Replace, self.factor(), queries, keys.t());
+        Isa::best().run(
+            #[inline(always)]
+            || {
+                for (row, scores) in scores.chunks_mut(end).enumerate() {
+                    let (past, future) = scores.split_at_mut(start + row + 1);
+                    softmax(past);
+                    future.fill(0.0);
+                }
+            },
+        );
+        scores
+    }
+
+    /// Adds each task's `[positions, size]` result to its head of one tensor.
+    fn merge<'a>(&self, parts: impl Iterator<Item = &'a Vec<f32>>, heads: usize) -> Vec<f32> {
+        let mut out = vec![0.0; self.batch * self.positions * heads * self.size];
+        for (task, part) in parts.enumerate() {
+            let rows = out[self.offset(heads, task)..].chunks_mut(heads * self.size);
+            for (out, part) in rows.zip(part.chunks(self.size)) {
+                out.iter_mut().zip(part).for_each(|(out, part)| *out += part);
+            }
+        }
+        out
+    }
+}
+
+#[inline(always)]
+fn softmax(row: &mut [f32]) {
+    let (blocks, rest) = row.as_chunks::<LANES>();
+    let mut tops = [f32::MIN; LANES];
+    for block in blocks {
+        for (top, x) in tops.iter_mut().zip(block) {
+            *top = x.at_least(*top);
+        }
+    }
+    let top = tops.iter().chain(rest).fold(f32::MIN, |top, x| x.at_least(top));
+    for x in row.iter_mut() {
+        *x = if x.is_nan() { *x } else { exp(*x - top) };
+    }
+    let inverse = sum(row).recip();
+    for x in row {
+        *x *= inverse;
+    }
+}

@@ -1,0 +1,82 @@
+//! Chooses an instruction set at run time and compiles a loop once for each.
+//!
+//! Loops are plain scalar Rust that the compiler vectorizes. Every set performs the same IEEE
+//! operations in the same order, so all of them give the same bits.
+
+use std::sync::OnceLock;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Level {
+    Portable,
+    #[cfg(target_arch = "x86_64")]
+    Avx2,
+    #[cfg(target_arch = "x86_64")]
+    Avx512,
+}
+
+/// An instruction set that this processor has: only [`Isa::available`] makes one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Isa(Level);
+
+impl Isa {
+    /// The sets this processor has, narrowest first.
+    pub(crate) fn available() -> Vec<Self> {
+        #[allow(unused_mut)]
+        let mut sets = vec![Self(Level::Portable)];
+        #[cfg(target_arch = "x86_64")]
+        if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma") {
+            sets.push(Self(Level::Avx2));
+            if is_x86_feature_detected!("avx512f")
+                && is_x86_feature_detected!("avx512vl")
+                && is_x86_feature_detected!("avx512dq")
+                && is_x86_feature_detected!("avx512bw")
+            {
+                sets.push(Self(Level::Avx512));
+            }
+        }
+        sets
+    }
+
+    /// The widest set, or the available one that `CANDLE_QAT_ISA` names.
+    pub(crate) fn best() -> Self {
+        static BEST: OnceLock<Isa> = OnceLock::new();
+        *BEST.get_or_init(|| {
+            let wanted = std::env::var("CANDLE_QAT_ISA").unwrap_or_default();
+            let sets = Self::available();
+            let named = |set: &&Self| format!("{:?}", set.0).eq_ignore_ascii_case(&wanted);
+            *sets.iter().find(named).unwrap_or(&sets[sets.len() - 1])
+        })
+    }
+
+    /// Runs `body` with this set enabled. Mark it, and all it calls, `#[inline(always)]`:
+    /// what is not inlined is compiled for the baseline processor.
+    #[inline(always)]
+    pub(super) fn run<R>(self, body: impl FnOnce() -> R) -> R {
+        match self.0 {
+            Level::Portable => portable(body),
+            // SAFETY: `available` makes this level only after detecting AVX2 and FMA.
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx2 => unsafe { avx2(body) },
+            // SAFETY: `available` makes this level only after detecting all four extensions.
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx512 => unsafe { avx512(body) },
+        }
+    }
+}
+
+#[inline(never)]
+fn portable<R>(body: impl FnOnce() -> R) -> R {
+    body()
+}
+
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx2,fma")]
+fn avx2<R>(body: impl FnOnce() -> R) -> R {
+    body()
+}
+
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx512f,avx512vl,avx512dq,avx512bw")]
+fn avx512<R>(body: impl FnOnce() -> R) -> R {
+    body()
+}

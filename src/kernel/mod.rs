@@ -1,0 +1,26 @@
+//! Slices in, slices out: the formulas, vector code and threads. All `unsafe` lives here.
+#![allow(unsafe_code)]
+
+pub(crate) mod adam;
+#[cfg(feature = "llm")]
+pub(crate) mod attention;
+pub(crate) mod conv;
+pub(crate) mod curve;
+mod direct;
+pub(crate) mod fake_quant;
+pub(crate) mod fourier;
+mod isa;
+pub(crate) mod matmul;
+pub(crate) mod pointwise;
+mod real;
+pub(crate) mod round;
+pub(crate) mod search;
+mod sink;
+pub(crate) mod threads;
+mod window;
+
+pub(crate) use isa::Isa;
+pub(crate) use real::Real;
+
+#[cfg(test)]
+mod tests;

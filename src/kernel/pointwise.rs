@@ -1,0 +1,153 @@
+//! Element-wise and row-wise kernels of the layers around a quantizer.
+
+use std::f32::consts::LOG2_E;
+
+use super::real::{dot, reduce, sum};
+use super::sink::build;
+use super::{Isa, Real, threads};
+
+/// Applies `formula` to equally long slices, on all threads.
+pub(crate) fn map<S: Copy + Sync, T: Copy + Send, const N: usize>(
+    isa: Isa,
+    inputs: [&[S]; N],
+    formula: impl Fn([S; N]) -> T + Sync + Copy,
+) -> Vec<T> {
+    let (out, _) = build(isa, inputs[0].len(), |range, out| {
+        out.map(
+            inputs.map(|input| &input[range.clone()]),
+            #[inline(always)]
+            move |row| [formula(row)],
+        );
+    });
+    out
+}
+
+pub(crate) fn all_finite(x: &[f32]) -> bool {
+    let finite = |chunk: &[f32]| {
+        Isa::best().run(
+            #[inline(always)]
+            || chunk.iter().fold(true, |all, x| all & x.is_finite()),
+        )
+    };
+    threads::map(x.chunks(4 * threads::CHUNK), finite).into_iter().all(|finite| finite)
+}
+
+/// `exp(x)`, held between about 1e-17 and 1e17. NaN is not kept.
+#[inline(always)]
+pub(super) fn exp(x: f32) -> f32 {
+    (x * LOG2_E).at_least(-57.0).at_most(57.0).pow2()
+}
+
+#[inline(always)]
+fn logistic(x: f32) -> f32 {
+    1.0 / (1.0 + exp(-x))
+}
+
+/// `silu(gate) * up`.
+pub(crate) fn swiglu(gate: &[f32], up: &[f32]) -> Vec<f32> {
+    map(
+        Isa::best(),
+        [gate, up],
+        #[inline(always)]
+        |[gate, up]| gate * logistic(gate) * up,
+    )
+}
+
+/// The gradients of `gate` and `up`.
+pub(crate) fn swiglu_backward(gate: &[f32], up: &[f32], grad: &[f32]) -> [Vec<f32>; 2] {
+    let by_gate = map(
+        Isa::best(),
+        [gate, up, grad],
+        #[inline(always)]
+        |[gate, up, grad]| {
+            let s = logistic(gate);
+            grad * up * s * gate.fma(1.0 - s, 1.0)
+        },
+    );
+    [by_gate, swiglu(gate, grad)]
+}
+
+/// Fills a copy of `x`'s shape, a task of whole rows at a time.
+fn by_rows<R: Send>(
+    len: usize,
+    width: usize,
+    fill: impl Fn(usize, &mut [f32]) -> R + Sync,
+) -> (Vec<f32>, Vec<R>) {
+    let mut out = vec![0.0; len];
+    let size = threads::rows_per_task(width) * width.max(1);
+    let results = threads::map(out.chunks_mut(size).enumerate(), |(i, rows)| fill(i * size, rows));
+    (out, results)
+}
+
+pub(crate) fn rms_norm(x: &[f32], weight: &[f32], eps: f32) -> Vec<f32> {
+    let width = weight.len();
+    let (y, _) = by_rows(x.len(), width, |start, out| {
+        for (out, x) in out.chunks_mut(width).zip(x[start..].chunks(width)) {
+            let inverse = (dot(x, x) / width as f32 + eps).sqrt().recip();
+            for ((out, x), weight) in out.iter_mut().zip(x).zip(weight) {
+                *out = x * inverse * weight;
+            }
+        }
+    });
+    y
+}
+
+/// The gradients of `x` and `weight`.
+pub(crate) fn rms_norm_backward(x: &[f32], weight: &[f32], eps: f32, grad: &[f32]) -> [Vec<f32>; 2] {
+    let width = weight.len();
+    let (by_x, parts) = by_rows(x.len(), width, |start, out| {
+        let mut by_weight = vec![0.0; width];
+        let rows = x[start..].chunks(width).zip(grad[start..].chunks(width));
+        for (out, (x, grad)) in out.chunks_mut(width).zip(rows) {
+            let [energy, along] = reduce([x, grad, weight], |[x, g, w]| [x * x, x * g * w]);
+            let inverse = (energy / width as f32 + eps).sqrt().recip();
+            let radial = along * inverse * inverse / width as f32;
+            let inputs = x.iter().zip(grad).zip(weight);
+            for ((out, by_weight), ((x, g), w)) in out.iter_mut().zip(&mut by_weight).zip(inputs) {
+                *out = inverse * (g * w - x * radial);
+                *by_weight += g * x * inverse;
+            }
+        }
+        by_weight
+    });
+    [by_x, add_up(parts.iter().map(Vec::as_slice), width)]
+}
+
+/// The element-wise sum of slices of `len` elements, in order.
+pub(crate) fn add_up<'a>(parts: impl Iterator<Item = &'a [f32]>, len: usize) -> Vec<f32> {
+    let mut total = vec![0.0; len];
+    for part in parts {
+        total.iter_mut().zip(part).for_each(|(total, part)| *total += part);
+    }
+    total
+}
+
+/// The sum of each row of `width` elements.
+pub(super) fn row_sums(x: &[f32], width: usize) -> Vec<f32> {
+    x.chunks(width).map(sum).collect()
+}
+
+/// Rotates the two halves of each head by its position's angles, backwards if `direction` is -1.
+/// `x` is `[batch, positions, heads, 2 * half]`; the tables are `[positions, half]`.
+pub(crate) fn rope(
+    x: &[f32],
+    [cos, sin]: [&[f32]; 2],
+    [heads, half]: [usize; 2],
+    direction: f32,
+) -> Vec<f32> {
+    let width = heads * 2 * half;
+    let (y, _) = by_rows(x.len(), width, |start, out| {
+        let rows = out.chunks_mut(2 * half).zip(x[start..].chunks(2 * half));
+        for (row, (out, x)) in rows.enumerate() {
+            let at = (start / width + row / heads) * half % cos.len();
+            let ((first, second), (a, b)) = (out.split_at_mut(half), x.split_at(half));
+            let angles = cos[at..at + half].iter().zip(&sin[at..at + half]);
+            let pairs = first.iter_mut().zip(second).zip(a.iter().zip(b));
+            for (((first, second), (a, b)), (cos, sin)) in pairs.zip(angles) {
+                let sin = sin * direction;
+                (*first, *second) = (a * cos - b * sin, b * cos + a * sin);
+            }
+        }
+    });
+    y
+}

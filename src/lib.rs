@@ -1,0 +1,23 @@
+#![doc = include_str!("../README.md")]
+
+mod error;
+mod export;
+mod kernel;
+#[cfg(feature = "llm")]
+pub mod llm;
+pub mod nn;
+mod ops;
+mod quant;
+mod train;
+
+pub use kernel::curve::Curve;
+pub use ops::fake_quant::{Rounding, fake_quantize};
+pub use ops::round::{SmoothRound, round_normalized, round_sigmoid, round_ste};
+pub use quant::{
+    Calibration, Config, Granularity, LayerSummary, Method, Precision, Qat, Quantizer, Scaling,
+    Scheme, Summary, Weight,
+};
+pub use train::{
+    Adam, Batches, BlockTuner, ParamGroup, Ramp, Schedule, Trainer, check_gradients,
+    distillation_loss, seeded_var_builder,
+};

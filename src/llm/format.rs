@@ -1,0 +1,63 @@
+//! The files that a quantized model can be written as.
+
+use candle_core::quantized::GgmlDType;
+use candle_core::{DType, Result};
+
+use super::Model;
+use super::model::Source;
+use crate::export::gguf::blocks;
+use crate::{Granularity, Precision, Scheme};
+
+/// The grid of the blocks' linear layers, and with it the kind of output.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Format {
+    /// A GGUF file with 4 bits and a scale for each 32 weights.
+    Q4_0,
+    /// A GGUF file with 4 bits, and a scale and an offset for each 32 weights.
+    Q4_1,
+    /// A GGUF file with 5 bits and a scale for each 32 weights.
+    Q5_0,
+    /// A GGUF file with 8 bits and a scale for each 32 weights.
+    Q8_0,
+    /// A compressed-tensors folder with symmetric integers.
+    Int {
+        /// 2 to 8. Widths that do not divide 32 need compressed-tensors 0.18 or later.
+        bits: u8,
+        /// The weights that share a scale. It must divide every layer's inputs.
+        group_size: usize,
+    },
+}
+
+/// A format, resolved for one model.
+#[derive(Clone, Copy)]
+pub(super) enum Target {
+    Gguf(GgmlDType),
+    Folder { bits: u8, group_size: usize },
+}
+
+impl Format {
+    pub(super) fn target(self) -> Target {
+        match self {
+            Self::Q4_0 => Target::Gguf(GgmlDType::Q4_0),
+            Self::Q4_1 => Target::Gguf(GgmlDType::Q4_1),
+            Self::Q5_0 => Target::Gguf(GgmlDType::Q5_0),
+            Self::Q8_0 => Target::Gguf(GgmlDType::Q8_0),
+            Self::Int { bits, group_size } => Target::Folder { bits, group_size },
+        }
+    }
+
+    pub(super) fn scheme(self, model: &Model) -> Result<Scheme> {
+        let (bits, group_size) = match self.target() {
+            Target::Gguf(dtype) => return Ok(blocks::scheme(dtype)?.0),
+            Target::Folder { bits, group_size } => (bits, group_size),
+        };
+        // Loaders convert scales to the model's dtype. f16 survives that in an f32 model too.
+        let embedding = model.architecture.embedding();
+        let precision = match &model.source {
+            Source::Folder(folder) if folder.float_dtype(&embedding.name, &embedding.shape)? == DType::BF16 => Precision::Bf16,
+            _ => Precision::F16,
+        };
+        Ok(Scheme::int(bits).signed_scales().granularity(Granularity::Group(group_size)).precision(precision))
+    }
+}

@@ -1,0 +1,133 @@
+//! config.json, read and written.
+
+use candle_core::{Error, Result, bail};
+use serde_json::{Value, json};
+
+use super::architecture::{Architecture, Family, RopeScaling};
+
+/// A number, or `default` if it is absent or null.
+fn number(config: &Value, key: &str, default: Option<f64>) -> Result<f64> {
+    match &config[key] {
+        Value::Null => default.ok_or_else(|| Error::Msg(format!("`{key}` is missing"))),
+        value => value.as_f64().ok_or_else(|| Error::Msg(format!("`{key}` is {value}, but must be a number"))),
+    }
+}
+
+fn size(config: &Value, key: &str, default: Option<usize>) -> Result<usize> {
+    let value = number(config, key, default.map(|size| size as f64))?;
+    if value < 1.0 || value.fract() != 0.0 {
+        bail!("`{key}` is {value}, but must be a positive whole number")
+    }
+    Ok(value as usize)
+}
+
+/// Refuses a value that is present and not the one that is implemented.
+fn require(config: &Value, key: &str, supported: Value) -> Result<()> {
+    let found = &config[key];
+    let same_number = found.as_f64().is_some_and(|number| Some(number) == supported.as_f64());
+    if !found.is_null() && *found != supported && !same_number {
+        bail!("`{key}` is {found}, and only {supported} is supported")
+    }
+    Ok(())
+}
+
+pub(super) fn read(config: &Value) -> Result<Architecture> {
+    let Some(model_type) = config["model_type"].as_str() else { bail!("`model_type` is missing") };
+    let family = Family::named(model_type)?;
+    require(config, "architectures", json!([family.class()]))?;
+    require(config, "hidden_act", json!("silu"))?;
+    for key in ["mlp_bias", "use_sliding_window", "rope_interleaved"] {
+        require(config, key, json!(false))?;
+    }
+    require(config, "attention_bias", json!(family == Family::Qwen2))?;
+    if let Some(kind) = config["layer_types"].as_array().into_iter().flatten().find(|&kind| kind != "full_attention") {
+        bail!("`layer_types` has {kind}, and only \"full_attention\" is supported")
+    }
+    let rope = if config["rope_scaling"].is_null() { &config["rope_parameters"] } else { &config["rope_scaling"] };
+    require(config, "partial_rotary_factor", json!(1))?;
+    require(rope, "partial_rotary_factor", json!(1))?;
+
+    let (hidden, heads) = (size(config, "hidden_size", None)?, size(config, "num_attention_heads", None)?);
+    let mut architecture = Architecture {
+        family,
+        vocab: size(config, "vocab_size", None)?,
+        hidden,
+        intermediate: size(config, "intermediate_size", None)?,
+        blocks: size(config, "num_hidden_layers", None)?,
+        heads,
+        kv_heads: size(config, "num_key_value_heads", Some(heads))?,
+        head_size: size(config, "head_dim", Some(if family == Family::Qwen3 { 128 } else { hidden / heads }))?,
+        context: size(config, "max_position_embeddings", Some(if family == Family::Llama { 2048 } else { 32768 }))?,
+        eps: number(config, "rms_norm_eps", Some(1e-6))?,
+        theta: number(rope, "rope_theta", Some(number(config, "rope_theta", Some(1e4))?))?,
+        rope_divisors: None,
+        tied: match &config["tie_word_embeddings"] {
+            Value::Null => false,
+            Value::Bool(tied) => *tied,
+            other => bail!("`tie_word_embeddings` is {other}, but must be true or false"),
+        },
+    };
+    architecture.check()?;
+    architecture.rope_divisors = scaling(rope, family)?.map(|scaling| architecture.divisors(scaling));
+    Ok(architecture)
+}
+
+fn scaling(rope: &Value, family: Family) -> Result<Option<RopeScaling>> {
+    if !rope.is_null() && !rope.is_object() {
+        bail!("`rope_scaling` is {rope}, but must be an object or null")
+    }
+    let kind = if rope["rope_type"].is_null() { &rope["type"] } else { &rope["rope_type"] };
+    if kind.is_null() || kind == "default" {
+        return Ok(None);
+    }
+    if kind != "llama3" || family != Family::Llama {
+        bail!("`rope_type` is {kind}; only \"default\", and \"llama3\" for Llama, are supported")
+    }
+    let scaling = RopeScaling {
+        factor: number(rope, "factor", None)?,
+        low: number(rope, "low_freq_factor", None)?,
+        high: number(rope, "high_freq_factor", None)?,
+        original_context: number(rope, "original_max_position_embeddings", None)?,
+    };
+    if !(1.0..=1e6).contains(&scaling.factor) || scaling.high <= scaling.low {
+        bail!("the rope scaling needs a `factor` of 1 to 1e6, and `high_freq_factor` above `low_freq_factor`")
+    }
+    Ok(Some(scaling))
+}
+
+/// The config.json of a model that came without one.
+pub(super) fn write(a: &Architecture) -> Result<Value> {
+    let mut config = json!({
+        "architectures": [a.family.class()],
+        "model_type": a.family.name(),
+        "vocab_size": a.vocab,
+        "hidden_size": a.hidden,
+        "intermediate_size": a.intermediate,
+        "num_hidden_layers": a.blocks,
+        "num_attention_heads": a.heads,
+        "num_key_value_heads": a.kv_heads,
+        "head_dim": a.head_size,
+        "hidden_act": "silu",
+        "max_position_embeddings": a.context,
+        "rms_norm_eps": a.eps,
+        "rope_theta": a.theta,
+        "tie_word_embeddings": a.tied,
+        "torch_dtype": "float32",
+    });
+    let Some(divisors) = &a.rope_divisors else { return Ok(config) };
+    // GGUF keeps only the outcome of the scaling, so look for the usual settings that give it.
+    let factor = divisors.iter().copied().fold(1.0, f32::max).into();
+    let mut candidates = (4..=20).map(|power| RopeScaling { factor, low: 1.0, high: 4.0, original_context: f64::from(1 << power) });
+    let fits = |scaling: &RopeScaling| a.divisors(*scaling).iter().zip(divisors).all(|(ours, theirs)| (ours / theirs - 1.0).abs() < 1e-4);
+    let Some(scaling) = candidates.find(fits) else {
+        bail!("its rope_freqs.weight cannot be expressed in a config.json; start from the model's Hugging Face folder")
+    };
+    config["rope_scaling"] = json!({
+        "rope_type": "llama3",
+        "factor": scaling.factor,
+        "low_freq_factor": scaling.low,
+        "high_freq_factor": scaling.high,
+        "original_max_position_embeddings": scaling.original_context as u64,
+    });
+    Ok(config)
+}

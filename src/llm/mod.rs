@@ -1,0 +1,36 @@
+//! Llama, Qwen2 and Qwen3 models: quantize them block by block, and score them.
+//!
+//! ```no_run
+//! use candle_core::Device;
+//! use candle_qat::llm::{Format, Model, Quantize, Text};
+//!
+//! let model = Model::open("SmolLM2-135M", &Device::Cpu)?;
+//! let text = Text::open("calibration.txt")?;
+//! Quantize::new(Format::Q4_0).run(&model, &text, "smol-q4_0.gguf", |_| {})?;
+//!
+//! let quantized = Model::open("smol-q4_0.gguf", &Device::Cpu)?;
+//! let score = quantized.score(&Text::open("test.txt")?, 512, 16, Some(&model))?;
+//! println!("perplexity {:.2}, KL {:?}", score.perplexity, score.kl_divergence);
+//! # Ok::<(), candle_core::Error>(())
+//! ```
+
+mod architecture;
+mod block;
+mod folder;
+mod format;
+mod gguf_config;
+mod hf_config;
+mod model;
+mod quantize;
+mod score;
+mod text;
+mod tokenizer;
+mod workspace;
+mod write_folder;
+mod write_gguf;
+
+pub use format::Format;
+pub use model::Model;
+pub use quantize::{Progress, Quantize};
+pub use score::Score;
+pub use text::Text;

@@ -1,0 +1,71 @@
+//! Assembles a GGUF file from the source and the finished blocks.
+
+use std::path::Path;
+
+use candle_core::quantized::GgmlDType;
+use candle_core::{DType, Result};
+
+use super::architecture::Spec;
+use super::gguf_config::{self, ROPE_DIVISORS};
+use super::model::Source;
+use super::workspace::Workspace;
+use super::{Model, tokenizer};
+use crate::export::container::bytes_of;
+use crate::export::gguf::{self, Outgoing, Value, blocks};
+
+/// The metadata of the output. Making it first refuses what cannot be converted before any work.
+pub(super) fn metadata(model: &Model, dtype: GgmlDType) -> Result<Vec<(String, Value)>> {
+    let mut metadata = match &model.source {
+        Source::Gguf(file) => file.metadata.clone(),
+        Source::Folder(folder) => [gguf_config::write(&model.architecture), tokenizer::to_gguf(folder, model.architecture.vocab)?].concat(),
+    };
+    let stamps = [("general.file_type", blocks::scheme(dtype)?.1), ("general.quantization_version", 2), ("candle_qat.format_version", 1)];
+    metadata.retain(|(key, _)| stamps.iter().all(|(stamp, _)| key != stamp) && !key.starts_with("quantize.imatrix."));
+    metadata.extend(stamps.map(|(key, value)| (key.to_owned(), Value::u32(value))));
+    Ok(metadata)
+}
+
+pub(super) fn write(model: &Model, workspace: &Workspace, dtype: GgmlDType, out: &Path) -> Result<()> {
+    let specs = model.architecture.tensors();
+    let mut tensors = Vec::new();
+    for spec in &specs {
+        tensors.push(if spec.is_quantized() { outgoing(spec, dtype, move || trained(workspace, spec, dtype)) } else { untouched(model, spec)? });
+    }
+    tensors.extend(model.architecture.rope_divisors.as_ref().map(|divisors| Outgoing {
+        name: ROPE_DIVISORS.to_owned(),
+        shape: vec![divisors.len()],
+        dtype: GgmlDType::F32,
+        bytes: Box::new(|| Ok(divisors.iter().flat_map(|divisor| divisor.to_le_bytes()).collect())),
+    }));
+    gguf::write(out, metadata(model, dtype)?, tensors)
+}
+
+fn outgoing<'a>(spec: &Spec, dtype: GgmlDType, bytes: impl FnOnce() -> Result<Vec<u8>> + 'a) -> Outgoing<'a> {
+    Outgoing { name: spec.gguf_name.clone(), shape: spec.shape.clone(), dtype, bytes: Box::new(bytes) }
+}
+
+/// Blocks lie along rows, so the rows can be reordered after they are encoded.
+fn trained(workspace: &Workspace, spec: &Spec, dtype: GgmlDType) -> Result<Vec<u8>> {
+    let encoded = blocks::encode(dtype, &workspace.codes(spec)?);
+    let (mut ordered, width) = (vec![0; encoded.len()], encoded.len() / spec.shape[0]);
+    for (row, bytes) in encoded.chunks(width).enumerate() {
+        ordered[spec.gguf_row(row) * width..][..width].copy_from_slice(bytes);
+    }
+    Ok(ordered)
+}
+
+fn untouched<'a>(model: &'a Model, spec: &'a Spec) -> Result<Outgoing<'a>> {
+    Ok(match &model.source {
+        Source::Gguf(file) => outgoing(spec, file.stored(&spec.gguf_name)?.dtype, || file.rows(&spec.gguf_name, 0..spec.shape[0])),
+        // llama.cpp wants norms and biases in f32.
+        Source::Folder(_) if spec.shape.len() == 1 => outgoing(spec, GgmlDType::F32, || bytes_of(&model.tensor(spec)?)),
+        Source::Folder(folder) => {
+            let dtype = match folder.float_dtype(&spec.name, &spec.shape)? {
+                DType::F16 => GgmlDType::F16,
+                DType::BF16 => GgmlDType::BF16,
+                _ => GgmlDType::F32,
+            };
+            outgoing(spec, dtype, || folder.bytes(&spec.name))
+        }
+    })
+}

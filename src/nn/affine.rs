@@ -1,0 +1,42 @@
+//! What linear layers and convolutions have in common.
+
+use candle_core::{Module, Result, Tensor};
+use candle_nn::{Init, VarBuilder};
+
+use crate::error::Locate;
+use crate::{Qat, Quantizer, Weight};
+
+/// An input quantizer, a weight and a bias. Public in name only, for the sealed `Foldable`.
+#[derive(Clone, Debug)]
+pub struct Affine {
+    pub(super) name: String,
+    pub(super) input: Quantizer,
+    pub(super) weight: Weight,
+    pub(super) bias: Option<Tensor>,
+}
+
+impl Affine {
+    /// A weight of shape `dims`, initialized as candle does.
+    pub(super) fn new(qat: &Qat, dims: &[usize], vb: &VarBuilder) -> Result<Self> {
+        let weight = qat.weight(dims, "weight", candle_nn::init::DEFAULT_KAIMING_NORMAL, vb)?;
+        Ok(Self { name: vb.prefix(), input: qat.quantizer(vb.clone())?, weight, bias: None })
+    }
+
+    pub(super) fn with_bias(mut self, inputs: usize, vb: &VarBuilder) -> Result<Self> {
+        let bound = (inputs as f64).sqrt().recip();
+        let init = Init::Uniform { lo: -bound, up: bound };
+        self.bias = Some(vb.get_with_hints(self.weight.var.dim(0)?, "bias", init)?);
+        Ok(self)
+    }
+
+    /// Calls `op` with the quantized input and weight and the bias, all in the input's dtype.
+    pub(super) fn forward(
+        &self,
+        x: &Tensor,
+        op: impl FnOnce(&Tensor, &Tensor, Option<&Tensor>) -> Result<Tensor>,
+    ) -> Result<Tensor> {
+        let (x, weight) = (self.input.forward(x)?, self.weight.tensor()?.to_dtype(x.dtype())?);
+        let bias = self.bias.as_ref().map(|bias| bias.to_dtype(x.dtype())).transpose()?;
+        op(&x, &weight, bias.as_ref()).in_layer(&self.name)
+    }
+}

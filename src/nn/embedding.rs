@@ -1,0 +1,36 @@
+//! A quantized table of vectors, which can also serve as the output layer.
+
+use candle_core::{Module, Result, Tensor};
+use candle_nn::{Init, VarBuilder};
+
+use super::Linear;
+use super::affine::Affine;
+use crate::error::Locate;
+use crate::{Qat, Weight};
+
+/// A quantized embedding, in which each row is a channel. Made by [`Qat::embedding`].
+#[derive(Clone, Debug)]
+pub struct Embedding(Weight);
+
+impl Qat {
+    /// In place of `candle_nn::embedding`.
+    pub fn embedding(&self, entries: usize, size: usize, vb: VarBuilder) -> Result<Embedding> {
+        self.weight((entries, size), "weight", Init::Randn { mean: 0.0, stdev: 1.0 }, &vb).map(Embedding)
+    }
+}
+
+impl Embedding {
+    /// An output layer with the same weight: one quantizer, one exported tensor. The prefix of `vb`
+    /// names the quantizer of its input.
+    pub fn tied_head(&self, qat: &Qat, vb: VarBuilder) -> Result<Linear> {
+        let (name, input) = (vb.prefix(), qat.quantizer(vb)?);
+        input.check_width(self.0.var.dim(1)?)?;
+        Ok(Linear(Affine { name, input, weight: self.0.clone(), bias: None }))
+    }
+}
+
+impl Module for Embedding {
+    fn forward(&self, indices: &Tensor) -> Result<Tensor> {
+        candle_nn::Embedding::new(self.0.tensor()?, self.0.var.dim(1)?).forward(indices).in_layer(&self.0.name)
+    }
+}

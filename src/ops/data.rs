@@ -1,0 +1,167 @@
+//! Tensors as slices, and back.
+
+use std::borrow::Cow;
+use std::cell::Cell;
+
+use candle_core::{
+    CpuStorage, DType, Device, InplaceOp1, Layout, Result, Shape, Storage, StorageRef, Tensor,
+    WithDType, bail,
+};
+use half::{bf16, f16};
+
+use crate::kernel::{Isa, Real, pointwise};
+
+/// A type that kernels compute in.
+pub(super) trait Lane: Real + WithDType {}
+impl<T: Real + WithDType> Lane for T {}
+
+/// Calls a function that is generic over [`Lane`]: `f64` for `F64`, `f32` for the other floats.
+macro_rules! in_lanes {
+    ($dtype:expr, $function:ident($($argument:expr),*)) => {
+        match $dtype {
+            candle_core::DType::F64 => $function::<f64>($($argument),*),
+            _ => $function::<f32>($($argument),*),
+        }
+    };
+}
+pub(super) use in_lanes;
+
+pub(super) fn require_float(op: &str, role: &str, tensor: &Tensor) -> Result<()> {
+    match tensor.dtype() {
+        DType::F16 | DType::BF16 | DType::F32 | DType::F64 => Ok(()),
+        dtype => bail!(
+            "{op}: {role} has dtype {}; convert it to f32, f64, f16 or bf16 with to_dtype",
+            dtype.as_str()
+        ),
+    }
+}
+
+/// Whether the fused `f32` layer kernels apply to all of these.
+pub(super) fn fusable(tensors: &[&Tensor]) -> bool {
+    tensors.iter().all(|t| t.device().is_cpu() && t.dtype() == DType::F32 && t.elem_count() > 0)
+}
+
+/// A read lock on a CPU tensor.
+pub(super) struct Reader<'a>(StorageRef<'a>, &'a Layout);
+
+impl<'a> Reader<'a> {
+    pub(super) fn new(tensor: &'a Tensor) -> Self {
+        let (storage, layout) = tensor.storage_and_layout();
+        Self(storage, layout)
+    }
+
+    /// The elements in row-major order, borrowed if they already lie that way in that type.
+    pub(super) fn get<T: Lane>(&self) -> Result<Cow<'_, [T]>> {
+        let Storage::Cpu(storage) = &*self.0 else {
+            bail!("the inputs of one op are on different devices; move them with to_device")
+        };
+        if let Ok(data) = T::cpu_storage_as_slice(storage) {
+            return Ok(gather(data, self.1));
+        }
+        Ok(Cow::Owned(match storage {
+            CpuStorage::F32(data) => convert(&gather(data, self.1), |x| T::of(x.into())),
+            CpuStorage::F64(data) => convert(&gather(data, self.1), T::of),
+            CpuStorage::F16(data) => convert(&gather(data, self.1), |x| T::of(x.to_f32().into())),
+            CpuStorage::BF16(data) => convert(&gather(data, self.1), |x| {
+                T::of(f32::from_bits(u32::from(x.to_bits()) << 16).into())
+            }),
+            _ => bail!("expected a float tensor; convert it with to_dtype"),
+        }))
+    }
+}
+
+fn convert<S: Copy + Sync, T: Copy + Send>(data: &[S], cast: impl Fn(S) -> T + Sync + Copy) -> Vec<T> {
+    pointwise::map(
+        Isa::best(),
+        [data],
+        #[inline(always)]
+        move |[x]| cast(x),
+    )
+}
+
+fn gather<'a, T: Copy>(data: &'a [T], layout: &Layout) -> Cow<'a, [T]> {
+    if layout.shape().elem_count() == 0 {
+        return Cow::Borrowed(&[]);
+    }
+    if let Some((start, end)) = layout.contiguous_offsets() {
+        return Cow::Borrowed(&data[start..end]);
+    }
+    fn walk<T: Copy>(data: &[T], dims: &[usize], strides: &[usize], out: &mut Vec<T>) {
+        match (dims, strides) {
+            ([len], [1]) => out.extend_from_slice(&data[..*len]),
+            ([len], [stride]) => out.extend((0..*len).map(|i| data[i * stride])),
+            _ => (0..dims[0]).for_each(|i| walk(&data[i * strides[0]..], &dims[1..], &strides[1..], out)),
+        }
+    }
+    let mut out = Vec::with_capacity(layout.shape().elem_count());
+    walk(&data[layout.start_offset()..], layout.dims(), layout.stride(), &mut out);
+    Cow::Owned(out)
+}
+
+/// Calls `body` with the elements of CPU tensors.
+pub(super) fn with_slices<T: Lane, R, const N: usize>(
+    tensors: [&Tensor; N],
+    body: impl FnOnce([&[T]; N]) -> R,
+) -> Result<R> {
+    let readers = tensors.map(Reader::new);
+    let data = readers.iter().map(Reader::get).collect::<Result<Vec<_>>>()?;
+    Ok(body(std::array::from_fn(|i| &*data[i])))
+}
+
+/// The elements of a float tensor on any device, in row-major order.
+pub(crate) fn to_vec(tensor: &Tensor) -> Result<Vec<f32>> {
+    with_slices([&tensor.detach().to_device(&Device::Cpu)?], |[data]| data.to_vec())
+}
+
+/// Whether a float tensor on any device is free of NaN and infinities.
+pub(crate) fn is_finite(tensor: &Tensor) -> Result<bool> {
+    if tensor.device().is_cpu() {
+        return with_slices([tensor], |[data]| pointwise::all_finite(data));
+    }
+    let tensor = tensor.detach();
+    Ok(to_vec(&(&tensor - &tensor)?.sum_all()?)?[0] == 0.0)
+}
+
+/// Storage of `dtype`. A finite value stays finite: a steep slope must not overflow `f16`.
+pub(super) fn store<T: Lane>(data: Vec<T>, dtype: DType) -> CpuStorage {
+    #[inline(always)]
+    fn capped<T: Lane>(x: T, largest: f32) -> f32 {
+        let capped = x.within(T::of((-largest).into()), T::of(largest.into()));
+        (if x.abs() < T::of(f64::INFINITY) { capped } else { x }).wide() as f32
+    }
+    match dtype {
+        _ if dtype == T::DTYPE => T::to_cpu_storage_owned(data),
+        DType::F16 => CpuStorage::F16(convert(&data, |x| f16::from_f32(capped(x, f16::MAX.into())))),
+        DType::BF16 => CpuStorage::BF16(convert(&data, |x| bf16::from_f32(x.wide() as f32))),
+        DType::F64 => CpuStorage::F64(convert(&data, T::wide)),
+        _ => CpuStorage::F32(convert(&data, |x| capped(x, f32::MAX))),
+    }
+}
+
+/// An untracked CPU tensor with the shape and dtype of `model`.
+pub(super) fn like<T: Lane>(data: Vec<T>, model: &Tensor) -> Tensor {
+    debug_assert_eq!(data.len(), model.elem_count());
+    untracked(store(data, model.dtype()), model.shape().clone())
+}
+
+pub(super) fn untracked(storage: CpuStorage, shape: Shape) -> Tensor {
+    Tensor::from_storage(Storage::Cpu(storage), shape, candle_core::op::BackpropOp::none(), false)
+}
+
+/// Calls `body` with the elements of a contiguous `f32` CPU tensor, to change them in place.
+pub(super) fn with_mut(tensor: &Tensor, body: impl FnOnce(&mut [f32]) -> Result<()>) -> Result<()> {
+    struct Edit<F>(Cell<Option<F>>);
+    impl<F: FnOnce(&mut [f32]) -> Result<()>> InplaceOp1 for Edit<F> {
+        fn name(&self) -> &'static str {
+            "edit"
+        }
+
+        fn cpu_fwd(&self, storage: &mut CpuStorage, layout: &Layout) -> Result<()> {
+            match (storage, layout.contiguous_offsets(), self.0.take()) {
+                (CpuStorage::F32(data), Some((start, end)), Some(body)) => body(&mut data[start..end]),
+                _ => bail!("only a contiguous f32 tensor can be changed in place"),
+            }
+        }
+    }
+    tensor.inplace_op1(&Edit(Cell::new(Some(body))))
+}

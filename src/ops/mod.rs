@@ -1,0 +1,14 @@
+//! candle ops with hand-written backward passes, and their tensor-op twins for other devices.
+
+pub(crate) mod adam;
+pub(crate) mod conv;
+pub(crate) mod data;
+pub(crate) mod fake_quant;
+pub(crate) mod linear;
+mod record;
+pub(crate) mod round;
+pub(crate) mod transformer;
+mod twin;
+
+#[cfg(test)]
+mod tests;

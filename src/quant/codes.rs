@@ -1,0 +1,54 @@
+//! A quantized tensor as a file holds it.
+
+use candle_core::{Device, Result, Tensor};
+
+use super::{Scheme, Zero};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Codes {
+    pub(crate) scheme: Scheme,
+    pub(crate) shape: Vec<usize>,
+    /// Each code less the lowest level, in row-major order.
+    pub(crate) steps: Vec<u8>,
+    /// One for each run of codes.
+    pub(crate) scales: Vec<f32>,
+    /// As many zero points or float offsets, if the scheme has them.
+    pub(crate) zeros: Option<Vec<f32>>,
+}
+
+impl Codes {
+    pub(crate) fn run(&self) -> usize {
+        self.steps.len() / self.scales.len()
+    }
+
+    /// The values that hard evaluation gives, bit for bit.
+    pub(crate) fn dequantize(&self, device: &Device) -> Result<Tensor> {
+        let low = self.scheme.levels()[0] as f32;
+        let mut values = Vec::with_capacity(self.steps.len());
+        for (index, (steps, scale)) in self.steps.chunks(self.run()).zip(&self.scales).enumerate() {
+            let zero = self.zeros.as_ref().map_or(0.0, |zeros| zeros[index]);
+            let codes = steps.iter().map(|&step| f32::from(step) + low);
+            match self.scheme.zero {
+                Zero::Offset => values.extend(codes.map(|code| code * scale + zero)),
+                _ => values.extend(codes.map(|code| (code - zero) * scale)),
+            }
+        }
+        Tensor::from_vec(values, self.shape.clone(), device)
+    }
+
+    /// The bytes that `count` codes of a scheme take when packed. Three levels go five to a byte.
+    pub(crate) fn packed_len(scheme: &Scheme, count: usize) -> usize {
+        if scheme.is_ternary() { count.div_ceil(5) } else { (count * usize::from(scheme.bits)).div_ceil(8) }
+    }
+
+    /// The size of the codes, scales and zero points in a packed file.
+    pub(super) fn bytes(&self) -> usize {
+        let scales = self.scales.len() * self.scheme.precision.dtype().size_in_bytes();
+        let zeros = match self.scheme.zero {
+            Zero::Point => Self::packed_len(&self.scheme, self.scales.len()),
+            Zero::Offset => scales,
+            Zero::Symmetric | Zero::SignedScale => 0,
+        };
+        Self::packed_len(&self.scheme, self.steps.len()) + scales + zeros
+    }
+}

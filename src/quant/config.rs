@@ -1,0 +1,169 @@
+//! One configuration for a whole model, with rules by layer name.
+
+use candle_core::{Result, bail};
+use serde::{Deserialize, Serialize};
+
+use super::Scheme;
+use crate::Rounding;
+use crate::error::listing;
+
+/// How a model's quantizers round while it trains.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Method {
+    /// Sigmoid differences, annealed. The default.
+    Sigmoid,
+    /// Normalized sigmoid derivatives, annealed.
+    Normalized,
+    /// The straight-through estimator.
+    Ste,
+}
+
+impl Method {
+    pub(crate) fn at(self, k: f64) -> Rounding {
+        match self {
+            Self::Sigmoid => Rounding::Sigmoid { k },
+            Self::Normalized => Rounding::Normalized { k },
+            Self::Ste => Rounding::Ste,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Effect {
+    Weights(Scheme),
+    Activations(Scheme),
+    Exclude,
+    Freeze,
+}
+
+/// What to quantize in a model, and how.
+///
+/// A layer's name is its `VarBuilder` prefix. A pattern matches that name or a dotted prefix of
+/// it, and `*` stands for any text. Later rules win. A rule that matches nothing is an error.
+///
+/// ```
+/// use candle_qat::{Config, Method, Scheme};
+///
+/// let config = Config::new(Scheme::int(2))
+///     .activations(Scheme::uint(4))
+///     .weights_for("stem", Scheme::int(8))
+///     .exclude("blocks.*.gate")
+///     .method(Method::Normalized);
+/// ```
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Config {
+    weights: Option<Scheme>,
+    activations: Option<Scheme>,
+    pub(crate) method: Method,
+    pub(super) learned_sharpness: bool,
+    rules: Vec<(String, Effect)>,
+}
+
+impl Config {
+    /// Quantizes the weights of every layer, and no activations.
+    pub fn new(weights: Scheme) -> Self {
+        Self { weights: Some(weights), ..Self::float() }
+    }
+
+    /// Quantizes nothing, so that one model definition also serves for float training.
+    pub fn float() -> Self {
+        Self { weights: None, activations: None, method: Method::Sigmoid, learned_sharpness: false, rules: Vec::new() }
+    }
+
+    /// Quantizes the input of every linear layer and convolution, and at every
+    /// [`Quantizer`](crate::Quantizer).
+    pub fn activations(mut self, scheme: Scheme) -> Self {
+        self.activations = Some(scheme);
+        self
+    }
+
+    /// Chooses between the smooth roundings and the straight-through estimator.
+    pub fn method(mut self, method: Method) -> Self {
+        self.method = method;
+        self
+    }
+
+    /// Lets each quantizer learn a factor, between about 1/50 and 50, on the scheduled sharpness.
+    pub fn learned_sharpness(mut self) -> Self {
+        self.learned_sharpness = true;
+        self
+    }
+
+    /// Uses another scheme for the weights of the matching layers.
+    pub fn weights_for(self, pattern: &str, scheme: Scheme) -> Self {
+        self.rule(pattern, Effect::Weights(scheme))
+    }
+
+    /// Uses another scheme for the activations of the matching layers.
+    pub fn activations_for(self, pattern: &str, scheme: Scheme) -> Self {
+        self.rule(pattern, Effect::Activations(scheme))
+    }
+
+    /// Leaves the matching layers in float. They still train.
+    pub fn exclude(self, pattern: &str) -> Self {
+        self.rule(pattern, Effect::Exclude)
+    }
+
+    /// Keeps the matching tensors, and their scales, out of training.
+    pub fn freeze(self, pattern: &str) -> Self {
+        self.rule(pattern, Effect::Freeze)
+    }
+
+    fn rule(mut self, pattern: &str, effect: Effect) -> Self {
+        self.rules.push((pattern.to_owned(), effect));
+        self
+    }
+
+    fn effects<'a>(&'a self, name: &'a str) -> impl Iterator<Item = Effect> + 'a {
+        self.rules.iter().filter(move |(pattern, _)| matches(pattern, name)).map(|&(_, effect)| effect)
+    }
+
+    /// The schemes for a layer's weight and for its activations.
+    pub(super) fn schemes(&self, layer: &str) -> (Option<Scheme>, Option<Scheme>) {
+        self.effects(layer).fold((self.weights, self.activations), |(weights, activations), effect| match effect {
+            Effect::Weights(scheme) => (Some(scheme), activations),
+            Effect::Activations(scheme) => (weights, Some(scheme)),
+            Effect::Exclude => (None, None),
+            Effect::Freeze => (weights, activations),
+        })
+    }
+
+    pub(super) fn is_frozen(&self, tensor: &str) -> bool {
+        self.effects(tensor).any(|effect| effect == Effect::Freeze)
+    }
+
+    /// Refuses a rule that has nothing to act on.
+    pub(super) fn check_rules(&self, weights: &[&str], activations: &[&str], tensors: &[&str]) -> Result<()> {
+        for (pattern, effect) in &self.rules {
+            let mut names = match effect {
+                Effect::Weights(_) => weights.to_vec(),
+                Effect::Activations(_) => activations.to_vec(),
+                Effect::Exclude => [weights, activations].concat(),
+                Effect::Freeze => [tensors, activations].concat(),
+            };
+            if !names.iter().any(|name| matches(pattern, name)) {
+                names.sort_unstable();
+                names.dedup();
+                bail!("the rule for `{pattern}` matches nothing; the names it could match are {}", listing(names))
+            }
+        }
+        Ok(())
+    }
+}
+
+fn matches(pattern: &str, name: &str) -> bool {
+    let ends = name.match_indices(['.', '/']).map(|(at, _)| at).chain([name.len()]);
+    ends.into_iter().any(|end| matches_whole(pattern, &name[..end]))
+}
+
+fn matches_whole(pattern: &str, text: &str) -> bool {
+    let (Some((head, _)), Some((front, tail))) = (pattern.split_once('*'), pattern.rsplit_once('*')) else {
+        return pattern == text;
+    };
+    let middle = text.strip_prefix(head).and_then(|rest| rest.strip_suffix(tail));
+    let skip_past = |rest, piece: &str| str::split_once(rest, piece).map(|(_, after)| after);
+    middle.and_then(|middle| front.split('*').skip(1).try_fold(middle, skip_past)).is_some()
+}

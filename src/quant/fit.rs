@@ -1,0 +1,109 @@
+//! Finds scales and zero points for given values.
+
+use candle_core::{Result, bail};
+
+use super::{Calibration, Scheme, Zero};
+use crate::kernel::{search, threads};
+
+/// A scale and its zero point.
+pub(super) type Entry = [f32; 2];
+
+/// One entry for each run of finite `values`. `importance` weighs the columns of a matrix.
+pub(super) fn fit(scheme: &Scheme, values: &[f32], run: usize, importance: Option<&[f32]>) -> Result<Vec<Entry>> {
+    let even = vec![1.0; if scheme.method() == Calibration::LeastError { run } else { 0 }];
+    let importance = importance.filter(|columns| columns.len() >= run);
+    let (share, shrinks) = (threads::rows_per_task(run) * run, shrinks(run));
+    let entries = threads::map(values.chunks(share).enumerate(), |(task, values)| {
+        let mut candidates = Vec::new();
+        let one = |(index, values): (usize, &[f32])| {
+            let range = match scheme.method() {
+                Calibration::Percentile(percent) => percentiles(values, percent),
+                _ => extremes(values),
+            };
+            let covering = cover(scheme, range);
+            if scheme.method() != Calibration::LeastError || covering[0].abs() < scheme.precision.limits().0 {
+                return covering;
+            }
+            list_candidates(scheme, range, &shrinks, &mut candidates);
+            let weights = importance.map_or(&even[..], |columns| &columns[(task * share + index * run) % columns.len()..][..run]);
+            search::least_error(values, weights, scheme.levels().map(|level| level as f32), &candidates)
+        };
+        values.chunks(run).enumerate().map(one).collect::<Vec<_>>()
+    });
+    settle(scheme, entries.concat())
+}
+
+/// The entry that covers a range.
+pub(super) fn fit_range(scheme: &Scheme, range: [f32; 2]) -> Result<Vec<Entry>> {
+    settle(scheme, vec![cover(scheme, range)])
+}
+
+pub(super) fn extremes(values: &[f32]) -> [f32; 2] {
+    values.iter().fold([f32::MAX, f32::MIN], |[low, high], &x| [low.min(x), high.max(x)])
+}
+
+fn percentiles(values: &[f32], percent: f64) -> [f32; 2] {
+    let (mut values, last) = (values.to_vec(), values.len() - 1);
+    let rank = (last as f64 * percent / 100.0).round() as usize;
+    [last - rank, rank].map(|rank| *values.select_nth_unstable_by(rank, f32::total_cmp).1)
+}
+
+/// The finest grid that reaches over a range. Its scale is 0 for a range of zeros.
+fn cover(scheme: &Scheme, [min, max]: [f32; 2]) -> Entry {
+    let [low, high] = scheme.levels().map(|level| level as f32);
+    let (below, above) = (min.min(0.0), max.max(0.0));
+    let span = |min: f32, max: f32| {
+        let scale = max / (high - low) - min / (high - low);
+        [scale, if scale > 0.0 { low - min / scale } else { 0.0 }]
+    };
+    match scheme.zero {
+        Zero::Symmetric if low == 0.0 => [above / high, 0.0],
+        Zero::Symmetric => [(above / high).max(below / low), 0.0],
+        Zero::SignedScale => [if -below >= above { below } else { above } / low, 0.0],
+        Zero::Offset if max - min > 1e-3 * above.max(-below) => span(min, max),
+        Zero::Offset => span(below, above),
+        Zero::Point => {
+            let [scale, zero] = span(below, above);
+            [scale, zero.round_ties_even()]
+        }
+    }
+}
+
+/// The fractions of a range to try. Long runs hold rarer outliers, which are worth clipping more.
+fn shrinks(run: usize) -> Vec<f32> {
+    let (count, least, most) = if run <= 256 { (20, 0.35f32, 1.15f32) } else { (64, 0.05, 1.15) };
+    let spaced = (0..count).map(|i| least * (most / least).powf(i as f32 / (count - 1) as f32));
+    [1.0].into_iter().chain(spaced).collect()
+}
+
+fn list_candidates(scheme: &Scheme, [min, max]: [f32; 2], shrinks: &[f32], candidates: &mut Vec<Entry>) {
+    let [low, high] = scheme.levels().map(|level| level as f32);
+    let centre = if scheme.zero == Zero::Offset { min / 2.0 + max / 2.0 } else { 0.0 };
+    candidates.clear();
+    for shrink in shrinks {
+        let entry = cover(scheme, [min, max].map(|end| centre + (end - centre) * shrink));
+        candidates.push(entry);
+        if scheme.zero == Zero::SignedScale {
+            // The same extreme on the highest level instead of the lowest.
+            candidates.push([entry[0] * low / high, 0.0]);
+        }
+    }
+}
+
+/// Makes every scale one that the scheme's precision stores, and never zero.
+fn settle(scheme: &Scheme, mut entries: Vec<Entry>) -> Result<Vec<Entry>> {
+    let (smallest, largest) = scheme.precision.limits();
+    // Zeros get the scale of their neighbours, so that steps counted in it can move them.
+    let sizes = entries.iter().map(|entry| f64::from(entry[0].abs())).filter(|&size| size > 0.0);
+    let (total, count) = sizes.fold((0.0, 0.0), |(total, count), size| (total + size, count + 1.0));
+    let typical = if count > 0.0 { total / count } else { 0.1 / f64::from(scheme.levels()[1]) };
+    for [scale, _] in &mut entries {
+        let size = if *scale == 0.0 { typical as f32 } else { scale.abs() };
+        if size.is_nan() || size > largest {
+            bail!("the values need a scale of {size}, beyond {:?}; use a wider Precision or more bits", scheme.precision)
+        }
+        let size = scheme.precision.round(size.max(smallest));
+        *scale = if *scale < 0.0 { -size } else { size };
+    }
+    Ok(entries)
+}

@@ -1,0 +1,189 @@
+//! The module that quantizes an activation.
+
+use std::sync::{Arc, Mutex};
+
+use candle_core::{DType, Device, Module, Result, Tensor, Var, bail};
+
+use super::control::{Control, Phase, lock};
+use super::fit::{Entry, extremes, fit, fit_range};
+use super::observer::{Observer, blend};
+use super::scales::{Role, Scales, grid_of};
+use super::{Scaling, Scheme};
+use crate::Rounding;
+use crate::error::Locate;
+use crate::ops::data::{is_finite, to_vec};
+use crate::ops::fake_quant::Quantization;
+
+/// Beyond this sharpness an activation uses the straight-through estimator. A steep curve would
+/// pass the gradient of only the few values near a boundary, greatly magnified.
+const SHARPEST: f64 = 10.0;
+
+/// Rows of an input that are kept, at most this many values, to report the error on.
+const PROBE: usize = 1 << 14;
+
+/// Quantizes the tensor that passes through it. Made by [`Qat::quantizer`](crate::Qat::quantizer).
+///
+/// It follows the model's rounding up to `k = 10`, and the straight-through estimator beyond.
+/// Where the [`Config`](crate::Config) gives it no scheme, it returns its input.
+#[derive(Clone, Debug)]
+pub struct Quantizer(pub(super) Option<Arc<Activation>>);
+
+impl Module for Quantizer {
+    fn forward(&self, x: &Tensor) -> Result<Tensor> {
+        match &self.0 {
+            Some(activation) if x.elem_count() > 0 => activation.forward(x).in_layer(&activation.name),
+            _ => Ok(x.clone()),
+        }
+    }
+}
+
+impl Quantizer {
+    /// Refuses groups that do not divide a known last dimension.
+    pub(crate) fn check_width(&self, width: usize) -> Result<()> {
+        self.0.iter().try_for_each(|a| a.scales.scheme.activation_run(&[width]).map(drop).in_layer(&a.name))
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Activation {
+    pub(crate) name: String,
+    pub(super) scales: Scales,
+    control: Arc<Control>,
+    /// The moving average of a tracked scale.
+    range: Option<Var>,
+    /// The extremes of the latest training batch. Only an optimizer step takes them in, so that a
+    /// forward pass alone never moves a range.
+    latest: Mutex<Option<[f32; 2]>>,
+    observer: Mutex<Option<Observer>>,
+    pub(super) probe: Mutex<Option<Tensor>>,
+}
+
+/// The outcome of a calibration, not yet in force.
+pub(super) struct Calibrated(Entry, [f32; 2], Tensor);
+
+fn finite_values(x: &Tensor) -> Result<Vec<f32>> {
+    if !is_finite(x)? {
+        bail!("the input holds NaN or an infinity, so no range can be taken from it; drop or repair this batch")
+    }
+    to_vec(x)
+}
+
+impl Activation {
+    pub(super) fn new(name: &str, scheme: Scheme, learns_sharpness: bool, control: Arc<Control>, device: &Device) -> Result<Self> {
+        let scheme = scheme.for_activation()?;
+        let tracked = matches!(scheme.policy(), Scaling::Tracked(_));
+        Ok(Self {
+            name: name.to_owned(),
+            scales: Scales::new(scheme, 1, learns_sharpness, device)?,
+            control,
+            range: tracked.then(|| Var::zeros(2, DType::F32, device)).transpose()?,
+            latest: Mutex::new(None),
+            observer: Mutex::new(None),
+            probe: Mutex::new(None),
+        })
+    }
+
+    pub(crate) fn scheme(&self) -> Scheme {
+        self.scales.scheme
+    }
+
+    pub(crate) fn is_dynamic(&self) -> bool {
+        self.scheme().policy() == Scaling::Dynamic
+    }
+
+    fn forward(&self, x: &Tensor) -> Result<Tensor> {
+        let Some(mut rounding) = self.control.active() else {
+            self.observe(x)?;
+            return Ok(x.clone());
+        };
+        if matches!(rounding, Rounding::Sigmoid { k } | Rounding::Normalized { k } if k > SHARPEST) {
+            rounding = Rounding::Ste;
+        }
+        if self.range.is_some() && self.control.phase() == Phase::Training {
+            *lock(&self.latest) = Some(extremes(&finite_values(x)?));
+        }
+        self.op(x, rounding)?.apply(x)
+    }
+
+    pub(super) fn op(&self, x: &Tensor, rounding: Rounding) -> Result<Quantization> {
+        let scheme = self.scheme();
+        let run = scheme.activation_run(x.dims())?;
+        let grid = if self.is_dynamic() {
+            grid_of(&scheme, &fit(&scheme, &finite_values(x)?, run, None)?, x.device())?
+        } else {
+            self.require_calibrated()?;
+            self.scales.current()?
+        };
+        Ok(self.scales.op(grid, run, rounding)?.0)
+    }
+
+    fn require_calibrated(&self) -> Result<()> {
+        if to_vec(&self.scales.calibrated().scale)?[0] <= 0.0 {
+            bail!("its activations have no range yet; run a few batches through the model inside Qat::calibrate")
+        }
+        Ok(())
+    }
+
+    fn observe(&self, x: &Tensor) -> Result<()> {
+        let values = finite_values(x)?;
+        if self.is_dynamic() {
+            let width = x.dims().last().copied().unwrap_or(1);
+            let rows = (values.len().min(PROBE) / width).max(1);
+            *lock(&self.probe) = Some(Tensor::from_slice(&values[..rows * width], (rows, width), x.device())?);
+        } else {
+            lock(&self.observer).get_or_insert_with(Observer::new).add(&self.scheme(), &values);
+        }
+        Ok(())
+    }
+
+    /// Forgets what calibration saw, and returns the grid it leads to, if it saw anything.
+    pub(super) fn conclude(&self) -> Result<Option<Calibrated>> {
+        let Some(observer) = lock(&self.observer).take() else { return Ok(None) };
+        let Some((entry, range)) = observer.finish(&self.scheme()).in_layer(&self.name)? else { return Ok(None) };
+        let thinned = observer.sample().iter().copied().step_by(observer.sample().len().div_ceil(PROBE));
+        Ok(Some(Calibrated(entry, range, Tensor::from_iter(thinned, self.scales.calibrated().scale.device())?)))
+    }
+
+    pub(super) fn adopt(&self, Calibrated(entry, range, probe): Calibrated) -> Result<()> {
+        *lock(&self.probe) = Some(probe);
+        self.set(entry, range)
+    }
+
+    fn set(&self, entry: Entry, range: [f32; 2]) -> Result<()> {
+        self.forget_batch();
+        self.range.iter().try_for_each(|var| var.set(&Tensor::new(&range, var.device())?))?;
+        self.scales.reset(&[entry])
+    }
+
+    pub(crate) fn forget_batch(&self) {
+        *lock(&self.latest) = None;
+    }
+
+    /// Takes the latest training batch into a tracked scale.
+    pub(crate) fn track(&self) -> Result<()> {
+        let latest = lock(&self.latest).take();
+        let (Some(new), Some(var), Scaling::Tracked(share)) = (latest, &self.range, self.scheme().policy()) else {
+            return Ok(());
+        };
+        let old = to_vec(var)?;
+        let range = blend([old[0], old[1]], new, share);
+        self.set(fit_range(&self.scheme(), range).in_layer(&self.name)?[0], range)
+    }
+
+    /// The scale and zero point of a quantizer that is not dynamic.
+    pub(crate) fn entry(&self) -> Result<[f32; 2]> {
+        self.require_calibrated().in_layer(&self.name)?;
+        let grid = self.scales.current()?;
+        Ok([to_vec(&grid.scale)?[0], grid.zero_point.map_or(Ok(0.0), |zero| to_vec(&zero).map(|zero| zero[0]))?])
+    }
+
+    pub(crate) fn restore(&self, [scale, zero]: [f32; 2]) -> Result<()> {
+        self.set([scale, zero], self.scheme().levels().map(|level| (level as f32 - zero) * scale))
+    }
+
+    pub(super) fn state(&self) -> Vec<(String, Var, Role)> {
+        let mut state = self.scales.state(&self.name, Role::Buffer);
+        state.extend(self.range.clone().map(|range| (format!("{}/range", self.name), range, Role::Buffer)));
+        state
+    }
+}

@@ -1,0 +1,135 @@
+//! The state of one quantizer: its calibrated grid, and what training adds to it.
+
+use candle_core::{DType, Device, Result, Tensor, Var};
+
+use super::fit::Entry;
+use super::{Scaling, Scheme, Zero};
+use crate::Rounding;
+use crate::ops::fake_quant::{Grid, Quantization};
+
+/// A learned scale stays within `exp(±10)` times its calibrated value, whatever the optimizer does.
+const SCALE_REACH: f32 = 10.0;
+/// A learned sharpness stays within `exp(±4)` times the scheduled one.
+const SHARPNESS_REACH: f32 = 4.0;
+
+/// How training treats a piece of state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// A weight that is quantized.
+    Latent,
+    /// A parameter that stays in float.
+    Float,
+    /// A learned logarithm of a scale, or shift of a zero point.
+    Grid,
+    /// A learned logarithm of a sharpness. Only smooth roundings give it a gradient.
+    Sharpness,
+    /// The calibrated scales of a weight, which are never zero.
+    Scale,
+    /// Anything else that is saved but not trained.
+    Buffer,
+}
+
+#[derive(Debug)]
+pub(super) struct Scales {
+    pub(super) scheme: Scheme,
+    /// As calibrated; zeros before that.
+    scale: Var,
+    zero_point: Option<Var>,
+    log_scale: Option<Var>,
+    shift: Option<Var>,
+    log_sharpness: Option<Var>,
+}
+
+/// `value`, with the gradient of `source`.
+fn straight_through(value: &Tensor, source: &Tensor) -> Result<Tensor> {
+    value + (source - source.detach())?
+}
+
+/// `value`, with the gradient it would have as `exp(log)` times a constant.
+fn exponential(value: &Tensor, log: &Var) -> Result<Tensor> {
+    value + (value * (log.as_tensor() - log.detach())?)?
+}
+
+pub(super) fn grid_of(scheme: &Scheme, entries: &[Entry], device: &Device) -> Result<Grid> {
+    let column = |i: usize| Tensor::from_iter(entries.iter().map(|entry| entry[i]), device);
+    Ok(Grid { scale: column(0)?, zero_point: scheme.has_zero_point().then(|| column(1)).transpose()? })
+}
+
+impl Scales {
+    pub(super) fn new(scheme: Scheme, entries: usize, learns_sharpness: bool, device: &Device) -> Result<Self> {
+        let var = |wanted: bool, len: usize| wanted.then(|| Var::zeros(len, DType::F32, device)).transpose();
+        let learned = matches!(scheme.policy(), Scaling::Learned | Scaling::LearnedOutput);
+        Ok(Self {
+            scheme,
+            scale: Var::zeros(entries, DType::F32, device)?,
+            zero_point: var(scheme.has_zero_point(), entries)?,
+            log_scale: var(learned, entries)?,
+            shift: var(learned && scheme.has_zero_point(), entries)?,
+            log_sharpness: var(learns_sharpness, 1)?,
+        })
+    }
+
+    /// Every variable, named after its owner.
+    pub(super) fn state(&self, owner: &str, scale_role: Role) -> Vec<(String, Var, Role)> {
+        let vars = [
+            ("scale", Some(&self.scale), scale_role),
+            ("zero_point", self.zero_point.as_ref(), Role::Buffer),
+            ("log_scale", self.log_scale.as_ref(), Role::Grid),
+            ("zero_shift", self.shift.as_ref(), Role::Grid),
+            ("log_sharpness", self.log_sharpness.as_ref(), Role::Sharpness),
+        ];
+        vars.into_iter().filter_map(|(name, var, role)| Some((format!("{owner}/{name}"), var?.clone(), role))).collect()
+    }
+
+    /// Starts again from these entries.
+    pub(super) fn reset(&self, entries: &[Entry]) -> Result<()> {
+        let grid = grid_of(&self.scheme, entries, self.scale.device())?;
+        self.scale.set(&grid.scale)?;
+        if let (Some(var), Some(zero_point)) = (&self.zero_point, &grid.zero_point) {
+            var.set(zero_point)?;
+        }
+        [&self.log_scale, &self.shift].into_iter().flatten().try_for_each(|var| var.set(&var.zeros_like()?))
+    }
+
+    pub(super) fn calibrated(&self) -> Grid {
+        Grid { scale: self.scale.detach(), zero_point: self.zero_point.as_ref().map(|zero| zero.detach()) }
+    }
+
+    /// The grid as a file would store it, tied to the learned variables.
+    pub(super) fn current(&self) -> Result<Grid> {
+        let Some(log_scale) = &self.log_scale else {
+            // A copy: an observer may overwrite the variables before the backward pass reads them.
+            return self.calibrated().map(Tensor::copy);
+        };
+        let (base, (smallest, largest)) = (self.scale.detach(), self.scheme.precision.limits());
+        let size = (log_scale.detach().clamp(-SCALE_REACH, SCALE_REACH)?.exp()? * base.abs()?)?;
+        let held = self.hold(&(size.clamp(smallest, largest)? * base.sign()?)?)?;
+        let zero_point = self.zero_point.as_ref().zip(self.shift.as_ref()).map(|(base, shift)| {
+            let moved = (base.detach() + shift.as_tensor())?;
+            if self.scheme.zero == Zero::Offset {
+                return Ok(moved);
+            }
+            let [low, high] = self.scheme.levels().map(f64::from);
+            straight_through(&moved.detach().clamp(low, high)?.round()?, &moved)
+        });
+        Ok(Grid { scale: exponential(&held, log_scale)?, zero_point: zero_point.transpose()? })
+    }
+
+    fn hold(&self, values: &Tensor) -> Result<Tensor> {
+        values.detach().to_dtype(self.scheme.precision.dtype())?.to_dtype(DType::F32)
+    }
+
+    /// The op for a grid, and the offsets to add to its result if the scheme has them.
+    pub(super) fn op(&self, mut grid: Grid, run: usize, rounding: Rounding) -> Result<(Quantization, Option<Tensor>)> {
+        let anchored = self.scheme.policy() == Scaling::LearnedOutput || self.scheme.zero == Zero::Offset;
+        let offset = grid.zero_point.take_if(|_| self.scheme.zero == Zero::Offset).map(|zero| {
+            let offset = (zero * &grid.scale)?.neg()?;
+            straight_through(&self.hold(&offset)?, &offset)
+        });
+        let k = rounding.sharpness().zip(self.log_sharpness.as_ref()).map(|(k, log)| {
+            exponential(&(log.detach().clamp(-SHARPNESS_REACH, SHARPNESS_REACH)?.exp()? * k)?, log)
+        });
+        let (anchor, levels) = (anchored.then(|| self.calibrated()), self.scheme.levels());
+        Ok((Quantization { grid, anchor, run, levels, rounding, k: k.transpose()? }, offset.transpose()?))
+    }
+}

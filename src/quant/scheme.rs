@@ -1,0 +1,323 @@
+//! The description of a grid: its levels, which values share a scale, and how scales are found.
+
+use std::fmt;
+
+use candle_core::{DType, Result, bail};
+use half::{bf16, f16};
+use serde::{Deserialize, Serialize};
+
+use crate::error::listing;
+
+/// Which values share a scale.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Granularity {
+    /// The whole tensor. The default for activations.
+    Tensor,
+    /// One output channel of a weight. The default for weights.
+    Channel,
+    /// This many neighbours within an output channel, or along an activation's last dimension.
+    Group(usize),
+    /// One vector along an activation's last dimension.
+    Token,
+}
+
+/// The float type that a file stores scales in. Training sees scales rounded to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Precision {
+    /// 32 bits, the default.
+    F32,
+    /// IEEE half precision, as in GGUF.
+    F16,
+    /// bfloat16.
+    Bf16,
+}
+
+impl Precision {
+    pub(crate) fn dtype(self) -> DType {
+        match self {
+            Self::F32 => DType::F32,
+            Self::F16 => DType::F16,
+            Self::Bf16 => DType::BF16,
+        }
+    }
+
+    /// The smallest and the largest size of a scale.
+    pub(super) fn limits(self) -> (f32, f32) {
+        match self {
+            Self::F16 => (f16::MIN_POSITIVE_SUBNORMAL.into(), f16::MAX.into()),
+            Self::F32 | Self::Bf16 => (2f32.powi(-100), 2f32.powi(126)),
+        }
+    }
+
+    pub(super) fn round(self, value: f32) -> f32 {
+        match self {
+            Self::F32 => value,
+            Self::F16 => f16::from_f32(value).into(),
+            Self::Bf16 => bf16::from_f32(value).into(),
+        }
+    }
+}
+
+/// How a scale is found from values.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Calibration {
+    /// Cover the smallest and the largest value. The default for dynamic scales.
+    MinMax,
+    /// Cover a moving average of each batch's extremes. The number, in `(0, 1]`, is the share of
+    /// the newest batch. For a weight this is `MinMax`.
+    MovingAverage(f64),
+    /// Cover this percentile, in `(50, 100]`, and its mirror image at the low end.
+    Percentile(f64),
+    /// Search for the scale with the least squared error. The default otherwise.
+    LeastError,
+}
+
+/// What happens to a scale during training.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Scaling {
+    /// It stays as calibrated.
+    Fixed,
+    /// It is found anew at each call. The default for activations by token or group.
+    Dynamic,
+    /// For activations: it follows a moving average of the training batches' extremes. The number,
+    /// in `(0, 1]`, is the share of the newest batch.
+    Tracked(f64),
+    /// It is learned, with the zero point, as in LSQ. The default for activations by tensor.
+    Learned,
+    /// For weights, and their default: the scale that turns codes into values is learned, while
+    /// the one that turns weights into codes stays. Learning it moves no weight across a boundary.
+    LearnedOutput,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Zero {
+    /// Code 0 stands for 0.
+    Symmetric,
+    /// The same, and a scale may be negative.
+    SignedScale,
+    /// An integer zero point.
+    Point,
+    /// `code * scale + offset` with a float offset, as in GGUF's Q4_1.
+    Offset,
+}
+
+/// A grid for weights or activations. [`Qat::prepare`](crate::Qat::prepare) checks it against
+/// each layer that uses it.
+///
+/// ```
+/// use candle_qat::{Granularity, Precision, Scheme};
+///
+/// let scheme = Scheme::int(4).granularity(Granularity::Group(32)).precision(Precision::F16);
+/// assert_eq!(scheme.to_string(), "int4, groups of 32");
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Scheme {
+    pub(crate) bits: u8,
+    signed: bool,
+    narrow: bool,
+    pub(crate) zero: Zero,
+    pub(crate) precision: Precision,
+    granularity: Option<Granularity>,
+    calibration: Option<Calibration>,
+    scaling: Option<Scaling>,
+}
+
+impl Scheme {
+    /// Signed levels of 2 to 8 bits: `-8..=7` for 4.
+    pub fn int(bits: u8) -> Self {
+        Self {
+            bits,
+            signed: true,
+            narrow: false,
+            zero: Zero::Symmetric,
+            precision: Precision::F32,
+            granularity: None,
+            calibration: None,
+            scaling: None,
+        }
+    }
+
+    /// Unsigned levels of 2 to 8 bits: `0..=15` for 4.
+    ///
+    /// Unless the grid is [`asymmetric`](Self::asymmetric), an activation's starts at 0, as suits
+    /// the output of a ReLU, and a weight's has its zero point in the middle.
+    pub fn uint(bits: u8) -> Self {
+        Self { signed: false, ..Self::int(bits) }
+    }
+
+    /// The levels -1, 0 and 1.
+    pub fn ternary() -> Self {
+        Self::int(2).narrow()
+    }
+
+    /// Leaves out one level, so that signed ones mirror each other: `-127..=127` for 8 bits.
+    pub fn narrow(self) -> Self {
+        Self { narrow: true, ..self }
+    }
+
+    /// Gives each scale an integer zero point. Replaces [`signed_scales`](Self::signed_scales).
+    pub fn asymmetric(self) -> Self {
+        Self { zero: Zero::Point, ..self }
+    }
+
+    /// Lets a scale be negative, so that the extra negative level serves whichever side needs it,
+    /// as in GGUF's Q4_0. Replaces [`asymmetric`](Self::asymmetric).
+    pub fn signed_scales(self) -> Self {
+        Self { zero: Zero::SignedScale, ..self }
+    }
+
+    #[cfg(feature = "llm")]
+    pub(crate) fn float_offset(self) -> Self {
+        Self { zero: Zero::Offset, ..self }
+    }
+
+    /// Sets which values share a scale.
+    pub fn granularity(self, granularity: Granularity) -> Self {
+        Self { granularity: Some(granularity), ..self }
+    }
+
+    /// Sets the float type that scales are held to.
+    pub fn precision(self, precision: Precision) -> Self {
+        Self { precision, ..self }
+    }
+
+    /// Sets how scales are found.
+    pub fn calibration(self, calibration: Calibration) -> Self {
+        Self { calibration: Some(calibration), ..self }
+    }
+
+    /// Sets what happens to scales during training.
+    pub fn scaling(self, scaling: Scaling) -> Self {
+        Self { scaling: Some(scaling), ..self }
+    }
+
+    pub(crate) fn levels(&self) -> [i32; 2] {
+        let (half, narrow) = (1 << (self.bits.clamp(2, 8) - 1), i32::from(self.narrow));
+        if self.signed { [narrow - half, half - 1] } else { [0, 2 * half - 1 - narrow] }
+    }
+
+    pub(crate) fn is_ternary(&self) -> bool {
+        self.narrow && self.bits == 2
+    }
+
+    pub(super) fn has_zero_point(&self) -> bool {
+        matches!(self.zero, Zero::Point | Zero::Offset)
+    }
+
+    pub(super) fn method(&self) -> Calibration {
+        self.calibration.unwrap_or(match self.scaling {
+            Some(Scaling::Dynamic) => Calibration::MinMax,
+            Some(Scaling::Tracked(share)) => Calibration::MovingAverage(share),
+            _ => Calibration::LeastError,
+        })
+    }
+
+    pub(super) fn policy(&self) -> Scaling {
+        self.scaling.unwrap_or(Scaling::LearnedOutput)
+    }
+
+    fn check(&self) -> Result<()> {
+        if !(2..=8).contains(&self.bits) {
+            bail!("{} bits are not supported; choose 2 to 8, or Scheme::ternary()", self.bits)
+        }
+        let is_share = |share: f64| share > 0.0 && share <= 1.0;
+        match (self.method(), self.policy()) {
+            (Calibration::Percentile(p), _) if !(p > 50.0 && p <= 100.0) => {
+                bail!("the percentile is {p}; choose one above 50 and up to 100, such as 99.9")
+            }
+            (Calibration::MovingAverage(share), _) | (_, Scaling::Tracked(share)) if !is_share(share) => {
+                bail!("a moving average gives the newest batch a share of {share}; choose above 0 and up to 1")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// This scheme with the defaults for a weight, and how many values of a weight of this shape
+    /// share a scale.
+    pub(crate) fn for_weight(mut self, dims: &[usize]) -> Result<(Self, usize)> {
+        self.check()?;
+        if matches!(self.policy(), Scaling::Tracked(_)) {
+            bail!("Scaling::Tracked is for activations; use Scaling::Dynamic for a weight")
+        }
+        if dims.is_empty() || dims.contains(&0) {
+            bail!("a weight of shape {dims:?} has nothing to quantize; exclude the layer")
+        }
+        // With the zero point in the middle, unsigned levels are signed ones under other names.
+        self.signed |= !self.has_zero_point();
+        let columns = dims[1..].iter().product();
+        let run = match *self.granularity.get_or_insert(Granularity::Channel) {
+            Granularity::Tensor => dims[0] * columns,
+            Granularity::Channel => columns,
+            Granularity::Group(size) => group(size, columns)?,
+            Granularity::Token => bail!("Granularity::Token is for activations; use Channel for a weight"),
+        };
+        Ok((self, run))
+    }
+
+    /// This scheme with the defaults for an activation.
+    pub(super) fn for_activation(mut self) -> Result<Self> {
+        let whole = match *self.granularity.get_or_insert(Granularity::Tensor) {
+            Granularity::Channel => bail!("Granularity::Channel is for weights; use Tensor, Token or Group for an activation"),
+            granularity => granularity == Granularity::Tensor,
+        };
+        match *self.scaling.get_or_insert(if whole { Scaling::Learned } else { Scaling::Dynamic }) {
+            Scaling::LearnedOutput => bail!("Scaling::LearnedOutput is for weights; use Learned for an activation"),
+            Scaling::Dynamic => {}
+            scaling if !whole => bail!("scales by token or group depend on the input, so they cannot be {scaling:?}; use Scaling::Dynamic"),
+            _ => {}
+        }
+        if matches!(self.zero, Zero::SignedScale | Zero::Offset) {
+            bail!("signed scales and float offsets are for weights; use asymmetric() for an activation")
+        }
+        self.check()?;
+        Ok(self)
+    }
+
+    /// How many values of an activation of this shape share a scale.
+    pub(super) fn activation_run(&self, dims: &[usize]) -> Result<usize> {
+        let last = dims.last().copied().unwrap_or(1);
+        match self.granularity {
+            Some(Granularity::Token) => Ok(last),
+            Some(Granularity::Group(size)) => group(size, last),
+            _ => Ok(dims.iter().product()),
+        }
+    }
+}
+
+fn group(size: usize, columns: usize) -> Result<usize> {
+    if size == 0 || !columns.is_multiple_of(size) {
+        let fitting = (1..=columns.min(1024)).filter(|&size| columns.is_multiple_of(size));
+        let sizes = listing(fitting.map(|size| size.to_string()));
+        bail!("groups of {size} do not divide {columns} columns; sizes that fit are {sizes}")
+    }
+    Ok(size)
+}
+
+impl fmt::Display for Scheme {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match (self.signed, self.narrow, self.bits) {
+            (true, true, 2) => write!(f, "ternary")?,
+            (true, _, bits) => write!(f, "int{bits}")?,
+            (false, _, bits) => write!(f, "uint{bits}")?,
+        }
+        if self.has_zero_point() {
+            write!(f, ", asymmetric")?;
+        }
+        match self.granularity {
+            Some(Granularity::Tensor) => write!(f, ", per tensor"),
+            Some(Granularity::Channel) => write!(f, ", per channel"),
+            Some(Granularity::Group(size)) => write!(f, ", groups of {size}"),
+            Some(Granularity::Token) => write!(f, ", per token"),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! Sharpness and learning rates over a run.
+
+use std::f64::consts::PI;
+
+use candle_core::{Result, bail};
+use serde::{Deserialize, Serialize};
+
+use crate::{Method, Qat, Rounding};
+
+/// Rate times final k. With much less, weights settle on the boundaries and imitate fractions,
+/// which hard rounding then takes away.
+const RATE_TIMES_K: f64 = 10.0;
+/// With less than this and no hard finish, a schedule is refused.
+const LEAST_RATE_TIMES_K: f64 = 2.0;
+
+/// How the sharpness moves from its first value to its last.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Ramp {
+    /// By an equal factor each step. The default.
+    Geometric,
+    /// By an equal amount each step.
+    Linear,
+    /// Along half a cosine wave.
+    Cosine,
+    /// Through these values of k, evenly spaced in time and joined geometrically. They replace the
+    /// first and last sharpness.
+    Custom(Vec<f64>),
+}
+
+/// The plan of a run. Only the number of steps is needed.
+///
+/// For a smooth rounding, k rises while the weights' rate stays constant, and the run ends with a
+/// few straight-through steps on the hard model. For [`Method::Ste`] the rate falls to zero. The
+/// rates of scales and float parameters fall to zero either way.
+///
+/// ```
+/// use candle_qat::{Ramp, Schedule};
+///
+/// let schedule = Schedule::new(2000).grid_rate(0.02).ramp(Ramp::Cosine);
+/// assert_eq!(schedule.steps(), 2000);
+/// ```
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Schedule {
+    steps: usize,
+    ramp: Ramp,
+    sharpness: Option<[f64; 2]>,
+    hard_finish: f64,
+    grid_rate: f64,
+    scale_rate: f64,
+    float_rate: f64,
+    pub(super) momentum: f64,
+}
+
+impl Schedule {
+    /// The default plan for this many optimizer steps.
+    pub fn new(steps: usize) -> Self {
+        Self {
+            steps,
+            ramp: Ramp::Geometric,
+            sharpness: None,
+            hard_finish: 0.1,
+            grid_rate: 0.01,
+            scale_rate: 0.003,
+            float_rate: 0.001,
+            momentum: 0.9,
+        }
+    }
+
+    /// The number of optimizer steps.
+    pub fn steps(&self) -> usize {
+        self.steps
+    }
+
+    /// Sets how k moves.
+    pub fn ramp(self, ramp: Ramp) -> Self {
+        Self { ramp, ..self }
+    }
+
+    /// Sets the first and last k. By default they are 5 and `10 / grid_rate`, and half of that for
+    /// the normalized rounding, which is twice as sharp.
+    pub fn sharpness(self, first: f64, last: f64) -> Self {
+        Self { sharpness: Some([first, last]), ..self }
+    }
+
+    /// Sets the share of the steps, at the end, that train the hard model. The default is 0.1.
+    pub fn hard_finish(self, share: f64) -> Self {
+        Self { hard_finish: share, ..self }
+    }
+
+    /// Sets the learning rate of quantized weights, in grid steps. The default is 0.01.
+    pub fn grid_rate(self, rate: f64) -> Self {
+        Self { grid_rate: rate, ..self }
+    }
+
+    /// Sets the learning rate of the logarithms of scales and sharpness, and of zero points. The
+    /// default is 0.003.
+    pub fn scale_rate(self, rate: f64) -> Self {
+        Self { scale_rate: rate, ..self }
+    }
+
+    /// Sets the learning rate of biases, norms and excluded layers. The default is 0.001.
+    pub fn float_rate(self, rate: f64) -> Self {
+        Self { float_rate: rate, ..self }
+    }
+
+    /// Sets Adam's first beta. The default is 0.9.
+    pub fn momentum(self, momentum: f64) -> Self {
+        Self { momentum, ..self }
+    }
+
+    fn soft_steps(&self) -> usize {
+        self.steps - (self.steps as f64 * self.hard_finish).round() as usize
+    }
+
+    fn ends(&self, method: Method) -> [f64; 2] {
+        let factor = if method == Method::Normalized { 0.5 } else { 1.0 };
+        match &self.ramp {
+            Ramp::Custom(values) => [values.first(), values.last()].map(|k| k.copied().unwrap_or(f64::NAN)),
+            _ => self.sharpness.unwrap_or([5.0, (RATE_TIMES_K / self.grid_rate).clamp(50.0, 1e6)].map(|k| k * factor)),
+        }
+    }
+
+    pub(crate) fn check(&self, method: Method) -> Result<()> {
+        if self.steps == 0 {
+            bail!("the schedule has 0 steps; give it at least 1")
+        }
+        let rates = [("grid_rate", self.grid_rate), ("scale_rate", self.scale_rate), ("float_rate", self.float_rate)];
+        if let Some((name, rate)) = rates.iter().find(|(_, rate)| !(0.0..f64::INFINITY).contains(rate)) {
+            bail!("the schedule's {name} is {rate}; it must be finite and not negative")
+        }
+        let shares = [("hard_finish", self.hard_finish), ("momentum", self.momentum)];
+        if let Some((name, share)) = shares.iter().find(|(_, share)| !(0.0..1.0).contains(share)) {
+            bail!("the schedule's {name} is {share}; it must be at least 0 and below 1")
+        }
+        let [first, last] = self.ends(method);
+        let custom = if let Ramp::Custom(values) = &self.ramp { &values[..] } else { &[] };
+        if let Some(k) = custom.iter().chain(&[first, last]).chain(self.sharpness.iter().flatten()).find(|k| !(k.is_finite() && **k > 0.0)) {
+            bail!("the schedule has a sharpness of {k}; give at least one value, all positive and finite")
+        }
+        let rate = self.grid_rate;
+        if method != Method::Ste && self.soft_steps() == self.steps && rate > 0.0 && rate * last < LEAST_RATE_TIMES_K {
+            bail!(
+                "a grid rate of {rate} with a last k of {last} leaves weights between levels, which hard rounding then ruins; \
+                 raise the last k to {}, or keep a hard finish",
+                RATE_TIMES_K / rate
+            )
+        }
+        Ok(())
+    }
+
+    fn rounding(&self, method: Method, step: usize) -> Rounding {
+        if step >= self.steps {
+            return Rounding::Hard;
+        }
+        if step >= self.soft_steps() {
+            return Rounding::Ste;
+        }
+        let (t, [first, last]) = (step as f64 / (self.soft_steps() - 1).max(1) as f64, self.ends(method));
+        let geometric = |from: f64, to: f64, t: f64| from * (to / from).powf(t);
+        method.at(match &self.ramp {
+            Ramp::Geometric => geometric(first, last, t),
+            Ramp::Linear => first + (last - first) * t,
+            Ramp::Cosine => first + (last - first) * (1.0 - (PI * t).cos()) / 2.0,
+            Ramp::Custom(values) => {
+                let at = t * (values.len() - 1) as f64;
+                geometric(values[at as usize], values[at.ceil() as usize], at.fract())
+            }
+        })
+    }
+
+    /// The rates of scales, float parameters and quantized weights at a step before the end.
+    pub(super) fn rates(&self, method: Method, step: usize) -> [f64; 3] {
+        let left = |from: usize| (self.steps - step) as f64 / (self.steps - from) as f64;
+        let grid = match method {
+            Method::Ste => left(0),
+            _ if step < self.soft_steps() => 1.0,
+            // Weights that annealing has placed should seldom cross a boundary again.
+            _ => 0.3 * left(self.soft_steps()),
+        };
+        [self.scale_rate * left(0), self.float_rate * left(0), self.grid_rate * grid]
+    }
+}
+
+impl Qat {
+    /// For a loop with an optimizer of your own: call this before each step, counted from 0, and
+    /// with `schedule.steps()` after the last, which leaves the model hard.
+    ///
+    /// It sets the rounding, and takes the previous batch into tracked scales. The schedule's
+    /// learning rates are not applied: [`Trainer`](crate::Trainer) does that.
+    pub fn anneal(&self, schedule: &Schedule, step: usize) -> Result<()> {
+        schedule.check(self.config().method)?;
+        for activation in self.activations() {
+            if step == 0 { activation.forget_batch() } else { activation.track()? }
+        }
+        self.set_rounding(schedule.rounding(self.config().method, step))
+    }
+}
