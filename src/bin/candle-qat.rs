@@ -54,16 +54,16 @@ struct QuantizeArgs {
     /// How to round while tuning; `nearest` does not tune.
     #[arg(long, value_enum, default_value = "sigmoid")]
     rounding: RoundingName,
-    /// Optimizer steps for each block [default: 150].
+    /// Optimizer steps for each block [default: 256].
     #[arg(long, value_name = "N")]
     steps: Option<usize>,
-    /// Windows to draw from the text [default: 256].
+    /// Windows to draw from the text [default: 128].
     #[arg(long, value_name = "N")]
     windows: Option<usize>,
     /// Tokens in a window [default: 256].
     #[arg(long, value_name = "N")]
     context: Option<usize>,
-    /// Windows in a step [default: 2].
+    /// Windows in a step [default: 1].
     #[arg(long, value_name = "N")]
     batch: Option<usize>,
     /// Picks the windows and their order.
@@ -122,7 +122,10 @@ enum RoundingName {
 
 impl QuantizeArgs {
     fn format(&self) -> Result<Format> {
-        let int = |bits| Format::Int { bits, group_size: self.group_size.unwrap_or(64) };
+        let int = |bits| Format::Int {
+            bits,
+            group_size: self.group_size.unwrap_or(64),
+        };
         let format = match self.format {
             FormatName::Q4_0 => Format::Q4_0,
             FormatName::Q4_1 => Format::Q4_1,
@@ -134,7 +137,9 @@ impl QuantizeArgs {
             FormatName::Int8 => int(8),
         };
         if !matches!(format, Format::Int { .. }) && self.group_size.is_some_and(|size| size != 32) {
-            bail!("GGUF formats have groups of 32; leave out --group-size, or choose an int format");
+            bail!(
+                "GGUF formats have groups of 32; leave out --group-size, or choose an int format"
+            );
         }
         Ok(format)
     }
@@ -155,13 +160,19 @@ impl QuantizeArgs {
         let text = match (&self.text, method) {
             (Some(path), _) => Text::open(path)?,
             (None, None) => Text::new(""),
-            (None, Some(_)) => bail!("tuning needs text; give --text FILE, or choose --rounding nearest"),
+            (None, Some(_)) => {
+                bail!("tuning needs text; give --text FILE, or choose --rounding nearest")
+            }
         };
         let mut display = Display::new()?;
         let outcome = settings.run(&model, &text, &self.out, |progress| display.show(progress));
         display.bar.finish_and_clear();
         outcome?;
-        eprintln!("wrote {} in {}", self.out.display(), HumanDuration(display.bar.elapsed()));
+        eprintln!(
+            "wrote {} in {}",
+            self.out.display(),
+            HumanDuration(display.bar.elapsed())
+        );
         Ok(())
     }
 }
@@ -177,12 +188,25 @@ struct Display {
 
 impl Display {
     fn new() -> Result<Self> {
-        let bar = ProgressBar::no_length().with_style(ProgressStyle::with_template("{bar:30} {percent:>3}%  {msg}")?);
-        Ok(Self { bar, block: None, start: None, per_step: None })
+        let bar = ProgressBar::no_length().with_style(ProgressStyle::with_template(
+            "{bar:30} {percent:>3}%  {msg}",
+        )?);
+        Ok(Self {
+            bar,
+            block: None,
+            start: None,
+            per_step: None,
+        })
     }
 
     fn show(&mut self, progress: Progress) {
-        let Progress { done, total, block, resumed, .. } = progress;
+        let Progress {
+            done,
+            total,
+            block,
+            resumed,
+            ..
+        } = progress;
         let is_new = self.block.replace(block) != Some(block);
         if is_new && !resumed {
             // Whole blocks give the pace: much of a block's time lies outside its steps.
@@ -191,7 +215,10 @@ impl Display {
         }
         let status = match self.per_step {
             _ if resumed => "taken from the earlier run".to_owned(),
-            Some(pace) => format!("about {} left", HumanDuration(pace.mul_f64((total - done) as f64))),
+            Some(pace) => format!(
+                "about {} left",
+                HumanDuration(pace.mul_f64((total - done) as f64))
+            ),
             None => "measuring the time left".to_owned(),
         };
         let message = format!("block {block}, {status}");
@@ -207,14 +234,27 @@ impl Display {
 impl PerplexityArgs {
     fn run(&self, device: &Device) -> Result<()> {
         let model = Model::open(&self.model, device)?;
-        let reference = self.reference.as_ref().map(|path| Model::open(path, device)).transpose()?;
-        let score = model.score(&Text::open(&self.text)?, self.context, self.windows, reference.as_ref())?;
+        let reference = self
+            .reference
+            .as_ref()
+            .map(|path| Model::open(path, device))
+            .transpose()?;
+        let score = model.score(
+            &Text::open(&self.text)?,
+            self.context,
+            self.windows,
+            reference.as_ref(),
+        )?;
         let mut out = std::io::stdout();
         if self.json {
             let json = serde_json::json!({"perplexity": score.perplexity, "kl_divergence": score.kl_divergence, "tokens": score.tokens});
             return Ok(writeln!(out, "{json}")?);
         }
-        writeln!(out, "perplexity {:.3} over {} tokens", score.perplexity, score.tokens)?;
+        writeln!(
+            out,
+            "perplexity {:.3} over {} tokens",
+            score.perplexity, score.tokens
+        )?;
         if let Some(kl) = score.kl_divergence {
             writeln!(out, "KL divergence from the reference {kl:.5}")?;
         }
@@ -237,7 +277,13 @@ fn run(cli: Cli) -> Result<()> {
 fn main() -> ExitCode {
     run(Cli::parse()).map_or_else(
         |error| {
-            eprintln!("error: {error}");
+            // With RUST_BACKTRACE set, candle puts a backtrace into its messages.
+            match error.downcast_ref() {
+                Some(candle_core::Error::WithBacktrace { inner, .. }) => {
+                    eprintln!("error: {inner}")
+                }
+                _ => eprintln!("error: {error}"),
+            }
             ExitCode::FAILURE
         },
         |()| ExitCode::SUCCESS,

@@ -23,7 +23,10 @@ pub(super) fn pack_bits(values: impl IntoIterator<Item = u8>, bits: u8, out: &mu
 pub(super) fn unpack_bits(bytes: &[u8], bits: u8, count: usize) -> impl Iterator<Item = u8> {
     (0..count).map(move |i| {
         let start = i * usize::from(bits);
-        let pair = [bytes[start / 8], bytes.get(start / 8 + 1).copied().unwrap_or(0)];
+        let pair = [
+            bytes[start / 8],
+            bytes.get(start / 8 + 1).copied().unwrap_or(0),
+        ];
         (u16::from_le_bytes(pair) >> (start % 8) & ((1 << bits) - 1)) as u8
     })
 }
@@ -31,7 +34,13 @@ pub(super) fn unpack_bits(bytes: &[u8], bits: u8, count: usize) -> impl Iterator
 pub(super) fn pack(scheme: &Scheme, steps: &[u8]) -> Vec<u8> {
     let mut out = Vec::with_capacity(Codes::packed_len(scheme, steps.len()));
     if scheme.is_ternary() {
-        let byte = |digits: &[u8]| digits.iter().zip(POWERS_OF_THREE).map(|(digit, power)| digit * power).sum::<u8>();
+        let byte = |digits: &[u8]| {
+            digits
+                .iter()
+                .zip(POWERS_OF_THREE)
+                .map(|(digit, power)| digit * power)
+                .sum::<u8>()
+        };
         out.extend(steps.chunks(5).map(byte));
     } else {
         pack_bits(steps.iter().copied(), scheme.bits, &mut out);
@@ -42,9 +51,20 @@ pub(super) fn pack(scheme: &Scheme, steps: &[u8]) -> Vec<u8> {
 /// None if a value lies beyond the scheme's levels.
 pub(super) fn unpack(scheme: &Scheme, bytes: &[u8], count: usize) -> Option<Vec<u8>> {
     if scheme.is_ternary() {
-        let digits = bytes.iter().flat_map(|byte| POWERS_OF_THREE.map(|power| byte / power % 3));
-        return bytes.iter().all(|&byte| byte < 243).then(|| digits.take(count).collect());
+        let digits = bytes
+            .iter()
+            .flat_map(|byte| POWERS_OF_THREE.map(|power| byte / power % 3));
+        return bytes
+            .iter()
+            .all(|&byte| byte < 243)
+            .then(|| digits.take(count).collect());
     }
-    let (steps, [low, high]) = (unpack_bits(bytes, scheme.bits, count).collect::<Vec<_>>(), scheme.levels());
-    steps.iter().all(|&step| i32::from(step) <= high - low).then_some(steps)
+    let (steps, [low, high]) = (
+        unpack_bits(bytes, scheme.bits, count).collect::<Vec<_>>(),
+        scheme.levels(),
+    );
+    steps
+        .iter()
+        .all(|&step| i32::from(step) <= high - low)
+        .then_some(steps)
 }

@@ -24,7 +24,10 @@ pub(crate) fn pack(codes: &Codes) -> Vec<u8> {
 
 /// The steps in those bytes.
 pub(crate) fn unpack(bytes: &[u8], columns: usize, bits: u8) -> Vec<u8> {
-    bytes.chunks(4 * words(columns, bits)).flat_map(|row| unpack_bits(row, bits, columns)).collect()
+    bytes
+        .chunks(4 * words(columns, bits))
+        .flat_map(|row| unpack_bits(row, bits, columns))
+        .collect()
 }
 
 /// The `quantization_config` of config.json.
@@ -52,23 +55,52 @@ pub(crate) fn config(bits: u8, group: usize) -> Value {
 
 /// The scheme of a `quantization_config` like the one that [`config`] makes.
 pub(crate) fn scheme(config: &Value) -> Result<Scheme> {
-    let groups = config["config_groups"].as_object().filter(|groups| groups.len() == 1);
-    let group = groups.and_then(|groups| groups.values().next()).unwrap_or(&Value::Null);
+    let groups = config["config_groups"]
+        .as_object()
+        .filter(|groups| groups.len() == 1);
+    let group = groups
+        .and_then(|groups| groups.values().next())
+        .unwrap_or(&Value::Null);
     let weights = &group["weights"];
     let expected = [
-        ("quant_method", &config["quant_method"], json!("compressed-tensors")),
+        (
+            "quant_method",
+            &config["quant_method"],
+            json!("compressed-tensors"),
+        ),
         ("format", &config["format"], json!("pack-quantized")),
         ("type", &weights["type"], json!("int")),
         ("symmetric", &weights["symmetric"], json!(true)),
         ("strategy", &weights["strategy"], json!("group")),
-        ("input_activations", &group["input_activations"], Value::Null),
+        (
+            "input_activations",
+            &group["input_activations"],
+            Value::Null,
+        ),
     ];
-    if let Some((key, found, wanted)) = expected.iter().find(|(_, found, wanted)| *found != wanted) {
-        bail!("quantization_config has {key} = {found}, and only {wanted} is supported; start from the float model")
+    if let Some((key, found, wanted)) = expected.iter().find(|(_, found, wanted)| *found != wanted)
+    {
+        bail!(
+            "quantization_config has {key} = {found}, and only {wanted} is supported; start from the float model"
+        )
     }
     let number = |key: &str, range: std::ops::RangeInclusive<u64>| {
-        let refusal = || Error::Msg(format!("quantization_config has {key} = {}; it must be in {range:?}", weights[key]));
-        weights[key].as_u64().filter(|number| range.contains(number)).ok_or_else(refusal)
+        let refusal = || {
+            Error::Msg(format!(
+                "quantization_config has {key} = {}; it must be in {range:?}",
+                weights[key]
+            ))
+        };
+        weights[key]
+            .as_u64()
+            .filter(|number| range.contains(number))
+            .ok_or_else(refusal)
     };
-    Ok(Scheme::int(number("num_bits", 2..=8)? as u8).granularity(Granularity::Group(number("group_size", 1..=1 << 20)? as usize)))
+    Ok(
+        Scheme::int(number("num_bits", 2..=8)? as u8).granularity(Granularity::Group(number(
+            "group_size",
+            1..=1 << 20,
+        )?
+            as usize)),
+    )
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
 use candle_core::{DType, Device, Error, Result, Tensor, bail};
@@ -26,12 +26,27 @@ pub(crate) struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    pub(crate) fn lazy(name: String, dtype: Dtype, shape: Vec<usize>, bytes: impl FnOnce() -> Result<Vec<u8>> + 'a) -> Self {
-        Self { name, dtype, shape, bytes: Box::new(bytes) }
+    pub(crate) fn lazy(
+        name: String,
+        dtype: Dtype,
+        shape: Vec<usize>,
+        bytes: impl FnOnce() -> Result<Vec<u8>> + 'a,
+    ) -> Self {
+        Self {
+            name,
+            dtype,
+            shape,
+            bytes: Box::new(bytes),
+        }
     }
 
     pub(crate) fn tensor(name: String, tensor: Tensor) -> Self {
-        Self::lazy(name, tensor.dtype().into(), tensor.dims().to_vec(), move || bytes_of(&tensor))
+        Self::lazy(
+            name,
+            tensor.dtype().into(),
+            tensor.dims().to_vec(),
+            move || bytes_of(&tensor),
+        )
     }
 }
 
@@ -40,17 +55,34 @@ pub(crate) fn bytes_of(tensor: &Tensor) -> Result<Vec<u8>> {
 }
 
 /// Writes a file atomically, with one metadata entry.
-pub(crate) fn write(path: &Path, (key, value): (&str, String), mut entries: Vec<Entry>) -> Result<()> {
+pub(crate) fn write(
+    path: &Path,
+    (key, value): (&str, String),
+    mut entries: Vec<Entry>,
+) -> Result<()> {
     // Wide types first keeps every tensor aligned.
     entries.sort_by_key(|entry| std::cmp::Reverse(entry.dtype.bitsize()));
     let mut end = 0;
-    let infos: Vec<_> = entries.iter().map(|entry| {
-        let start = end;
-        end += entry.shape.iter().product::<usize>() * entry.dtype.bitsize() / 8;
-        (entry.name.clone(), TensorInfo { dtype: entry.dtype, shape: entry.shape.clone(), data_offsets: (start, end) })
-    }).collect();
+    let infos: Vec<_> = entries
+        .iter()
+        .map(|entry| {
+            let start = end;
+            end += entry.shape.iter().product::<usize>() * entry.dtype.bitsize() / 8;
+            (
+                entry.name.clone(),
+                TensorInfo {
+                    dtype: entry.dtype,
+                    shape: entry.shape.clone(),
+                    data_offsets: (start, end),
+                },
+            )
+        })
+        .collect();
     atomic::write(path, |out| {
-        let metadata = Metadata::new(Some(HashMap::from([(key.to_owned(), value)])), infos.clone())?;
+        let metadata = Metadata::new(
+            Some(HashMap::from([(key.to_owned(), value)])),
+            infos.clone(),
+        )?;
         let mut header = serde_json::to_vec(&metadata).map_err(Error::msg)?;
         header.resize(header.len().next_multiple_of(8), b' ');
         out.write_all(&(header.len() as u64).to_le_bytes())?;
@@ -58,7 +90,11 @@ pub(crate) fn write(path: &Path, (key, value): (&str, String), mut entries: Vec<
         for (entry, (name, info)) in entries.into_iter().zip(&infos) {
             let bytes = (entry.bytes)()?;
             if bytes.len() != info.data_offsets.1 - info.data_offsets.0 {
-                bail!("`{name}` has {} bytes, which does not fit its shape {:?}", bytes.len(), info.shape)
+                bail!(
+                    "`{name}` has {} bytes, which does not fit its shape {:?}",
+                    bytes.len(),
+                    info.shape
+                )
             }
             out.write_all(&bytes)?;
         }
@@ -81,7 +117,10 @@ impl Pieces {
     }
 
     pub(crate) fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
-        let (mut file, mut bytes) = (self.0.lock().unwrap_or_else(PoisonError::into_inner), vec![0; len]);
+        let (mut file, mut bytes) = (
+            self.0.lock().unwrap_or_else(PoisonError::into_inner),
+            vec![0; len],
+        );
         file.seek(SeekFrom::Start(offset))?;
         file.read_exact(&mut bytes)?;
         Ok(bytes)
@@ -91,7 +130,6 @@ impl Pieces {
 /// A file whose header has been checked against its length.
 #[derive(Debug)]
 pub(crate) struct Container {
-    pub(crate) path: PathBuf,
     pub(crate) header: Metadata,
     file: Pieces,
     data_start: u64,
@@ -110,25 +148,40 @@ impl Container {
         }
         let header_len = start.try_into().map_or(u64::MAX, u64::from_le_bytes);
         if header_len > MAX_HEADER.min(len.saturating_sub(8)) {
-            bail!("it is cut short or not a safetensors file: its header must fit its {len} bytes and the limit of {} MiB", MAX_HEADER >> 20)
+            bail!(
+                "it is cut short or not a safetensors file: its header must fit its {len} bytes and the limit of {} MiB",
+                MAX_HEADER >> 20
+            )
         }
         let header: Metadata = serde_json::from_slice(&file.read(8, header_len as usize)?)
             .map_err(Error::msg)
             .at("its safetensors header is damaged")?;
         let (data_start, claimed) = (8 + header_len, header.data_len() as u64);
         if claimed != len - data_start {
-            bail!("it is cut short or damaged: its header describes {claimed} bytes of tensors, but {} follow; copy it again", len - data_start)
+            bail!(
+                "it is cut short or damaged: its header describes {claimed} bytes of tensors, but {} follow; copy it again",
+                len - data_start
+            )
         }
-        Ok(Self { path: path.to_owned(), header, file, data_start })
+        Ok(Self {
+            header,
+            file,
+            data_start,
+        })
     }
 
     pub(crate) fn info(&self, name: &str) -> Result<&TensorInfo> {
-        self.header.info(name).ok_or_else(|| Error::Msg(format!("it has no tensor `{name}`")))
+        self.header
+            .info(name)
+            .ok_or_else(|| Error::Msg(format!("it has no tensor `{name}`")))
     }
 
     /// Some of a tensor's bytes.
     pub(crate) fn part(&self, name: &str, bytes: std::ops::Range<usize>) -> Result<Vec<u8>> {
-        self.file.read(self.data_start + (self.info(name)?.data_offsets.0 + bytes.start) as u64, bytes.len())
+        self.file.read(
+            self.data_start + (self.info(name)?.data_offsets.0 + bytes.start) as u64,
+            bytes.len(),
+        )
     }
 
     pub(crate) fn bytes(&self, name: &str) -> Result<Vec<u8>> {
@@ -140,7 +193,11 @@ impl Container {
     pub(crate) fn expect(&self, name: &str, dtype: DType, shape: &[usize]) -> Result<()> {
         let info = self.info(name)?;
         if info.dtype != dtype.into() || info.shape != shape {
-            bail!("`{name}` is {:?} of shape {:?}, but must be {dtype:?} of shape {shape:?}", info.dtype, info.shape)
+            bail!(
+                "`{name}` is {:?} of shape {:?}, but must be {dtype:?} of shape {shape:?}",
+                info.dtype,
+                info.shape
+            )
         }
         Ok(())
     }

@@ -30,23 +30,49 @@ struct Stamped<M> {
 struct Anything {}
 
 pub(crate) fn write<M: Manifest>(path: &Path, manifest: M, entries: Vec<Entry>) -> Result<()> {
-    let stamped = Stamped { format: M::FORMAT.to_owned(), version: M::VERSION, manifest };
-    container::write(path, (KEY, serde_json::to_string(&stamped).map_err(Error::msg)?), entries)
+    let stamped = Stamped {
+        format: M::FORMAT.to_owned(),
+        version: M::VERSION,
+        manifest,
+    };
+    container::write(
+        path,
+        (KEY, serde_json::to_string(&stamped).map_err(Error::msg)?),
+        entries,
+    )
 }
 
 pub(crate) fn read<M: Manifest>(file: &Container) -> Result<M> {
     fn parse<M: DeserializeOwned>(text: &str) -> Result<Stamped<M>> {
-        serde_json::from_str(text).map_err(Error::msg).at("its description is damaged")
+        serde_json::from_str(text)
+            .map_err(Error::msg)
+            .at("its description is damaged")
     }
-    let Some(text) = file.header.metadata().as_ref().and_then(|metadata| metadata.get(KEY)) else {
-        bail!("it is not a candle-qat {}; pass plain float tensors to Qat::prepare through a VarBuilder", M::FORMAT)
+    let Some(text) = file
+        .header
+        .metadata()
+        .as_ref()
+        .and_then(|metadata| metadata.get(KEY))
+    else {
+        bail!(
+            "it is not a candle-qat {}; pass plain float tensors to Qat::prepare through a VarBuilder",
+            M::FORMAT
+        )
     };
-    let Stamped { format, version, .. } = parse::<Anything>(text)?;
+    let Stamped {
+        format, version, ..
+    } = parse::<Anything>(text)?;
     if format != M::FORMAT {
-        bail!("it is a {format}, not a {}; Trainer::load reads checkpoints, and Qat::load packed models", M::FORMAT)
+        bail!(
+            "it is a {format}, not a {}; Trainer::load reads checkpoints, and Qat::load packed models",
+            M::FORMAT
+        )
     }
     if !(1..=M::VERSION).contains(&version) {
-        bail!("it has format version {version}, and this release reads 1 to {}; upgrade candle-qat", M::VERSION)
+        bail!(
+            "it has format version {version}, and this release reads 1 to {}; upgrade candle-qat",
+            M::VERSION
+        )
     }
     Ok(parse(text)?.manifest)
 }

@@ -28,7 +28,13 @@ impl Attention {
                 let queries = self.view(q, self.heads, task, start, end);
                 let p = self.probabilities(queries, keys(k), (start, end), &mut scores);
                 let p = Matrix::new(p, end - start, end);
-                multiply((&mut out[start * self.size..], self.size), Write::Replace, 1.0, p, keys(v));
+                multiply(
+                    (&mut out[start * self.size..], self.size),
+                    Write::Replace,
+                    1.0,
+                    p,
+                    keys(v),
+                );
             }
             out
         });
@@ -45,15 +51,36 @@ impl Attention {
                 let keys = |x| self.view(x, self.kv_heads, task, 0, end);
                 let [queries, grad] = [q, grad].map(|x| self.view(x, self.heads, task, start, end));
                 let p = self.probabilities(queries, keys(k), (start, end), &mut scores);
-                multiply((&mut by_scores, end), Write::Replace, 1.0, grad, keys(v).t());
+                multiply(
+                    (&mut by_scores, end),
+                    Write::Replace,
+                    1.0,
+                    grad,
+                    keys(v).t(),
+                );
                 for (by_score, p) in by_scores.chunks_mut(end).zip(p.chunks(end)) {
                     let mean = dot(p, by_score);
-                    by_score.iter_mut().zip(p).for_each(|(g, p)| *g = p * (*g - mean));
+                    by_score
+                        .iter_mut()
+                        .zip(p)
+                        .for_each(|(g, p)| *g = p * (*g - mean));
                 }
                 let [p, by_scores] = [p, &by_scores].map(|x| Matrix::new(x, end - start, end));
                 multiply((&mut by_v, size), Write::Add, 1.0, p.t(), grad);
-                multiply((&mut by_k, size), Write::Add, factor, by_scores.t(), queries);
-                multiply((&mut by_q[start * size..], size), Write::Replace, factor, by_scores, keys(k));
+                multiply(
+                    (&mut by_k, size),
+                    Write::Add,
+                    factor,
+                    by_scores.t(),
+                    queries,
+                );
+                multiply(
+                    (&mut by_q[start * size..], size),
+                    Write::Replace,
+                    factor,
+                    by_scores,
+                    keys(k),
+                );
             }
             [by_q, by_k, by_v]
         });
@@ -66,7 +93,9 @@ impl Attention {
     }
 
     fn bands(&self) -> impl Iterator<Item = (usize, usize)> {
-        (0..self.positions).step_by(BAND).map(|start| (start, self.positions.min(start + BAND)))
+        (0..self.positions)
+            .step_by(BAND)
+            .map(|start| (start, self.positions.min(start + BAND)))
     }
 
     /// Where the head that serves `task` starts, in a tensor with `heads` heads.
@@ -75,7 +104,14 @@ impl Attention {
         (task / self.heads * self.positions * heads + head) * self.size
     }
 
-    fn view<'a>(&self, x: &'a [f32], heads: usize, task: usize, start: usize, end: usize) -> Matrix<'a> {
+    fn view<'a>(
+        &self,
+        x: &'a [f32],
+        heads: usize,
+        task: usize,
+        start: usize,
+        end: usize,
+    ) -> Matrix<'a> {
         let stride = heads * self.size;
         let first = self.offset(heads, task) + start * stride;
         Matrix::strided(&x[first..], [end - start, self.size], stride)
@@ -89,7 +125,13 @@ impl Attention {
         scores: &'a mut [f32],
     ) -> &'a [f32] {
         let scores = &mut scores[..(end - start) * end];
-        multiply((scores, end), Write::Replace, self.factor(), queries, keys.t());
+        multiply(
+            (scores, end),
+            Write::Replace,
+            self.factor(),
+            queries,
+            keys.t(),
+        );
         Isa::best().run(
             #[inline(always)]
             || {
@@ -109,7 +151,9 @@ impl Attention {
         for (task, part) in parts.enumerate() {
             let rows = out[self.offset(heads, task)..].chunks_mut(heads * self.size);
             for (out, part) in rows.zip(part.chunks(self.size)) {
-                out.iter_mut().zip(part).for_each(|(out, part)| *out += part);
+                out.iter_mut()
+                    .zip(part)
+                    .for_each(|(out, part)| *out += part);
             }
         }
         out
@@ -125,7 +169,10 @@ fn softmax(row: &mut [f32]) {
             *top = x.at_least(*top);
         }
     }
-    let top = tops.iter().chain(rest).fold(f32::MIN, |top, x| x.at_least(top));
+    let top = tops
+        .iter()
+        .chain(rest)
+        .fold(f32::MIN, |top, x| x.at_least(top));
     for x in row.iter_mut() {
         *x = if x.is_nan() { *x } else { exp(*x - top) };
     }

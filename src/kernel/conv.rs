@@ -24,15 +24,22 @@ impl Axis {
             return 0;
         }
         let reach = self.dilation * (self.kernel - 1) + 1;
-        (self.input + 2 * self.padding).checked_sub(reach).map_or(0, |room| room / self.stride + 1)
+        (self.input + 2 * self.padding)
+            .checked_sub(reach)
+            .map_or(0, |room| room / self.stride + 1)
     }
 
     /// For one tap of the kernel: the outputs that read inside the input, and the first one's input.
     fn inside(&self, tap: usize) -> (std::ops::Range<usize>, usize) {
         let shift = tap * self.dilation;
         let first = self.padding.saturating_sub(shift).div_ceil(self.stride);
-        let end = (self.input + self.padding).saturating_sub(shift).div_ceil(self.stride);
-        (first..end.min(self.output()), first * self.stride + shift - self.padding)
+        let end = (self.input + self.padding)
+            .saturating_sub(shift)
+            .div_ceil(self.stride);
+        (
+            first..end.min(self.output()),
+            first * self.stride + shift - self.padding,
+        )
     }
 }
 
@@ -49,7 +56,11 @@ impl Conv {
     /// Per group of an image: the input's elements, a patch's elements and the number of patches.
     fn sizes(&self) -> (usize, usize, usize) {
         let [y, x] = self.axes;
-        (self.inputs * y.input * x.input, self.inputs * y.kernel * x.kernel, y.output() * x.output())
+        (
+            self.inputs * y.input * x.input,
+            self.inputs * y.kernel * x.kernel,
+            y.output() * x.output(),
+        )
     }
 
     /// Calls `visit(patch offset, input offset, count)` for each line that the patch matrix copies.
@@ -58,7 +69,8 @@ impl Conv {
         let [y, x] = self.axes;
         let (height, width) = (y.output(), x.output());
         for tap in 0..y.kernel * x.kernel {
-            let ((rows, top), (columns, left)) = (y.inside(tap / x.kernel), x.inside(tap % x.kernel));
+            let ((rows, top), (columns, left)) =
+                (y.inside(tap / x.kernel), x.inside(tap % x.kernel));
             if columns.is_empty() {
                 continue;
             }
@@ -80,7 +92,9 @@ impl Conv {
             if stride == 1 {
                 line.copy_from_slice(&image[from..from + count]);
             } else {
-                line.iter_mut().zip(image[from..].iter().step_by(stride)).for_each(|(p, x)| *p = *x);
+                line.iter_mut()
+                    .zip(image[from..].iter().step_by(stride))
+                    .for_each(|(p, x)| *p = *x);
             }
         });
     }
@@ -92,7 +106,11 @@ impl Conv {
             if stride == 1 {
                 image[to..].iter_mut().zip(line).for_each(|(x, p)| *x += p);
             } else {
-                image[to..].iter_mut().step_by(stride).zip(line).for_each(|(x, p)| *x += p);
+                image[to..]
+                    .iter_mut()
+                    .step_by(stride)
+                    .zip(line)
+                    .for_each(|(x, p)| *x += p);
             }
         });
     }
@@ -106,19 +124,28 @@ impl Conv {
         let (input, patch, places) = self.sizes();
         let (output, share) = (self.outputs * places, IMAGES * self.groups);
         let mut y = vec![0.0; x.len() / input * output];
-        threads::map(y.chunks_mut(share * output).zip(x.chunks(share * input)), |(y, x)| {
-            let mut patches = vec![0.0; patch * places];
-            for (index, (y, x)) in y.chunks_mut(output).zip(x.chunks(input)).enumerate() {
-                let group = index % self.groups;
-                self.unfold(x, &mut patches);
-                let patches = Matrix::new(&patches, patch, places);
-                multiply((y, places), Write::Replace, 1.0, self.filters(weight, group), patches);
-                let bias = bias.map_or(&[][..], |bias| &bias[group * self.outputs..]);
-                for (plane, bias) in y.chunks_mut(places).zip(bias) {
-                    plane.iter_mut().for_each(|y| *y += bias);
+        threads::map(
+            y.chunks_mut(share * output).zip(x.chunks(share * input)),
+            |(y, x)| {
+                let mut patches = vec![0.0; patch * places];
+                for (index, (y, x)) in y.chunks_mut(output).zip(x.chunks(input)).enumerate() {
+                    let group = index % self.groups;
+                    self.unfold(x, &mut patches);
+                    let patches = Matrix::new(&patches, patch, places);
+                    multiply(
+                        (y, places),
+                        Write::Replace,
+                        1.0,
+                        self.filters(weight, group),
+                        patches,
+                    );
+                    let bias = bias.map_or(&[][..], |bias| &bias[group * self.outputs..]);
+                    for (plane, bias) in y.chunks_mut(places).zip(bias) {
+                        plane.iter_mut().for_each(|y| *y += bias);
+                    }
                 }
-            }
-        });
+            },
+        );
         y
     }
 
@@ -126,15 +153,21 @@ impl Conv {
         let (input, patch, places) = self.sizes();
         let (output, share) = (self.outputs * places, IMAGES * self.groups);
         let mut by_x = vec![0.0; grad.len() / output * input];
-        threads::map(by_x.chunks_mut(share * input).zip(grad.chunks(share * output)), |(by_x, grad)| {
-            let mut patches = vec![0.0; patch * places];
-            for (index, (by_x, grad)) in by_x.chunks_mut(input).zip(grad.chunks(output)).enumerate() {
-                let filters = self.filters(weight, index % self.groups).t();
-                let grad = Matrix::new(grad, self.outputs, places);
-                multiply((&mut patches, places), Write::Replace, 1.0, filters, grad);
-                self.fold(&patches, by_x);
-            }
-        });
+        threads::map(
+            by_x.chunks_mut(share * input)
+                .zip(grad.chunks(share * output)),
+            |(by_x, grad)| {
+                let mut patches = vec![0.0; patch * places];
+                for (index, (by_x, grad)) in
+                    by_x.chunks_mut(input).zip(grad.chunks(output)).enumerate()
+                {
+                    let filters = self.filters(weight, index % self.groups).t();
+                    let grad = Matrix::new(grad, self.outputs, places);
+                    multiply((&mut patches, places), Write::Replace, 1.0, filters, grad);
+                    self.fold(&patches, by_x);
+                }
+            },
+        );
         by_x
     }
 
@@ -142,16 +175,25 @@ impl Conv {
         let (input, patch, places) = self.sizes();
         let (output, share) = (self.outputs * places, IMAGES * self.groups);
         let len = self.groups * self.outputs * patch;
-        let parts = threads::map(x.chunks(share * input).zip(grad.chunks(share * output)), |(x, grad)| {
-            let (mut patches, mut part) = (vec![0.0; patch * places], vec![0.0; len]);
-            for (index, (x, grad)) in x.chunks(input).zip(grad.chunks(output)).enumerate() {
-                self.unfold(x, &mut patches);
-                let out = &mut part[index % self.groups * self.outputs * patch..];
-                let patches = Matrix::new(&patches, patch, places).t();
-                multiply((out, patch), Write::Add, 1.0, Matrix::new(grad, self.outputs, places), patches);
-            }
-            part
-        });
+        let parts = threads::map(
+            x.chunks(share * input).zip(grad.chunks(share * output)),
+            |(x, grad)| {
+                let (mut patches, mut part) = (vec![0.0; patch * places], vec![0.0; len]);
+                for (index, (x, grad)) in x.chunks(input).zip(grad.chunks(output)).enumerate() {
+                    self.unfold(x, &mut patches);
+                    let out = &mut part[index % self.groups * self.outputs * patch..];
+                    let patches = Matrix::new(&patches, patch, places).t();
+                    multiply(
+                        (out, patch),
+                        Write::Add,
+                        1.0,
+                        Matrix::new(grad, self.outputs, places),
+                        patches,
+                    );
+                }
+                part
+            },
+        );
         add_up(parts.iter().map(Vec::as_slice), len)
     }
 
@@ -186,7 +228,7 @@ impl MaxPool {
                     for (at, &value) in (start..).zip(&plane[start..start + x.kernel]) {
                         let wins = (value > top) | value.is_nan();
                         best = std::hint::select_unpredictable(wins, at, best);
-                        top = value.max(top);
+                        top = std::hint::select_unpredictable(wins, value, top);
                     }
                 }
                 visit(row * width + column, best);
@@ -196,24 +238,35 @@ impl MaxPool {
 
     pub(crate) fn forward(&self, x: &[f32]) -> Vec<f32> {
         let (input, output) = self.sizes();
-        let (mut y, share) = (vec![0.0; x.len() / input * output], threads::rows_per_task(input));
-        threads::map(y.chunks_mut(share * output).zip(x.chunks(share * input)), |(y, x)| {
-            for (y, x) in y.chunks_mut(output).zip(x.chunks(input)) {
-                self.winners(x, |window, best| y[window] = x[best]);
-            }
-        });
+        let (mut y, share) = (
+            vec![0.0; x.len() / input * output],
+            threads::rows_per_task(input),
+        );
+        threads::map(
+            y.chunks_mut(share * output).zip(x.chunks(share * input)),
+            |(y, x)| {
+                for (y, x) in y.chunks_mut(output).zip(x.chunks(input)) {
+                    self.winners(x, |window, best| y[window] = x[best]);
+                }
+            },
+        );
         y
     }
 
     pub(crate) fn backward(&self, x: &[f32], grad: &[f32]) -> Vec<f32> {
         let (input, output) = self.sizes();
         let (mut by_x, share) = (vec![0.0; x.len()], threads::rows_per_task(input));
-        threads::map(by_x.chunks_mut(share * input).enumerate(), |(task, by_x)| {
-            for (plane, by_x) in (task * share..).zip(by_x.chunks_mut(input)) {
-                let grad = &grad[plane * output..];
-                self.winners(&x[plane * input..], |window, best| by_x[best] += grad[window]);
-            }
-        });
+        threads::map(
+            by_x.chunks_mut(share * input).enumerate(),
+            |(task, by_x)| {
+                for (plane, by_x) in (task * share..).zip(by_x.chunks_mut(input)) {
+                    let grad = &grad[plane * output..];
+                    self.winners(&x[plane * input..], |window, best| {
+                        by_x[best] += grad[window]
+                    });
+                }
+            },
+        );
         by_x
     }
 }

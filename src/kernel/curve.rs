@@ -2,11 +2,12 @@
 //!
 //! docs/mathematics.md derives the formulas.
 
+use super::Real;
 use super::direct::{Logistic, Normalized, Sigmoid};
+use super::fitted::Fitted;
 use super::fourier::Fourier;
 use super::sink::Sink;
 use super::window::Window;
-use super::Real;
 
 /// Below this k the Fourier series converges faster than the direct one.
 pub(crate) const CROSSOVER: f64 = 4.4;
@@ -45,8 +46,8 @@ pub(super) trait Passes<T>: Send + Sync {
     fn values<'a>(&self, x: &[T], prepared: &[T], out: &mut Sink<'a, T>) -> &'a [T];
     /// The slope times `grad`.
     fn slopes<'a>(&self, x: &[T], prepared: &[T], grad: &[T], out: &mut Sink<'a, T>) -> &'a [T];
-    /// The derivative by k.
-    fn by_k<'a>(&self, x: &[T], prepared: &[T], out: &mut Sink<'a, T>) -> &'a [T];
+    /// The derivative by k, which may use more of `scratch` than it returns.
+    fn by_k<'a>(&self, x: &[T], prepared: &[T], scratch: &mut Sink<'a, T>) -> &'a [T];
 }
 
 /// The nearest integer, the remainder and its size. An infinity counts as an integer.
@@ -106,11 +107,23 @@ impl<T: Real, S: Series<T>> Passes<T> for S {
 }
 
 impl Smooth {
-    /// The cheapest series that is exact to the precision of `T`.
+    /// The cheapest formula that keeps the tolerances of `T`.
     pub(super) fn plan<T: Real>(self) -> Box<dyn Passes<T>> {
+        match Fitted::new(self) {
+            Some(fitted) => Box::new(fitted),
+            None => self.series(),
+        }
+    }
+
+    /// The shortest series that is exact to the precision of `T`.
+    pub(super) fn series<T: Real>(self) -> Box<dyn Passes<T>> {
         let (curve, k) = (self.curve, self.k.min(T::SHARPEST));
         if let Some(neighbours) = self.neighbours {
-            return Box::new(Window { curve, k, neighbours });
+            return Box::new(Window {
+                curve,
+                k,
+                neighbours,
+            });
         }
         if k < CROSSOVER {
             return match T::NEGLIGIBLE > 1e-10 {

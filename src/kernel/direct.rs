@@ -27,15 +27,27 @@ impl<T: Real, const N: usize> Tail<T, N> {
             let m = i as f64 + 1.0;
             let q = (-k * m).exp();
             let c = (-1f64).powi(i as i32) * weight(m) * q / (1.0 - q).powi(power);
-            [c, c * (m - 1.0), -m * c * (1.0 + f64::from(power) * q / (1.0 - q))]
+            [
+                c,
+                c * (m - 1.0),
+                -m * c * (1.0 + f64::from(power) * q / (1.0 - q)),
+            ]
         });
         let column = |c: usize| terms.map(|term| T::of(term[c]));
-        Self { value: column(0), by_log: column(1), by_k: column(2) }
+        Self {
+            value: column(0),
+            by_log: column(1),
+            by_k: column(2),
+        }
     }
 
     #[inline(always)]
     fn at(&self, z: T) -> [T; 3] {
-        [polynomial(&self.value, z), polynomial(&self.by_log, z), polynomial(&self.by_k, z)]
+        [
+            polynomial(&self.value, z),
+            polynomial(&self.by_log, z),
+            polynomial(&self.by_k, z),
+        ]
     }
 }
 
@@ -66,7 +78,10 @@ impl<T: Real> Logistic<T> {
 impl<T: Real> Series<T> for Logistic<T> {
     #[inline(always)]
     fn prepare(&self, a: T) -> T {
-        let (power, floor) = ((a - T::HALF) * self.log2_rate, T::of(-T::UNDERFLOW * LOG2_E));
+        let (power, floor) = (
+            (a - T::HALF) * self.log2_rate,
+            T::of(-T::UNDERFLOW * LOG2_E),
+        );
         let e = power.at_least(floor).pow2();
         if power > floor { e } else { T::ZERO }
     }
@@ -79,7 +94,10 @@ impl<T: Real> Series<T> for Logistic<T> {
     #[inline(always)]
     fn derivatives(&self, a: T, e: T) -> [T; 2] {
         let density = e / ((T::ONE + e) * (T::ONE + e));
-        [self.rate * density, (a - T::HALF) * self.steepness * density]
+        [
+            self.rate * density,
+            (a - T::HALF) * self.steepness * density,
+        ]
     }
 }
 
@@ -170,7 +188,11 @@ impl<T: Real, const N: usize> Normalized<T, N> {
         let inverse = T::ONE / (T::ONE + z);
         let weight = inverse * inverse;
         let [mass, by_log, by_k] = self.mass.at(z);
-        let h = [weight + mass, (T::of(-2.0) * z * inverse).fma(weight, by_log), by_k];
+        let h = [
+            weight + mass,
+            (T::of(-2.0) * z * inverse).fma(weight, by_log),
+            by_k,
+        ];
         [h, self.moment.at(z)]
     }
 }
@@ -195,7 +217,10 @@ impl<T: Real, const N: usize> Series<T> for Normalized<T, N> {
         let above = polynomial(mass, p_above).fma(common_above, above);
         let total = polynomial(mass, p).fma(common_below, below) + above;
         let first_moment = polynomial(moment, p_above).fma(common_above, above);
-        pinned((-polynomial(moment, p)).fma(common_below, first_moment) / total, a)
+        pinned(
+            (-polynomial(moment, p)).fma(common_below, first_moment) / total,
+            a,
+        )
     }
 
     #[inline(always)]
@@ -209,6 +234,9 @@ impl<T: Real, const N: usize> Series<T> for Normalized<T, N> {
         let above = |i: usize| (T::ONE - f).fma(h1[i], m1[i]) * (ratio * inverse);
         let by_ratio = above(0) + above(0);
         let by_k = (a - T::HALF) * by_ratio + (a - T::ONE) * above(1) - a * below(1);
-        [self.k * (by_ratio + above(1) - below(1)), by_k + (above(2) + below(2))]
+        [
+            self.k * (by_ratio + above(1) - below(1)),
+            by_k + (above(2) + below(2)),
+        ]
     }
 }

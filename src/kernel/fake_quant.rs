@@ -96,7 +96,8 @@ impl<T: Real> FakeQuant<'_, T> {
                 let scratch = &mut scratch.sink(self.isa);
                 let columns = self.columns(&tile, &zeros, scratch);
                 let inputs = [&x[tile.clone()], &grad[tile.clone()]];
-                let terms = self.differentiate(plan.as_deref(), inputs, columns, wanted, scratch, out);
+                let terms =
+                    self.differentiate(plan.as_deref(), inputs, columns, wanted, scratch, out);
                 part.add(self.isa, tile.start, terms);
             }
             part
@@ -106,13 +107,24 @@ impl<T: Real> FakeQuant<'_, T> {
             for (total, sums) in totals.iter_mut().zip(&part.sums) {
                 let (wrapped, from_first) = total.split_at_mut(part.first_run % count);
                 let (early, late) = sums.split_at(sums.len().min(from_first.len()));
-                from_first.iter_mut().zip(early).for_each(|(total, &sum)| *total += sum);
-                wrapped.iter_mut().zip(late).for_each(|(total, &sum)| *total += sum);
+                from_first
+                    .iter_mut()
+                    .zip(early)
+                    .for_each(|(total, &sum)| *total += sum);
+                wrapped
+                    .iter_mut()
+                    .zip(late)
+                    .for_each(|(total, &sum)| *total += sum);
             }
             k += part.k;
         }
         let [scale, zero_point] = totals;
-        Gradients { x: by_x, scale, zero_point, k }
+        Gradients {
+            x: by_x,
+            scale,
+            zero_point,
+            k,
+        }
     }
 
     /// The outer and the inner grid, spread over a tile.
@@ -135,7 +147,12 @@ impl<T: Real> FakeQuant<'_, T> {
     }
 
     /// Where each element lies on the grid, clamped to the levels.
-    fn positions<'a>(&self, x: &[T], [scale, zero]: Columns<T>, scratch: &mut Sink<'a, T>) -> &'a [T] {
+    fn positions<'a>(
+        &self,
+        x: &[T],
+        [scale, zero]: Columns<T>,
+        scratch: &mut Sink<'a, T>,
+    ) -> &'a [T] {
         let [low, high] = self.levels;
         scratch.map(
             [x, scale, zero],
@@ -171,7 +188,11 @@ impl<T: Real> FakeQuant<'_, T> {
             None => passed,
         };
         // An anchor holds the positions still: the grid then acts on the output alone.
-        let moving = if self.anchor.is_some() { T::ZERO } else { T::ONE };
+        let moving = if self.anchor.is_some() {
+            T::ZERO
+        } else {
+            T::ONE
+        };
         if self.anchor.is_some() {
             out.map(
                 [by_code, scale, inner_scale],
@@ -201,11 +222,16 @@ impl<T: Real> FakeQuant<'_, T> {
                 move |[grad, by_code, scale]| [(moving * by_code - grad) * scale],
             )[0]
         });
-        let k = prepared.filter(|_| wanted.k).map_or(0.0, |(plan, prepared)| {
-            let [by_output] = scratch.map([grad, scale], |[grad, scale]| [grad * scale]);
-            dot(plan.by_k(u, prepared, scratch), by_output).wide()
-        });
-        Terms { columns: [by_scale, by_zero], k }
+        let k = prepared
+            .filter(|_| wanted.k)
+            .map_or(0.0, |(plan, prepared)| {
+                let [by_output] = scratch.map([grad, scale], |[grad, scale]| [grad * scale]);
+                dot(plan.by_k(u, prepared, scratch), by_output).wide()
+            });
+        Terms {
+            columns: [by_scale, by_zero],
+            k,
+        }
     }
 }
 
@@ -236,7 +262,12 @@ impl<T: Real> Part<T> {
     fn new(range: &Range<usize>, run: usize, count: usize) -> Self {
         let first_run = range.start / run;
         let len = count.min(range.end.div_ceil(run) - first_run);
-        Self { run, first_run, sums: [vec![T::ZERO; len], vec![T::ZERO; len]], k: 0.0 }
+        Self {
+            run,
+            first_run,
+            sums: [vec![T::ZERO; len], vec![T::ZERO; len]],
+            k: 0.0,
+        }
     }
 
     fn add(&mut self, isa: Isa, start: usize, terms: Terms<T>) {
@@ -251,7 +282,11 @@ impl<T: Real> Part<T> {
                     while !rest.is_empty() {
                         let (now, later) = rest.split_at(count.min(rest.len()));
                         sums[index] += sum(now);
-                        index = if index + 1 == sums.len() { 0 } else { index + 1 };
+                        index = if index + 1 == sums.len() {
+                            0
+                        } else {
+                            index + 1
+                        };
                         (rest, count) = (later, run);
                     }
                 },

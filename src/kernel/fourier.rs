@@ -33,7 +33,11 @@ impl Harmonic {
         match curve {
             Curve::Sigmoid => {
                 let factor = (-1f64).powi(j as i32) / (PI * j as f64);
-                Self { sine: factor * phi, sine_by_k: factor * phi1 * t_by_k, ..Self::default() }
+                Self {
+                    sine: factor * phi,
+                    sine_by_k: factor * phi1 * t_by_k,
+                    ..Self::default()
+                }
             }
             Curve::Normalized => Self {
                 sine: TAU / k * phi1,
@@ -78,7 +82,11 @@ impl<T: Real, const J: usize> Fourier<T, J> {
             std::array::from_fn(|i| T::of(pick(harmonics[i], TAU * (i + 1) as f64)))
         };
         Self {
-            numerator: [row(|h, _| h.sine), row(|h, w| w * h.sine), row(|h, _| h.sine_by_k)],
+            numerator: [
+                row(|h, _| h.sine),
+                row(|h, w| w * h.sine),
+                row(|h, _| h.sine_by_k),
+            ],
             denominator: [
                 row(|h, _| h.cosine),
                 row(|h, w| -w * h.cosine),
@@ -97,7 +105,10 @@ struct Angle<T> {
 impl<T: Real> Angle<T> {
     #[inline(always)]
     fn new(a: T, sin: T) -> Self {
-        Self { sin, cos: sin_pi(a.fma(T::of(-2.0), T::HALF)) }
+        Self {
+            sin,
+            cos: sin_pi(a.fma(T::of(-2.0), T::HALF)),
+        }
     }
 
     #[inline(always)]
@@ -130,7 +141,8 @@ impl<T: Real, const J: usize> Series<T> for Fourier<T, J> {
     #[inline(always)]
     fn value(&self, a: T, sin: T) -> T {
         let angle = Angle::new(a, sin);
-        let ripple = angle.sines(&self.numerator[0]) / (T::ONE + angle.cosines(&self.denominator[0]));
+        let ripple =
+            angle.sines(&self.numerator[0]) / (T::ONE + angle.cosines(&self.denominator[0]));
         pinned(a + ripple, a)
     }
 

@@ -1,5 +1,7 @@
 //! Matrix products by the `gemm` crate, on candle's pool rather than on rayon's.
 
+use std::sync::atomic::{AtomicPtr, Ordering};
+
 use super::threads;
 
 /// A strided view that lies within its slice.
@@ -25,18 +27,30 @@ impl<'a> Matrix<'a> {
     /// Rows that start `stride` elements apart.
     pub(super) fn strided(data: &'a [f32], shape: [usize; 2], stride: usize) -> Self {
         assert!(fits(shape, stride, data.len()));
-        Self { data, shape, strides: [stride, 1] }
+        Self {
+            data,
+            shape,
+            strides: [stride, 1],
+        }
     }
 
     pub(crate) fn t(self) -> Self {
         let ([rows, columns], [down, across]) = (self.shape, self.strides);
-        Self { data: self.data, shape: [columns, rows], strides: [across, down] }
+        Self {
+            data: self.data,
+            shape: [columns, rows],
+            strides: [across, down],
+        }
     }
 
     fn rows(self, start: usize, count: usize) -> Self {
         assert!(start + count <= self.shape[0]);
         let data = &self.data[start * self.strides[0]..];
-        Self { data, shape: [count, self.shape[1]], strides: self.strides }
+        Self {
+            data,
+            shape: [count, self.shape[1]],
+            strides: self.strides,
+        }
     }
 }
 
@@ -67,15 +81,34 @@ pub(crate) fn product(a: Matrix, b: Matrix) -> Vec<f32> {
     if len == 0 || inner == 0 {
         return vec![0.0; len];
     }
-    let tasks = if len * inner < 1 << 19 { 1 } else { threads::count() };
-    let share = rows.div_ceil(tasks);
+    let tasks = if len * inner < 1 << 19 {
+        1
+    } else {
+        threads::count()
+    };
+    // Every task reads all of the operand that is not cut, so cut the larger one.
+    let (by_rows, extent) = (rows >= columns, rows.max(columns));
+    let share = extent.div_ceil(tasks).next_multiple_of(16);
     let mut out = Vec::<f32>::with_capacity(len);
-    let bands = out.spare_capacity_mut()[..len].chunks_mut(share * columns);
-    threads::map(bands.enumerate(), |(index, band)| {
-        let a = a.rows(index * share, band.len() / columns);
-        // SAFETY: the band is ours alone and holds exactly the product's rows. `Replace` never
-        // reads it.
-        unsafe { raw(band.as_mut_ptr().cast(), columns, Write::Replace, 1.0, a, b) }
+    let base = AtomicPtr::new(out.as_mut_ptr());
+    threads::map((0..extent).step_by(share), |start| {
+        let count = share.min(extent - start);
+        let (a, b, offset) = match by_rows {
+            true => (a.rows(start, count), b, start * columns),
+            false => (a, b.t().rows(start, count).t(), start),
+        };
+        // SAFETY: this band of rows or columns lies within the `len` reserved elements, no other
+        // task has any of it, and `Replace` never reads it.
+        unsafe {
+            raw(
+                base.load(Ordering::Relaxed).add(offset),
+                columns,
+                Write::Replace,
+                1.0,
+                a,
+                b,
+            )
+        }
     });
     // SAFETY: the bands cover `..len`, and each was written in full.
     unsafe { out.set_len(len) };

@@ -8,6 +8,7 @@ pub(crate) mod conv;
 pub(crate) mod curve;
 mod direct;
 pub(crate) mod fake_quant;
+mod fitted;
 pub(crate) mod fourier;
 mod isa;
 pub(crate) mod matmul;

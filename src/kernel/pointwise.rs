@@ -29,7 +29,9 @@ pub(crate) fn all_finite(x: &[f32]) -> bool {
             || chunk.iter().fold(true, |all, x| all & x.is_finite()),
         )
     };
-    threads::map(x.chunks(4 * threads::CHUNK), finite).into_iter().all(|finite| finite)
+    threads::map(x.chunks(4 * threads::CHUNK), finite)
+        .into_iter()
+        .all(|finite| finite)
 }
 
 /// `exp(x)`, held between about 1e-17 and 1e17. NaN is not kept.
@@ -75,7 +77,9 @@ fn by_rows<R: Send>(
 ) -> (Vec<f32>, Vec<R>) {
     let mut out = vec![0.0; len];
     let size = threads::rows_per_task(width) * width.max(1);
-    let results = threads::map(out.chunks_mut(size).enumerate(), |(i, rows)| fill(i * size, rows));
+    let results = threads::map(out.chunks_mut(size).enumerate(), |(i, rows)| {
+        fill(i * size, rows)
+    });
     (out, results)
 }
 
@@ -93,7 +97,12 @@ pub(crate) fn rms_norm(x: &[f32], weight: &[f32], eps: f32) -> Vec<f32> {
 }
 
 /// The gradients of `x` and `weight`.
-pub(crate) fn rms_norm_backward(x: &[f32], weight: &[f32], eps: f32, grad: &[f32]) -> [Vec<f32>; 2] {
+pub(crate) fn rms_norm_backward(
+    x: &[f32],
+    weight: &[f32],
+    eps: f32,
+    grad: &[f32],
+) -> [Vec<f32>; 2] {
     let width = weight.len();
     let (by_x, parts) = by_rows(x.len(), width, |start, out| {
         let mut by_weight = vec![0.0; width];
@@ -117,7 +126,10 @@ pub(crate) fn rms_norm_backward(x: &[f32], weight: &[f32], eps: f32, grad: &[f32
 pub(crate) fn add_up<'a>(parts: impl Iterator<Item = &'a [f32]>, len: usize) -> Vec<f32> {
     let mut total = vec![0.0; len];
     for part in parts {
-        total.iter_mut().zip(part).for_each(|(total, part)| *total += part);
+        total
+            .iter_mut()
+            .zip(part)
+            .for_each(|(total, part)| *total += part);
     }
     total
 }

@@ -10,7 +10,7 @@ use std::ops::Range;
 use super::{Isa, threads};
 
 /// Elements that go through all the passes together.
-pub(super) const TILE: usize = 256;
+pub(super) const TILE: usize = 512;
 
 /// Room for the intermediate columns of one tile.
 #[repr(align(64))]
@@ -22,7 +22,10 @@ impl<T: Copy> Scratch<T> {
     }
 
     pub(super) fn sink(&mut self, isa: Isa) -> Sink<'_, T> {
-        Sink { rest: &mut self.0, isa }
+        Sink {
+            rest: &mut self.0,
+            isa,
+        }
     }
 }
 
@@ -81,7 +84,11 @@ impl<'a, T: Copy> Sink<'a, T> {
                 while !rest.is_empty() {
                     let (now, later) = rest.split_at_mut(count.min(rest.len()));
                     now.fill(MaybeUninit::new(values[index]));
-                    index = if index + 1 == values.len() { 0 } else { index + 1 };
+                    index = if index + 1 == values.len() {
+                        0
+                    } else {
+                        index + 1
+                    };
                     (rest, count) = (later, run);
                 }
             },
@@ -111,7 +118,10 @@ pub(super) fn build<T: Copy + Send, R: Send>(
         let range = start..start + rest.len();
         let mut sink = Sink { rest, isa };
         let result = fill(range, &mut sink);
-        assert!(sink.rest.is_empty(), "a kernel left part of its output unwritten");
+        assert!(
+            sink.rest.is_empty(),
+            "a kernel left part of its output unwritten"
+        );
         result
     });
     // SAFETY: the chunks cover `..len`, each sink was used up, and a sink gives up a slot only by
@@ -123,5 +133,7 @@ pub(super) fn build<T: Copy + Send, R: Send>(
 /// Cuts a range into tiles.
 pub(super) fn tiles(range: Range<usize>) -> impl Iterator<Item = Range<usize>> {
     let end = range.end;
-    range.step_by(TILE).map(move |start| start..end.min(start + TILE))
+    range
+        .step_by(TILE)
+        .map(move |start| start..end.min(start + TILE))
 }

@@ -25,8 +25,13 @@ where
     let queue = Mutex::new(tasks.enumerate());
     let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
     candle_core::utils::barrier_pool().execute(|_| {
-        let mine: Vec<_> = std::iter::from_fn(next).map(|(i, task)| (i, work(task))).collect();
-        results.lock().unwrap_or_else(PoisonError::into_inner).extend(mine);
+        let mine: Vec<_> = std::iter::from_fn(next)
+            .map(|(i, task)| (i, work(task)))
+            .collect();
+        results
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .extend(mine);
     });
     let mut results = results.into_inner().unwrap_or_else(PoisonError::into_inner);
     results.sort_unstable_by_key(|&(index, _)| index);

@@ -20,7 +20,11 @@ impl Window {
                 let step = |offset: f64| {
                     let z = (-k * offset.abs()).exp();
                     let density = z / ((1.0 + z) * (1.0 + z));
-                    [if offset < 0.0 { z } else { 1.0 } / (1.0 + z), k * density, offset * density]
+                    [
+                        if offset < 0.0 { z } else { 1.0 } / (1.0 + z),
+                        k * density,
+                        offset * density,
+                    ]
                 };
                 integers.fold([0.0; 3], |sums, j| {
                     let (rise, fall) = (step(a - (j - 0.5)), step(a - (j + 0.5)));

@@ -35,9 +35,14 @@ impl Family {
     }
 
     pub(super) fn named(name: &str) -> Result<Self> {
-        match [Self::Llama, Self::Qwen2, Self::Qwen3].into_iter().find(|family| family.name() == name) {
+        match [Self::Llama, Self::Qwen2, Self::Qwen3]
+            .into_iter()
+            .find(|family| family.name() == name)
+        {
             Some(family) => Ok(family),
-            None => bail!("the architecture `{name:.80}` is not supported; llama, qwen2 and qwen3 are"),
+            None => {
+                bail!("the architecture `{name:.80}` is not supported; llama, qwen2 and qwen3 are")
+            }
         }
     }
 }
@@ -83,7 +88,13 @@ pub(super) struct Spec {
 
 impl Spec {
     fn new(name: &str, gguf_name: &str, shape: &[usize]) -> Self {
-        Self { name: name.to_owned(), gguf_name: gguf_name.to_owned(), shape: shape.to_vec(), block: None, interleaved: None }
+        Self {
+            name: name.to_owned(),
+            gguf_name: gguf_name.to_owned(),
+            shape: shape.to_vec(),
+            block: None,
+            interleaved: None,
+        }
     }
 
     /// Its name within its block.
@@ -97,7 +108,9 @@ impl Spec {
 
     /// The row of a GGUF file that holds a row of transformers' layout.
     pub(super) fn gguf_row(&self, row: usize) -> usize {
-        self.interleaved.map_or(row, |size| row / size * size + row % (size / 2) * 2 + row % size / (size / 2))
+        self.interleaved.map_or(row, |size| {
+            row / size * size + row % (size / 2) * 2 + row % size / (size / 2)
+        })
     }
 }
 
@@ -113,14 +126,29 @@ impl Architecture {
             ("head size", self.head_size, 4096),
             ("context length", self.context, u32::MAX as usize),
         ];
-        if let Some((name, size, limit)) = sizes.iter().find(|(_, size, limit)| !(1..=*limit).contains(size)) {
+        if let Some((name, size, limit)) = sizes
+            .iter()
+            .find(|(_, size, limit)| !(1..=*limit).contains(size))
+        {
             bail!("the {name} is {size}; it must be 1 to {limit}")
         }
         if !self.heads.is_multiple_of(self.kv_heads) || !self.head_size.is_multiple_of(2) {
-            bail!("{} key-value heads must divide {} heads, and their size {} must be even", self.kv_heads, self.heads, self.head_size)
+            bail!(
+                "{} key-value heads must divide {} heads, and their size {} must be even",
+                self.kv_heads,
+                self.heads,
+                self.head_size
+            )
         }
-        if ![self.eps, self.theta].iter().all(|&value| value > 0.0 && (value as f32).is_normal()) {
-            bail!("the norms' epsilon {} and the rope base {} must be positive and finite", self.eps, self.theta)
+        if ![self.eps, self.theta]
+            .iter()
+            .all(|&value| value > 0.0 && (value as f32).is_normal())
+        {
+            bail!(
+                "the norms' epsilon {} and the rope base {} must be positive and finite",
+                self.eps,
+                self.theta
+            )
         }
         Ok(())
     }
@@ -139,7 +167,11 @@ impl Architecture {
     }
 
     pub(super) fn embedding(&self) -> Spec {
-        Spec::new("model.embed_tokens.weight", "token_embd.weight", &[self.vocab, self.hidden])
+        Spec::new(
+            "model.embed_tokens.weight",
+            "token_embd.weight",
+            &[self.vocab, self.hidden],
+        )
     }
 
     pub(super) fn final_norm(&self) -> Spec {
@@ -147,7 +179,15 @@ impl Architecture {
     }
 
     pub(super) fn head(&self) -> Spec {
-        if self.tied { self.embedding() } else { Spec::new("lm_head.weight", "output.weight", &[self.vocab, self.hidden]) }
+        if self.tied {
+            self.embedding()
+        } else {
+            Spec::new(
+                "lm_head.weight",
+                "output.weight",
+                &[self.vocab, self.hidden],
+            )
+        }
     }
 
     pub(super) fn block_tensors(&self, block: usize) -> Vec<Spec> {
@@ -155,15 +195,30 @@ impl Architecture {
         let (queries, keys) = (self.heads * size, self.kv_heads * size);
         let mut tensors: Vec<(&str, &str, &str, Vec<usize>)> = vec![
             ("input_layernorm", "attn_norm", "weight", vec![hidden]),
-            ("post_attention_layernorm", "ffn_norm", "weight", vec![hidden]),
-            ("self_attn.o_proj", "attn_output", "weight", vec![hidden, queries]),
+            (
+                "post_attention_layernorm",
+                "ffn_norm",
+                "weight",
+                vec![hidden],
+            ),
+            (
+                "self_attn.o_proj",
+                "attn_output",
+                "weight",
+                vec![hidden, queries],
+            ),
             ("mlp.gate_proj", "ffn_gate", "weight", vec![wide, hidden]),
             ("mlp.up_proj", "ffn_up", "weight", vec![wide, hidden]),
             ("mlp.down_proj", "ffn_down", "weight", vec![hidden, wide]),
         ];
-        for (name, gguf, rows) in [("self_attn.q_proj", "attn_q", queries), ("self_attn.k_proj", "attn_k", keys), ("self_attn.v_proj", "attn_v", keys)] {
+        for (name, gguf, rows) in [
+            ("self_attn.q_proj", "attn_q", queries),
+            ("self_attn.k_proj", "attn_k", keys),
+            ("self_attn.v_proj", "attn_v", keys),
+        ] {
             tensors.push((name, gguf, "weight", vec![rows, hidden]));
-            tensors.extend((self.family == Family::Qwen2).then(|| (name, gguf, "bias", vec![rows])));
+            tensors
+                .extend((self.family == Family::Qwen2).then(|| (name, gguf, "bias", vec![rows])));
         }
         if self.family == Family::Qwen3 {
             tensors.push(("self_attn.q_norm", "attn_q_norm", "weight", vec![size]));
@@ -174,7 +229,8 @@ impl Architecture {
             gguf_name: format!("blk.{block}.{gguf}.{part}"),
             shape,
             block: Some(block),
-            interleaved: (self.family == Family::Llama && matches!(gguf, "attn_q" | "attn_k")).then_some(size),
+            interleaved: (self.family == Family::Llama && matches!(gguf, "attn_q" | "attn_k"))
+                .then_some(size),
         };
         tensors.into_iter().map(spec).collect()
     }

@@ -16,11 +16,25 @@ const TOKENS_AT_ONCE: usize = 1024;
 pub(super) struct Rope([Tensor; 2]);
 
 impl Rope {
-    pub(super) fn new(architecture: &Architecture, positions: usize, device: &Device) -> Result<Self> {
-        let divisor = |i: usize| architecture.rope_divisors.as_ref().map_or(1.0, |divisors| divisors[i]);
-        let frequencies = architecture.frequencies().enumerate().map(|(i, frequency)| frequency as f32 / divisor(i));
+    pub(super) fn new(
+        architecture: &Architecture,
+        positions: usize,
+        device: &Device,
+    ) -> Result<Self> {
+        let divisor = |i: usize| {
+            architecture
+                .rope_divisors
+                .as_ref()
+                .map_or(1.0, |divisors| divisors[i])
+        };
+        let frequencies = architecture
+            .frequencies()
+            .enumerate()
+            .map(|(i, frequency)| frequency as f32 / divisor(i));
         let positions = Tensor::from_iter((0..positions).map(|position| position as f32), device)?;
-        let angles = positions.unsqueeze(1)?.broadcast_mul(&Tensor::from_iter(frequencies, device)?)?;
+        let angles = positions
+            .unsqueeze(1)?
+            .broadcast_mul(&Tensor::from_iter(frequencies, device)?)?;
         Ok(Self([angles.cos()?, angles.sin()?]))
     }
 }
@@ -49,9 +63,14 @@ impl Block {
             Family::Qwen2 => qat.linear(a.hidden, heads * a.head_size, attn.pp(name)),
             _ => qat.linear_no_bias(a.hidden, heads * a.head_size, attn.pp(name)),
         };
-        let head_norm = |name: &str| (a.family == Family::Qwen3).then(|| rms_norm(a.head_size, a.eps, attn.pp(name))).transpose();
+        let head_norm = |name: &str| {
+            (a.family == Family::Qwen3)
+                .then(|| rms_norm(a.head_size, a.eps, attn.pp(name)))
+                .transpose()
+        };
         Ok(Self {
-            attention_norm: rms_norm(a.hidden, a.eps, vb.pp("input_layernorm"))?,
+            // With no gradient wanted before it, the projections skip that of their input.
+            attention_norm: rms_norm(a.hidden, a.eps, vb.pp("input_layernorm"))?.frozen(),
             query: projection(a.heads, "q_proj")?,
             key: projection(a.kv_heads, "k_proj")?,
             value: projection(a.kv_heads, "v_proj")?,
@@ -68,7 +87,9 @@ impl Block {
 
     fn positioned(&self, x: Tensor, norm: &Option<RmsNorm>) -> Result<Tensor> {
         let x = match norm {
-            Some(norm) => norm.forward(&x.reshape(((), self.head_size))?)?.reshape(x.shape())?,
+            Some(norm) => norm
+                .forward(&x.reshape(((), self.head_size))?)?
+                .reshape(x.shape())?,
             None => x,
         };
         rope_rows(&x, &self.rope.0[0], &self.rope.0[1])
@@ -91,8 +112,13 @@ impl Module for Block {
         let h = self.attention_norm.forward(x)?;
         let q = self.positioned(self.query.forward(&h)?, &self.head_norms[0])?;
         let k = self.positioned(self.key.forward(&h)?, &self.head_norms[1])?;
-        let x = (x + self.output.forward(&attention([&q, &k, &self.value.forward(&h)?], self.head_size)?)?)?;
+        let x = (x + self.output.forward(&attention(
+            [&q, &k, &self.value.forward(&h)?],
+            self.head_size,
+        )?)?)?;
         let h = self.mlp_norm.forward(&x)?;
-        x + self.down.forward(&swiglu(&self.gate.forward(&h)?, &self.up.forward(&h)?)?)?
+        x + self
+            .down
+            .forward(&swiglu(&self.gate.forward(&h)?, &self.up.forward(&h)?)?)?
     }
 }

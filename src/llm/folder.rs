@@ -33,11 +33,20 @@ fn shard_names(folder: &Path) -> Result<BTreeSet<String>> {
         return Ok(["model.safetensors".to_owned()].into());
     }
     if !index.exists() {
-        bail!("{}: it has no model.safetensors or model.safetensors.index.json; save the model as safetensors", folder.display())
+        bail!(
+            "{}: it has no model.safetensors or model.safetensors.index.json; save the model as safetensors",
+            folder.display()
+        )
     }
-    let name = |value: &Value| match value.as_str().filter(|&name| Path::new(name).file_name().is_some_and(|file| file == name)) {
+    let name = |value: &Value| match value
+        .as_str()
+        .filter(|&name| Path::new(name).file_name().is_some_and(|file| file == name))
+    {
         Some(name) => Ok(name.to_owned()),
-        None => bail!("{}: {value} is not the name of a file in the same folder", index.display()),
+        None => bail!(
+            "{}: {value} is not the name of a file in the same folder",
+            index.display()
+        ),
     };
     match read_json(&index)?["weight_map"].as_object() {
         Some(map) => map.values().map(name).collect(),
@@ -48,10 +57,28 @@ fn shard_names(folder: &Path) -> Result<BTreeSet<String>> {
 impl Folder {
     pub(super) fn open(path: &Path, config: Value) -> Result<Self> {
         let quantization = Some(&config["quantization_config"]).filter(|value| !value.is_null());
-        let packed = quantization.map(compressed::scheme).transpose().in_file(&path.join("config.json"))?;
-        let shards = shard_names(path)?.iter().map(|name| Container::open(&path.join(name))).collect::<Result<Vec<_>>>()?;
-        let names = shards.iter().enumerate().flat_map(|(i, shard)| shard.header.offset_keys().into_iter().map(move |name| (name, i)));
-        Ok(Self { path: path.to_owned(), config, packed, index: names.collect(), shards })
+        let packed = quantization
+            .map(compressed::scheme)
+            .transpose()
+            .in_file(&path.join("config.json"))?;
+        let shards = shard_names(path)?
+            .iter()
+            .map(|name| Container::open(&path.join(name)))
+            .collect::<Result<Vec<_>>>()?;
+        let names = shards.iter().enumerate().flat_map(|(i, shard)| {
+            shard
+                .header
+                .offset_keys()
+                .into_iter()
+                .map(move |name| (name, i))
+        });
+        Ok(Self {
+            path: path.to_owned(),
+            config,
+            packed,
+            index: names.collect(),
+            shards,
+        })
     }
 
     fn shard(&self, name: &str) -> Result<&Container> {
@@ -65,19 +92,33 @@ impl Folder {
     pub(super) fn float_dtype(&self, name: &str, shape: &[usize]) -> Result<DType> {
         let shard = self.shard(name)?;
         match DType::try_from(shard.info(name)?.dtype) {
-            Ok(dtype @ (DType::F32 | DType::F16 | DType::BF16)) => shard.expect(name, dtype, shape).map(|()| dtype),
-            _ => bail!("`{name}` is {:?}; only F32, F16 and BF16 are supported", shard.info(name)?.dtype),
+            Ok(dtype @ (DType::F32 | DType::F16 | DType::BF16)) => {
+                shard.expect(name, dtype, shape).map(|()| dtype)
+            }
+            _ => bail!(
+                "`{name}` is {:?}; only F32, F16 and BF16 are supported",
+                shard.info(name)?.dtype
+            ),
         }
     }
 
     /// Checks the dtypes and shapes of what stores a tensor, and returns its names.
     pub(super) fn check(&self, spec: &Spec) -> Result<Vec<String>> {
         let Some(scheme) = self.packed.filter(|_| spec.is_quantized()) else {
-            return self.float_dtype(&spec.name, &spec.shape).map(|_| vec![spec.name.clone()]);
+            return self
+                .float_dtype(&spec.name, &spec.shape)
+                .map(|_| vec![spec.name.clone()]);
         };
-        let (run, [rows, columns]) = (scheme.for_weight(&spec.shape)?.1, [spec.shape[0], spec.shape[1]]);
+        let (run, [rows, columns]) = (
+            scheme.for_weight(&spec.shape)?.1,
+            [spec.shape[0], spec.shape[1]],
+        );
         let names = ["packed", "scale", "shape"].map(|part| format!("{}_{part}", spec.name));
-        self.shard(&names[0])?.expect(&names[0], DType::I32, &[rows, compressed::words(columns, scheme.bits)])?;
+        self.shard(&names[0])?.expect(
+            &names[0],
+            DType::I32,
+            &[rows, compressed::words(columns, scheme.bits)],
+        )?;
         self.float_dtype(&names[1], &[rows, columns / run])?;
         Ok(names.into())
     }
@@ -91,9 +132,21 @@ impl Folder {
         let Some(scheme) = self.packed.filter(|_| spec.is_quantized()) else {
             return self.float_rows(&spec.name, rows);
         };
-        let steps = compressed::unpack(&self.bytes(&format!("{}_packed", spec.name))?, spec.shape[1], scheme.bits);
+        let steps = compressed::unpack(
+            &self.bytes(&format!("{}_packed", spec.name))?,
+            spec.shape[1],
+            scheme.bits,
+        );
         let scales = to_vec(&self.float_rows(&format!("{}_scale", spec.name), 0..spec.shape[0])?)?;
-        Codes { scheme, shape: spec.shape.clone(), steps, scales, zeros: None }.dequantize(&Device::Cpu)?.narrow(0, rows.start, rows.len())
+        Codes {
+            scheme,
+            shape: spec.shape.clone(),
+            steps,
+            scales,
+            zeros: None,
+        }
+        .dequantize(&Device::Cpu)?
+        .narrow(0, rows.start, rows.len())
     }
 
     fn float_rows(&self, name: &str, rows: Range<usize>) -> Result<Tensor> {
@@ -102,6 +155,12 @@ impl Folder {
         let dtype = self.float_dtype(name, &shape)?;
         let row = shape[1..].iter().product::<usize>() * dtype.size_in_bytes();
         shape[0] = rows.len();
-        Tensor::from_raw_buffer(&shard.part(name, rows.start * row..rows.end * row)?, dtype, &shape, &Device::Cpu)?.to_dtype(DType::F32)
+        Tensor::from_raw_buffer(
+            &shard.part(name, rows.start * row..rows.end * row)?,
+            dtype,
+            &shape,
+            &Device::Cpu,
+        )?
+        .to_dtype(DType::F32)
     }
 }

@@ -1,7 +1,7 @@
 //! The files that a quantized model can be written as.
 
 use candle_core::quantized::GgmlDType;
-use candle_core::{DType, Result};
+use candle_core::{DType, Result, bail};
 
 use super::Model;
 use super::model::Source;
@@ -29,7 +29,23 @@ pub enum Format {
     },
 }
 
-/// A format, resolved for one model.
+/// The version of what this crate writes into GGUF files and folders, where it is stamped as
+/// `candle_qat.format_version` and `candle_qat_format_version`.
+pub(super) const VERSION: u32 = 1;
+
+/// Refuses a model that a later release wrote.
+pub(super) fn check_version(stamp: Option<f64>) -> Result<()> {
+    match stamp {
+        Some(version) if version > VERSION.into() => {
+            bail!(
+                "it has candle-qat format version {version}, and this release reads up to {VERSION}; upgrade candle-qat"
+            )
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The kind of output that a format has.
 #[derive(Clone, Copy)]
 pub(super) enum Target {
     Gguf(GgmlDType),
@@ -55,9 +71,16 @@ impl Format {
         // Loaders convert scales to the model's dtype. f16 survives that in an f32 model too.
         let embedding = model.architecture.embedding();
         let precision = match &model.source {
-            Source::Folder(folder) if folder.float_dtype(&embedding.name, &embedding.shape)? == DType::BF16 => Precision::Bf16,
+            Source::Folder(folder)
+                if folder.float_dtype(&embedding.name, &embedding.shape)? == DType::BF16 =>
+            {
+                Precision::Bf16
+            }
             _ => Precision::F16,
         };
-        Ok(Scheme::int(bits).signed_scales().granularity(Granularity::Group(group_size)).precision(precision))
+        Ok(Scheme::int(bits)
+            .signed_scales()
+            .granularity(Granularity::Group(group_size))
+            .precision(precision))
     }
 }

@@ -8,8 +8,20 @@ use crate::export::gguf::{Gguf, Value, blocks};
 pub(super) const ROPE_DIVISORS: &str = "rope_freqs.weight";
 
 pub(super) fn read(file: &Gguf) -> Result<Architecture> {
-    let family = Family::named(file.get("general.architecture").and_then(Value::as_text).unwrap_or("(missing)"))?;
-    if file.get("split.count").and_then(Value::number).is_some_and(|count| count > 1.0) {
+    super::format::check_version(
+        file.get("candle_qat.format_version")
+            .and_then(Value::number),
+    )?;
+    let family = Family::named(
+        file.get("general.architecture")
+            .and_then(Value::as_text)
+            .unwrap_or("(missing)"),
+    )?;
+    if file
+        .get("split.count")
+        .and_then(Value::number)
+        .is_some_and(|count| count > 1.0)
+    {
         bail!("it is one part of a split model; join the parts with `llama-gguf-split --merge`")
     }
     let full = |key: &str| format!("{}.{key}", family.name());
@@ -17,18 +29,39 @@ pub(super) fn read(file: &Gguf) -> Result<Architecture> {
         let found = file.get(&full(key)).map_or(default, Value::number);
         found.ok_or_else(|| Error::Msg(format!("`{}` is missing or not a number", full(key))))
     };
-    let size = |key: &str, default: Option<usize>| number(key, default.map(|size| size as f64)).map(|size| size as usize);
-    let (hidden, heads) = (size("embedding_length", None)?, size("attention.head_count", None)?);
+    let size = |key: &str, default: Option<usize>| {
+        number(key, default.map(|size| size as f64)).map(|size| size as usize)
+    };
+    let (hidden, heads) = (
+        size("embedding_length", None)?,
+        size("attention.head_count", None)?,
+    );
     let head_size = size("attention.key_length", Some(hidden / heads.max(1)))?;
-    let fixed = [("expert_count", 0), ("attention.sliding_window", 0), ("rope.scale_linear", 1), ("attention.value_length", head_size), ("rope.dimension_count", head_size)];
+    let fixed = [
+        ("expert_count", 0),
+        ("attention.sliding_window", 0),
+        ("rope.scale_linear", 1),
+        ("attention.value_length", head_size),
+        ("rope.dimension_count", head_size),
+    ];
     for (key, supported) in fixed {
         let found = number(key, Some(supported as f64))?;
         if found != supported as f64 {
-            bail!("`{}` is {found}, and only {supported} is supported", full(key))
+            bail!(
+                "`{}` is {found}, and only {supported} is supported",
+                full(key)
+            )
         }
     }
-    if let Some(kind) = file.get(&full("rope.scaling.type")).and_then(Value::as_text).filter(|&kind| kind != "none") {
-        bail!("`{}` is {kind:.80}, and only none is supported", full("rope.scaling.type"))
+    if let Some(kind) = file
+        .get(&full("rope.scaling.type"))
+        .and_then(Value::as_text)
+        .filter(|&kind| kind != "none")
+    {
+        bail!(
+            "`{}` is {kind:.80}, and only none is supported",
+            full("rope.scaling.type")
+        )
     }
     let mut architecture = Architecture {
         family,
@@ -49,10 +82,17 @@ pub(super) fn read(file: &Gguf) -> Result<Architecture> {
     if let Some(stored) = file.tensors.get(ROPE_DIVISORS) {
         let half = head_size / 2;
         if stored.shape != [half] {
-            bail!("`{ROPE_DIVISORS}` has shape {:?}, but must have [{half}]", stored.shape)
+            bail!(
+                "`{ROPE_DIVISORS}` has shape {:?}, but must have [{half}]",
+                stored.shape
+            )
         }
-        let divisors = blocks::decode(stored.dtype, &file.rows(ROPE_DIVISORS, 0..half)?, &[half])?.to_vec1::<f32>()?;
-        if !divisors.iter().all(|&divisor| divisor.is_normal() && divisor > 0.0) {
+        let divisors = blocks::decode(stored.dtype, &file.rows(ROPE_DIVISORS, 0..half)?, &[half])?
+            .to_vec1::<f32>()?;
+        if !divisors
+            .iter()
+            .all(|&divisor| divisor.is_normal() && divisor > 0.0)
+        {
             bail!("`{ROPE_DIVISORS}` is damaged: its values must be positive and finite")
         }
         architecture.rope_divisors = Some(divisors);
@@ -74,10 +114,22 @@ pub(super) fn write(a: &Architecture) -> Vec<(String, Value)> {
         ("attention.value_length", a.head_size),
         ("rope.dimension_count", a.head_size),
     ];
-    let floats = [("attention.layer_norm_rms_epsilon", a.eps), ("rope.freq_base", a.theta)];
-    let sizes = sizes.into_iter().map(|(key, size)| (key, Value::u32(size as u32)));
-    let values = sizes.chain(floats.into_iter().map(|(key, value)| (key, Value::f32(value as f32))));
-    let mut metadata = vec![("general.architecture".to_owned(), Value::text(a.family.name()))];
+    let floats = [
+        ("attention.layer_norm_rms_epsilon", a.eps),
+        ("rope.freq_base", a.theta),
+    ];
+    let sizes = sizes
+        .into_iter()
+        .map(|(key, size)| (key, Value::u32(size as u32)));
+    let values = sizes.chain(
+        floats
+            .into_iter()
+            .map(|(key, value)| (key, Value::f32(value as f32))),
+    );
+    let mut metadata = vec![(
+        "general.architecture".to_owned(),
+        Value::text(a.family.name()),
+    )];
     metadata.extend(values.map(|(key, value)| (format!("{}.{key}", a.family.name()), value)));
     metadata
 }

@@ -9,7 +9,9 @@ use super::architecture::{Architecture, Family, RopeScaling};
 fn number(config: &Value, key: &str, default: Option<f64>) -> Result<f64> {
     match &config[key] {
         Value::Null => default.ok_or_else(|| Error::Msg(format!("`{key}` is missing"))),
-        value => value.as_f64().ok_or_else(|| Error::Msg(format!("`{key}` is {value}, but must be a number"))),
+        value => value
+            .as_f64()
+            .ok_or_else(|| Error::Msg(format!("`{key}` is {value}, but must be a number"))),
     }
 }
 
@@ -24,7 +26,9 @@ fn size(config: &Value, key: &str, default: Option<usize>) -> Result<usize> {
 /// Refuses a value that is present and not the one that is implemented.
 fn require(config: &Value, key: &str, supported: Value) -> Result<()> {
     let found = &config[key];
-    let same_number = found.as_f64().is_some_and(|number| Some(number) == supported.as_f64());
+    let same_number = found
+        .as_f64()
+        .is_some_and(|number| Some(number) == supported.as_f64());
     if !found.is_null() && *found != supported && !same_number {
         bail!("`{key}` is {found}, and only {supported} is supported")
     }
@@ -32,7 +36,10 @@ fn require(config: &Value, key: &str, supported: Value) -> Result<()> {
 }
 
 pub(super) fn read(config: &Value) -> Result<Architecture> {
-    let Some(model_type) = config["model_type"].as_str() else { bail!("`model_type` is missing") };
+    super::format::check_version(config["candle_qat_format_version"].as_f64())?;
+    let Some(model_type) = config["model_type"].as_str() else {
+        bail!("`model_type` is missing")
+    };
     let family = Family::named(model_type)?;
     require(config, "architectures", json!([family.class()]))?;
     require(config, "hidden_act", json!("silu"))?;
@@ -40,14 +47,26 @@ pub(super) fn read(config: &Value) -> Result<Architecture> {
         require(config, key, json!(false))?;
     }
     require(config, "attention_bias", json!(family == Family::Qwen2))?;
-    if let Some(kind) = config["layer_types"].as_array().into_iter().flatten().find(|&kind| kind != "full_attention") {
+    if let Some(kind) = config["layer_types"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .find(|&kind| kind != "full_attention")
+    {
         bail!("`layer_types` has {kind}, and only \"full_attention\" is supported")
     }
-    let rope = if config["rope_scaling"].is_null() { &config["rope_parameters"] } else { &config["rope_scaling"] };
+    let rope = if config["rope_scaling"].is_null() {
+        &config["rope_parameters"]
+    } else {
+        &config["rope_scaling"]
+    };
     require(config, "partial_rotary_factor", json!(1))?;
     require(rope, "partial_rotary_factor", json!(1))?;
 
-    let (hidden, heads) = (size(config, "hidden_size", None)?, size(config, "num_attention_heads", None)?);
+    let (hidden, heads) = (
+        size(config, "hidden_size", None)?,
+        size(config, "num_attention_heads", None)?,
+    );
     let mut architecture = Architecture {
         family,
         vocab: size(config, "vocab_size", None)?,
@@ -56,10 +75,26 @@ pub(super) fn read(config: &Value) -> Result<Architecture> {
         blocks: size(config, "num_hidden_layers", None)?,
         heads,
         kv_heads: size(config, "num_key_value_heads", Some(heads))?,
-        head_size: size(config, "head_dim", Some(if family == Family::Qwen3 { 128 } else { hidden / heads }))?,
-        context: size(config, "max_position_embeddings", Some(if family == Family::Llama { 2048 } else { 32768 }))?,
+        head_size: size(
+            config,
+            "head_dim",
+            Some(if family == Family::Qwen3 {
+                128
+            } else {
+                hidden / heads
+            }),
+        )?,
+        context: size(
+            config,
+            "max_position_embeddings",
+            Some(if family == Family::Llama { 2048 } else { 32768 }),
+        )?,
         eps: number(config, "rms_norm_eps", Some(1e-6))?,
-        theta: number(rope, "rope_theta", Some(number(config, "rope_theta", Some(1e4))?))?,
+        theta: number(
+            rope,
+            "rope_theta",
+            Some(number(config, "rope_theta", Some(1e4))?),
+        )?,
         rope_divisors: None,
         tied: match &config["tie_word_embeddings"] {
             Value::Null => false,
@@ -68,7 +103,8 @@ pub(super) fn read(config: &Value) -> Result<Architecture> {
         },
     };
     architecture.check()?;
-    architecture.rope_divisors = scaling(rope, family)?.map(|scaling| architecture.divisors(scaling));
+    architecture.rope_divisors =
+        scaling(rope, family)?.map(|scaling| architecture.divisors(scaling));
     Ok(architecture)
 }
 
@@ -76,7 +112,11 @@ fn scaling(rope: &Value, family: Family) -> Result<Option<RopeScaling>> {
     if !rope.is_null() && !rope.is_object() {
         bail!("`rope_scaling` is {rope}, but must be an object or null")
     }
-    let kind = if rope["rope_type"].is_null() { &rope["type"] } else { &rope["rope_type"] };
+    let kind = if rope["rope_type"].is_null() {
+        &rope["type"]
+    } else {
+        &rope["rope_type"]
+    };
     if kind.is_null() || kind == "default" {
         return Ok(None);
     }
@@ -90,7 +130,9 @@ fn scaling(rope: &Value, family: Family) -> Result<Option<RopeScaling>> {
         original_context: number(rope, "original_max_position_embeddings", None)?,
     };
     if !(1.0..=1e6).contains(&scaling.factor) || scaling.high <= scaling.low {
-        bail!("the rope scaling needs a `factor` of 1 to 1e6, and `high_freq_factor` above `low_freq_factor`")
+        bail!(
+            "the rope scaling needs a `factor` of 1 to 1e6, and `high_freq_factor` above `low_freq_factor`"
+        )
     }
     Ok(Some(scaling))
 }
@@ -114,13 +156,27 @@ pub(super) fn write(a: &Architecture) -> Result<Value> {
         "tie_word_embeddings": a.tied,
         "torch_dtype": "float32",
     });
-    let Some(divisors) = &a.rope_divisors else { return Ok(config) };
+    let Some(divisors) = &a.rope_divisors else {
+        return Ok(config);
+    };
     // GGUF keeps only the outcome of the scaling, so look for the usual settings that give it.
     let factor = divisors.iter().copied().fold(1.0, f32::max).into();
-    let mut candidates = (4..=20).map(|power| RopeScaling { factor, low: 1.0, high: 4.0, original_context: f64::from(1 << power) });
-    let fits = |scaling: &RopeScaling| a.divisors(*scaling).iter().zip(divisors).all(|(ours, theirs)| (ours / theirs - 1.0).abs() < 1e-4);
+    let mut candidates = (4..=20).map(|power| RopeScaling {
+        factor,
+        low: 1.0,
+        high: 4.0,
+        original_context: f64::from(1 << power),
+    });
+    let fits = |scaling: &RopeScaling| {
+        a.divisors(*scaling)
+            .iter()
+            .zip(divisors)
+            .all(|(ours, theirs)| (ours / theirs - 1.0).abs() < 1e-4)
+    };
     let Some(scaling) = candidates.find(fits) else {
-        bail!("its rope_freqs.weight cannot be expressed in a config.json; start from the model's Hugging Face folder")
+        bail!(
+            "its rope_freqs.weight cannot be expressed in a config.json; start from the model's Hugging Face folder"
+        )
     };
     config["rope_scaling"] = json!({
         "rope_type": "llama3",

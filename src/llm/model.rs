@@ -45,12 +45,20 @@ impl Model {
         let (architecture, source) = if path.is_dir() {
             let config_path = path.join("config.json");
             let config = read_json(&config_path)?;
-            (hf_config::read(&config).in_file(&config_path)?, Source::Folder(Folder::open(path, config)?))
+            (
+                hf_config::read(&config).in_file(&config_path)?,
+                Source::Folder(Folder::open(path, config)?),
+            )
         } else {
             let file = Gguf::open(path)?;
             (gguf_config::read(&file).in_file(path)?, Source::Gguf(file))
         };
-        let model = Self { path: path.to_owned(), source, architecture, device: device.clone() };
+        let model = Self {
+            path: path.to_owned(),
+            source,
+            architecture,
+            device: device.clone(),
+        };
         model.check_tensors().in_file(path)?;
         Ok(model)
     }
@@ -65,7 +73,11 @@ impl Model {
                 Source::Folder(folder) => folder.check(&spec)?,
                 Source::Gguf(file) => match &file.stored(&spec.gguf_name)?.shape {
                     shape if *shape == spec.shape => vec![spec.gguf_name],
-                    shape => bail!("`{}` has shape {shape:?}, but the metadata call for {:?}", spec.gguf_name, spec.shape),
+                    shape => bail!(
+                        "`{}` has shape {shape:?}, but the metadata call for {:?}",
+                        spec.gguf_name,
+                        spec.shape
+                    ),
                 },
             };
             for name in &names {
@@ -73,9 +85,16 @@ impl Model {
             }
         }
         // Checkpoints often carry these copies of what the configuration already says.
-        unused.retain(|name| !name.ends_with("rotary_emb.inv_freq") && !["lm_head.weight", gguf_config::ROPE_DIVISORS].contains(&name.as_str()));
+        unused.retain(|name| {
+            !name.ends_with("rotary_emb.inv_freq")
+                && !["lm_head.weight", gguf_config::ROPE_DIVISORS].contains(&name.as_str())
+        });
         if !unused.is_empty() {
-            bail!("it has tensors that a supported {} model does not: {}", self.architecture.family.name(), listing(unused))
+            bail!(
+                "it has tensors that a supported {} model does not: {}",
+                self.architecture.family.name(),
+                listing(unused)
+            )
         }
         Ok(())
     }
@@ -87,8 +106,14 @@ impl Model {
                 Source::Folder(folder) => folder.rows(spec, rows)?,
                 Source::Gguf(file) => {
                     let shape = [&[rows.len()], &spec.shape[1..]].concat();
-                    let stored = blocks::decode(file.stored(&spec.gguf_name)?.dtype, &file.rows(&spec.gguf_name, rows.clone())?, &shape)?;
-                    let order = rows.clone().map(|row| (spec.gguf_row(row) - rows.start) as u32);
+                    let stored = blocks::decode(
+                        file.stored(&spec.gguf_name)?.dtype,
+                        &file.rows(&spec.gguf_name, rows.clone())?,
+                        &shape,
+                    )?;
+                    let order = rows
+                        .clone()
+                        .map(|row| (spec.gguf_row(row) - rows.start) as u32);
                     stored.index_select(&Tensor::from_iter(order, &Device::Cpu)?, 0)?
                 }
             };
@@ -105,43 +130,80 @@ impl Model {
     /// The tensors of one block, under their names within it.
     pub(super) fn block_weights(&self, block: usize) -> Result<VarBuilder<'static>> {
         let specs = self.architecture.block_tensors(block);
-        let tensors = specs.iter().map(|spec| Ok((spec.local_name().to_owned(), self.tensor(spec)?)));
-        Ok(VarBuilder::from_tensors(tensors.collect::<Result<HashMap<_, _>>>()?, DType::F32, &self.device))
+        let tensors = specs
+            .iter()
+            .map(|spec| Ok((spec.local_name().to_owned(), self.tensor(spec)?)));
+        Ok(VarBuilder::from_tensors(
+            tensors.collect::<Result<HashMap<_, _>>>()?,
+            DType::F32,
+            &self.device,
+        ))
     }
 
-    pub(super) fn block(&self, config: Config, weights: VarBuilder, rope: &Rope) -> Result<(Block, Qat)> {
-        Qat::prepare(config, weights, |qat, vb| Block::new(&self.architecture, rope, qat, vb))
+    pub(super) fn block(
+        &self,
+        config: Config,
+        weights: VarBuilder,
+        rope: &Rope,
+    ) -> Result<(Block, Qat)> {
+        Qat::prepare(config, weights, |qat, vb| {
+            Block::new(&self.architecture, rope, qat, vb)
+        })
     }
 
     /// Sends `states` through a block with these weights.
     pub(super) fn advance(&self, states: &Tensor, weights: VarBuilder, rope: &Rope) -> Result<()> {
-        self.block(Config::float(), weights, rope)?.0.advance(states)
+        self.block(Config::float(), weights, rope)?
+            .0
+            .advance(states)
     }
 
     fn slabs(&self) -> impl Iterator<Item = Range<usize>> {
-        let (vocab, rows) = (self.architecture.vocab, SLAB.div_ceil(self.architecture.hidden));
-        (0..vocab).step_by(rows).map(move |start| start..vocab.min(start + rows))
+        let (vocab, rows) = (
+            self.architecture.vocab,
+            SLAB.div_ceil(self.architecture.hidden),
+        );
+        (0..vocab)
+            .step_by(rows)
+            .map(move |start| start..vocab.min(start + rows))
     }
 
     /// `[windows, context, hidden]` for whole windows of tokens.
     pub(super) fn embed(&self, tokens: &[u32], context: usize) -> Result<Tensor> {
         let Architecture { vocab, hidden, .. } = self.architecture;
         if let Some(token) = tokens.iter().find(|&&token| token as usize >= vocab) {
-            bail!("{}: token {token} is beyond its vocabulary of {vocab}; use the model's own tokenizer", self.path.display())
+            bail!(
+                "{}: token {token} is beyond its vocabulary of {vocab}; use the model's own tokenizer",
+                self.path.display()
+            )
         }
         let mut states = vec![0f32; tokens.len() * hidden];
         for slab in self.slabs() {
-            let table = crate::ops::data::to_vec(&self.rows(&self.architecture.embedding(), slab.clone())?)?;
-            for (state, &token) in states.chunks_mut(hidden).zip(tokens).filter(|(_, token)| slab.contains(&(**token as usize))) {
+            let table = crate::ops::data::to_vec(
+                &self.rows(&self.architecture.embedding(), slab.clone())?,
+            )?;
+            for (state, &token) in states
+                .chunks_mut(hidden)
+                .zip(tokens)
+                .filter(|(_, token)| slab.contains(&(**token as usize)))
+            {
                 state.copy_from_slice(&table[(token as usize - slab.start) * hidden..][..hidden]);
             }
         }
-        Tensor::from_vec(states, (tokens.len() / context, context, hidden), &self.device)
+        Tensor::from_vec(
+            states,
+            (tokens.len() / context, context, hidden),
+            &self.device,
+        )
     }
 
     pub(super) fn rope(&self, context: usize) -> Result<Rope> {
         if !(1..=self.architecture.context).contains(&context) {
-            bail!("{}: a context of {context} tokens is not within its 1 to {}", self.path.display(), self.architecture.context)
+            bail!(
+                "{}: a context of {context} tokens is not within its 1 to {}",
+                self.path.display(),
+                self.architecture.context
+            )
         }
         Rope::new(&self.architecture, context, &self.device)
     }
@@ -153,14 +215,20 @@ impl Model {
         for block in 0..a.blocks {
             self.advance(&states, self.block_weights(block)?, &rope)?;
         }
-        let weights = VarBuilder::from_tensors([("weight".to_owned(), self.tensor(&a.final_norm())?)].into(), DType::F32, &self.device);
+        let weights = VarBuilder::from_tensors(
+            [("weight".to_owned(), self.tensor(&a.final_norm())?)].into(),
+            DType::F32,
+            &self.device,
+        );
         nn::rms_norm(a.hidden, a.eps, weights)?.forward(&states)
     }
 
     /// The logits for `[tokens, hidden]`.
     pub(super) fn head(&self, states: &Tensor) -> Result<Tensor> {
         let head = self.architecture.head();
-        let parts = self.slabs().map(|slab| linear(states, &self.rows(&head, slab)?, None));
+        let parts = self
+            .slabs()
+            .map(|slab| linear(states, &self.rows(&head, slab)?, None));
         Tensor::cat(&parts.collect::<Result<Vec<_>>>()?, 1)
     }
 
@@ -171,11 +239,18 @@ impl Model {
 
     /// The first tokens of a text, at most `limit` of them, with no special tokens added.
     pub fn tokenize(&self, text: &Text, limit: usize) -> Result<Vec<u32>> {
-        Tokenizer::of(self)?.encode(&text.content, limit).in_file(&self.path)
+        Tokenizer::of(self)?
+            .encode(&text.content, limit)
+            .in_file(&self.path)
     }
 
     /// Tokens for at least `windows` windows of `context`, and for up to `surplus` times as many.
-    pub(super) fn enough_tokens(&self, text: &Text, [windows, context]: [usize; 2], surplus: usize) -> Result<Vec<u32>> {
+    pub(super) fn enough_tokens(
+        &self,
+        text: &Text,
+        [windows, context]: [usize; 2],
+        surplus: usize,
+    ) -> Result<Vec<u32>> {
         let needed = windows.saturating_mul(context);
         let tokens = self.tokenize(text, needed.saturating_mul(surplus))?;
         if tokens.len() < needed {

@@ -11,6 +11,7 @@ use super::workspace::{Workspace, check_output};
 use super::{Format, Model, Text, write_folder, write_gguf};
 use crate::error::Locate;
 use crate::export::container::bytes_of;
+use crate::ops::data::to_vec;
 use crate::{Batches, BlockTuner, Calibration, Config, Method, Scaling, Schedule, Scheme};
 
 /// Windows are drawn from the start of the text, up to this many times as much as they hold.
@@ -42,12 +43,18 @@ pub struct Quantize {
     seed: u64,
 }
 
-fn knob(name: &str, default: f64) -> f64 { std::env::var(name).map_or(default, |v| v.parse().unwrap()) }
-
 impl Quantize {
-    /// Sigmoid rounding, 150 steps a block, each on 2 of 256 windows of 256 tokens.
+    /// Sigmoid rounding, 256 steps a block, each on 1 of 128 windows of 256 tokens.
     pub fn new(format: Format) -> Self {
-        Self { format, method: Some(Method::Sigmoid), steps: 150, windows: 256, context: 256, batch: 2, seed: 0 }
+        Self {
+            format,
+            method: Some(Method::Sigmoid),
+            steps: 256,
+            windows: 128,
+            context: 256,
+            batch: 1,
+            seed: 0,
+        }
     }
 
     /// Sets the rounding to tune with. `None` rounds to the nearest level of a grid that covers each
@@ -85,25 +92,61 @@ impl Quantize {
     ///
     /// Finished blocks are kept in `out` + `.partial` until the end. The same call after a kill
     /// goes on from them, and gives the same output as a run that was not stopped.
-    pub fn run(&self, model: &Model, text: &Text, out: impl AsRef<Path>, mut progress: impl FnMut(Progress)) -> Result<()> {
-        let (out, target, scheme) = (out.as_ref(), self.format.target(), self.format.scheme(model)?);
-        check_output(out, target, [&model.path, &text.origin]).at(format_args!("cannot write {}", out.display()))?;
+    pub fn run(
+        &self,
+        model: &Model,
+        text: &Text,
+        out: impl AsRef<Path>,
+        mut progress: impl FnMut(Progress),
+    ) -> Result<()> {
+        let (out, target, scheme) = (
+            out.as_ref(),
+            self.format.target(),
+            self.format.scheme(model)?,
+        );
+        check_output(out, target, [&model.path, &text.origin])
+            .at(format_args!("cannot write {}", out.display()))?;
         self.check(model, scheme)?;
-        let tokens = self.method.map(|_| self.draw_windows(model, text)).transpose()?;
+        let tokens = self
+            .method
+            .map(|_| self.draw_windows(model, text))
+            .transpose()?;
         let workspace = Workspace::open(out, &self.describe(model, &tokens)?)?;
-        let mut streams = tokens.map(|tokens| Streams::new(model, &tokens, self.context)).transpose()?;
-        let (blocks, steps) = (model.architecture.blocks, self.method.map_or(1, |_| self.steps));
+        let mut streams = tokens
+            .map(|tokens| Streams::new(model, &tokens, self.context))
+            .transpose()?;
+        let (blocks, steps) = (
+            model.architecture.blocks,
+            self.method.map_or(1, |_| self.steps),
+        );
         for block in 0..blocks {
             let resumed = workspace.block_path(block).exists();
-            let mut report = |step: usize| progress(Progress { done: block * steps + step, total: blocks * steps, block, resumed });
+            let mut report = |step: usize| {
+                progress(Progress {
+                    done: block * steps + step,
+                    total: blocks * steps,
+                    block,
+                    resumed,
+                })
+            };
             report(0);
-            self.block(model, scheme, &workspace, block, streams.as_mut(), &mut report).at(format_args!("block {block}"))?;
+            self.block(
+                model,
+                scheme,
+                &workspace,
+                block,
+                streams.as_mut(),
+                &mut report,
+            )
+            .at(format_args!("block {block}"))?;
             report(steps);
         }
         drop(streams);
         match target {
             Target::Gguf(dtype) => write_gguf::write(model, &workspace, dtype, out)?,
-            Target::Folder { group_size, .. } => write_folder::write(model, &workspace, scheme, group_size, out)?,
+            Target::Folder { group_size, .. } => {
+                write_folder::write(model, &workspace, scheme, group_size, out)?
+            }
         }
         workspace.remove()
     }
@@ -111,22 +154,41 @@ impl Quantize {
     /// Refuses, before any work, all that would fail later.
     fn check(&self, model: &Model, scheme: Scheme) -> Result<()> {
         if self.steps == 0 || self.context == 0 || !(1..=self.windows).contains(&self.batch) {
-            bail!("{} steps on {} of {} windows of {} tokens: each must be at least 1, and the batch at most the windows", self.steps, self.batch, self.windows, self.context)
+            bail!(
+                "{} steps on {} of {} windows of {} tokens: each must be at least 1, and the batch at most the windows",
+                self.steps,
+                self.batch,
+                self.windows,
+                self.context
+            )
         }
-        for spec in model.architecture.block_tensors(0).iter().filter(|spec| spec.is_quantized()) {
+        for spec in model
+            .architecture
+            .block_tensors(0)
+            .iter()
+            .filter(|spec| spec.is_quantized())
+        {
             scheme.for_weight(&spec.shape).in_layer(&spec.name)?;
         }
         match self.format.target() {
             Target::Gguf(dtype) => write_gguf::metadata(model, dtype).map(drop),
-            Target::Folder { bits, group_size } => write_folder::companions(model, bits, group_size).map(drop),
+            Target::Folder { bits, group_size } => {
+                write_folder::companions(model, bits, group_size).map(drop)
+            }
         }
     }
 
     fn draw_windows(&self, model: &Model, text: &Text) -> Result<Vec<u32>> {
         model.rope(self.context)?;
         let tokens = model.enough_tokens(text, [self.windows, self.context], SURPLUS)?;
-        let picks = Batches::new(tokens.len() / self.context, self.windows, self.seed)?.indices(0, &candle_core::Device::Cpu)?;
-        Ok(picks.to_vec1::<u32>()?.iter().flat_map(|&window| &tokens[window as usize * self.context..][..self.context]).copied().collect())
+        let picks = Batches::new(tokens.len() / self.context, self.windows, self.seed)?
+            .indices(0, &candle_core::Device::Cpu)?;
+        Ok(picks
+            .to_vec1::<u32>()?
+            .iter()
+            .flat_map(|&window| &tokens[window as usize * self.context..][..self.context])
+            .copied()
+            .collect())
     }
 
     /// The settings, and a hash of the tokens and of a slice of each tensor.
@@ -134,29 +196,75 @@ impl Quantize {
         let mut hasher = DefaultHasher::new();
         tokens.hash(&mut hasher);
         for spec in model.architecture.tensors() {
-            let rows = if spec.shape.len() == 1 { spec.shape[0] } else { model.architecture.head_size.min(spec.shape[0]) };
+            let rows = if spec.shape.len() == 1 {
+                spec.shape[0]
+            } else {
+                model.architecture.head_size.min(spec.shape[0])
+            };
             bytes_of(&model.rows(&spec, 0..rows)?)?.hash(&mut hasher);
         }
-        Ok(format!("candle-qat {}\n{self:?}\n{:?}\ninputs {:016x}\n", env!("CARGO_PKG_VERSION"), model.architecture, hasher.finish()))
+        Ok(format!(
+            "candle-qat {}\n{self:?}\n{:?}\ninputs {:016x}\n",
+            env!("CARGO_PKG_VERSION"),
+            model.architecture,
+            hasher.finish()
+        ))
     }
 
+    /// Chosen on single blocks of SmolLM2: see docs/language-models.md. Norms and biases stay as they are.
     fn schedule(&self, method: Method) -> Schedule {
-        let s = Schedule::new(self.steps).scale_rate(knob("LS", 0.003)).float_rate(knob("LF", 0.0)).grid_rate(knob("LR", 0.01)).momentum(knob("B1", 0.9));
-        let _ = method;
-        s.sharpness(knob("K0", 5.), knob("K1", 1000.)).hard_finish(knob("FIN", 0.1))
+        let schedule = Schedule::new(self.steps).float_rate(0.0).hard_finish(0.15);
+        let rate = |factor: f64| (factor / (self.steps as f64).sqrt()).min(0.03);
+        match method {
+            Method::Ste => schedule.grid_rate(rate(0.1)).betas(0.7, 0.999),
+            Method::Sigmoid => schedule
+                .grid_rate(rate(0.14))
+                .betas(0.7, 0.9)
+                .sharpness(15.0, 200.0),
+            Method::Normalized => schedule
+                .grid_rate(rate(0.14))
+                .betas(0.7, 0.9)
+                .sharpness(7.5, 100.0),
+        }
     }
 
     /// Brings one block into the workspace, unless it is there, and moves the streams past it.
-    fn block(&self, model: &Model, scheme: Scheme, workspace: &Workspace, block: usize, streams: Option<&mut Streams>, report: impl FnMut(usize)) -> Result<()> {
+    fn block(
+        &self,
+        model: &Model,
+        scheme: Scheme,
+        workspace: &Workspace,
+        block: usize,
+        streams: Option<&mut Streams>,
+        report: impl FnMut(usize),
+    ) -> Result<()> {
         let (path, weights) = (workspace.block_path(block), model.block_weights(block)?);
         let (Some(streams), Some(method)) = (streams, self.method) else {
-            let config = Config::new(scheme.calibration(Calibration::MinMax).scaling(Scaling::Fixed));
-            return if path.exists() { Ok(()) } else { model.block(config, weights, &model.rope(1)?)?.1.export(&path) };
+            let config = Config::new(
+                scheme
+                    .calibration(Calibration::MinMax)
+                    .scaling(Scaling::Fixed),
+            );
+            return if path.exists() {
+                Ok(())
+            } else {
+                model
+                    .block(config, weights, &model.rope(1)?)?
+                    .1
+                    .export(&path)
+            };
         };
+        let importance = importance(&streams.float)?;
         model.advance(&streams.float, weights.clone(), &streams.rope)?;
         if !path.exists() {
-            let (module, qat) = model.block(Config::new(scheme).method(method), weights, &streams.rope)?;
-            let tuner = BlockTuner::new(self.schedule(method), self.batch).seed(self.seed.wrapping_add(block as u64));
+            let (module, qat) = model.block(
+                Config::new(scheme).method(method).freeze("*norm"),
+                weights,
+                &streams.rope,
+            )?;
+            let tuner = BlockTuner::new(self.schedule(method), self.batch)
+                .weights(&importance)
+                .seed(self.seed.wrapping_add(block as u64));
             tuner.tune(&qat, &module, &streams.quantized, &streams.float, report)?;
             qat.export(&path)?;
         }
@@ -164,8 +272,31 @@ impl Quantize {
             return Ok(());
         }
         // From the file, so that later blocks see exactly what is exported, resumed or not.
-        model.advance(&streams.quantized, workspace.read(block, |packed| packed.var_builder(&model.device))?, &streams.rope)
+        model.advance(
+            &streams.quantized,
+            workspace.read(block, |packed| packed.var_builder(&model.device))?,
+            &streams.rope,
+        )
     }
+}
+
+/// How much the error of each token counts, as `[windows, context, 1]`: the inverse of its
+/// squared size where it enters the block, and at most that of a typical token.
+///
+/// Attention sinks are hundreds of times larger than other tokens. In the block that makes them so,
+/// they count in full, because every later token attends to them. In the blocks that only pass them
+/// on, they would drown out all the rest.
+fn importance(states: &Tensor) -> Result<Tensor> {
+    let energy =
+        (0..states.dim(0)?).map(|window| states.narrow(0, window, 1)?.sqr()?.sum_keepdim(2));
+    let energy = Tensor::cat(&energy.collect::<Result<Vec<_>>>()?, 0)?;
+    let mut sizes = to_vec(&energy)?;
+    let middle = sizes.len() / 2;
+    let typical = sizes
+        .select_nth_unstable_by(middle, f32::total_cmp)
+        .1
+        .max(f32::MIN_POSITIVE);
+    (energy.maximum(typical)? / f64::from(typical))?.recip()
 }
 
 /// The calibration windows between two blocks, in the float model and in the quantized one.
@@ -178,6 +309,10 @@ struct Streams {
 impl Streams {
     fn new(model: &Model, tokens: &[u32], context: usize) -> Result<Self> {
         let float = model.embed(tokens, context)?;
-        Ok(Self { quantized: float.copy()?, float, rope: model.rope(context)? })
+        Ok(Self {
+            quantized: float.copy()?,
+            float,
+            rope: model.rope(context)?,
+        })
     }
 }

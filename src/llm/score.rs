@@ -23,7 +23,12 @@ pub struct Score {
 
 fn log_total(logits: &[f32]) -> f64 {
     let top = logits.iter().copied().fold(f32::MIN, f32::max);
-    f64::from(top) + logits.iter().map(|logit| f64::from((logit - top).exp())).sum::<f64>().ln()
+    f64::from(top)
+        + logits
+            .iter()
+            .map(|logit| f64::from((logit - top).exp()))
+            .sum::<f64>()
+            .ln()
 }
 
 fn divergence(reference: &[f32], logits: &[f32], total: f64) -> f64 {
@@ -38,23 +43,43 @@ fn divergence(reference: &[f32], logits: &[f32], total: f64) -> f64 {
 impl Model {
     /// Scores the first `windows` runs of `context` tokens of a text, each on its own and with no
     /// token put before it. The reference must have the same vocabulary.
-    pub fn score(&self, text: &Text, context: usize, windows: usize, reference: Option<&Model>) -> Result<Score> {
+    pub fn score(
+        &self,
+        text: &Text,
+        context: usize,
+        windows: usize,
+        reference: Option<&Model>,
+    ) -> Result<Score> {
         if context < 2 || windows == 0 {
-            bail!("{windows} windows of {context} tokens leave nothing to predict; give at least 1 window of 2")
+            bail!(
+                "{windows} windows of {context} tokens leave nothing to predict; give at least 1 window of 2"
+            )
         }
         self.rope(context)?;
-        let (tokens, vocab) = (self.enough_tokens(text, [windows, context], 1)?, self.architecture.vocab);
+        let (tokens, vocab) = (
+            self.enough_tokens(text, [windows, context], 1)?,
+            self.architecture.vocab,
+        );
         if let Some(other) = reference
             && (other.architecture.vocab != vocab || other.tokenize(text, tokens.len())? != tokens)
         {
-            bail!("{} and {} tokenize differently; give the model that was quantized as the reference", self.path.display(), other.path.display())
+            bail!(
+                "{} and {} tokenize differently; give the model that was quantized as the reference",
+                self.path.display(),
+                other.path.display()
+            )
         }
         let models = [self].into_iter().chain(reference);
-        let states = models.map(|model| Ok((model, model.final_states(&tokens, context)?.flatten_to(1)?))).collect::<Result<Vec<_>>>()?;
+        let states = models
+            .map(|model| Ok((model, model.final_states(&tokens, context)?.flatten_to(1)?)))
+            .collect::<Result<Vec<_>>>()?;
         let (share, mut sums) = (LOGITS.div_ceil(vocab), [0.0; 2]);
         for start in (0..tokens.len()).step_by(share) {
             let rows = share.min(tokens.len() - start);
-            let logits = states.iter().map(|(model, states)| to_vec(&model.head(&states.narrow(0, start, rows)?)?)).collect::<Result<Vec<_>>>()?;
+            let logits = states
+                .iter()
+                .map(|(model, states)| to_vec(&model.head(&states.narrow(0, start, rows)?)?))
+                .collect::<Result<Vec<_>>>()?;
             let terms = threads::map(0..rows, |row| {
                 let next = start + row + 1;
                 if next.is_multiple_of(context) {
@@ -62,16 +87,27 @@ impl Model {
                 }
                 let ours = &logits[0][row * vocab..][..vocab];
                 let total = log_total(ours);
-                let kl = logits.get(1).map_or(0.0, |theirs| divergence(&theirs[row * vocab..][..vocab], ours, total));
+                let kl = logits.get(1).map_or(0.0, |theirs| {
+                    divergence(&theirs[row * vocab..][..vocab], ours, total)
+                });
                 [total - f64::from(ours[tokens[next] as usize]), kl]
             });
-            sums = terms.iter().fold(sums, |sums, term| [sums[0] + term[0], sums[1] + term[1]]);
+            sums = terms
+                .iter()
+                .fold(sums, |sums, term| [sums[0] + term[0], sums[1] + term[1]]);
         }
         if !sums.iter().all(|sum| sum.is_finite()) {
-            bail!("{}: the logits overflow; its weights, or the reference's, are damaged", self.path.display())
+            bail!(
+                "{}: the logits overflow; its weights, or the reference's, are damaged",
+                self.path.display()
+            )
         }
         let count = windows * (context - 1);
         let [loss, kl] = sums.map(|sum| sum / count as f64);
-        Ok(Score { perplexity: loss.exp(), kl_divergence: reference.map(|_| kl), tokens: count })
+        Ok(Score {
+            perplexity: loss.exp(),
+            kl_divergence: reference.map(|_| kl),
+            tokens: count,
+        })
     }
 }

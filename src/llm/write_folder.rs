@@ -29,30 +29,48 @@ const COMPANIONS: [&str; 9] = [
 ];
 
 /// Every file but the weights. Making them first refuses what cannot be converted before any work.
-pub(super) fn companions(model: &Model, bits: u8, group_size: usize) -> Result<Vec<(&'static str, Vec<u8>)>> {
+pub(super) fn companions(
+    model: &Model,
+    bits: u8,
+    group_size: usize,
+) -> Result<Vec<(&'static str, Vec<u8>)>> {
     let mut files = Vec::new();
     let mut config = match &model.source {
         Source::Folder(folder) => {
-            for (name, path) in COMPANIONS.map(|name| (name, folder.path.join(name))).into_iter().filter(|(_, path)| path.is_file()) {
+            for (name, path) in COMPANIONS
+                .map(|name| (name, folder.path.join(name)))
+                .into_iter()
+                .filter(|(_, path)| path.is_file())
+            {
                 files.push((name, fs::read(&path).in_file(&path)?));
             }
             folder.config.clone()
         }
         Source::Gguf(file) => {
             let mut config = hf_config::write(&model.architecture).in_file(&file.path)?;
-            let [definition, settings] = tokenizer::to_folder(file, &mut config).in_file(&file.path)?;
+            let [definition, settings] =
+                tokenizer::to_folder(file, &mut config).in_file(&file.path)?;
             files.push(("tokenizer.json", definition.to_string().into_bytes()));
-            files.push(("tokenizer_config.json", format!("{settings:#}\n").into_bytes()));
+            files.push((
+                "tokenizer_config.json",
+                format!("{settings:#}\n").into_bytes(),
+            ));
             config
         }
     };
     config["quantization_config"] = compressed::config(bits, group_size);
-    config["candle_qat_format_version"] = 1.into();
+    config["candle_qat_format_version"] = super::format::VERSION.into();
     files.push(("config.json", format!("{config:#}\n").into_bytes()));
     Ok(files)
 }
 
-pub(super) fn write(model: &Model, workspace: &Workspace, scheme: Scheme, group_size: usize, out: &Path) -> Result<()> {
+pub(super) fn write(
+    model: &Model,
+    workspace: &Workspace,
+    scheme: Scheme,
+    group_size: usize,
+    out: &Path,
+) -> Result<()> {
     let (specs, staging) = (model.architecture.tensors(), workspace.path.join("output"));
     let mut entries = Vec::new();
     for spec in &specs {
@@ -66,28 +84,63 @@ pub(super) fn write(model: &Model, workspace: &Workspace, scheme: Scheme, group_
         fs::remove_dir_all(&staging).in_file(&staging)?;
     }
     fs::create_dir(&staging).in_file(&staging)?;
-    container::write(&staging.join("model.safetensors"), ("format", "pt".to_owned()), entries)?;
+    container::write(
+        &staging.join("model.safetensors"),
+        ("format", "pt".to_owned()),
+        entries,
+    )?;
     for (name, bytes) in companions(model, scheme.bits, group_size)? {
         atomic::write(&staging.join(name), |file| Ok(file.write_all(&bytes)?))?;
     }
     fs::rename(&staging, out).in_file(out)
 }
 
-fn trained<'a>(workspace: &'a Workspace, spec: &'a Spec, scheme: Scheme, group_size: usize) -> Result<[Entry<'a>; 3]> {
-    let (name, [rows, columns], dtype) = (&spec.name, [spec.shape[0], spec.shape[1]], scheme.precision.dtype());
+fn trained<'a>(
+    workspace: &'a Workspace,
+    spec: &'a Spec,
+    scheme: Scheme,
+    group_size: usize,
+) -> Result<[Entry<'a>; 3]> {
+    let (name, [rows, columns], dtype) = (
+        &spec.name,
+        [spec.shape[0], spec.shape[1]],
+        scheme.precision.dtype(),
+    );
     let packed = move || Ok(compressed::pack(&workspace.codes(spec)?));
-    let scales = move || bytes_of(&Tensor::new(workspace.codes(spec)?.scales, &Device::Cpu)?.to_dtype(dtype)?);
+    let scales = move || {
+        bytes_of(&Tensor::new(workspace.codes(spec)?.scales, &Device::Cpu)?.to_dtype(dtype)?)
+    };
     Ok([
-        Entry::lazy(format!("{name}_packed"), DType::I32.into(), vec![rows, compressed::words(columns, scheme.bits)], packed),
-        Entry::lazy(format!("{name}_scale"), dtype.into(), vec![rows, columns / group_size], scales),
-        Entry::tensor(format!("{name}_shape"), Tensor::new(&[rows as i64, columns as i64], &Device::Cpu)?),
+        Entry::lazy(
+            format!("{name}_packed"),
+            DType::I32.into(),
+            vec![rows, compressed::words(columns, scheme.bits)],
+            packed,
+        ),
+        Entry::lazy(
+            format!("{name}_scale"),
+            dtype.into(),
+            vec![rows, columns / group_size],
+            scales,
+        ),
+        Entry::tensor(
+            format!("{name}_shape"),
+            Tensor::new(&[rows as i64, columns as i64], &Device::Cpu)?,
+        ),
     ])
 }
 
 fn untouched<'a>(model: &'a Model, spec: &'a Spec) -> Result<Entry<'a>> {
     let (name, shape) = (spec.name.clone(), spec.shape.clone());
     Ok(match &model.source {
-        Source::Folder(folder) => Entry::lazy(name, folder.float_dtype(&spec.name, &shape)?.into(), shape, || folder.bytes(&spec.name)),
-        Source::Gguf(_) => Entry::lazy(name, DType::F32.into(), shape, || bytes_of(&model.tensor(spec)?)),
+        Source::Folder(folder) => Entry::lazy(
+            name,
+            folder.float_dtype(&spec.name, &shape)?.into(),
+            shape,
+            || folder.bytes(&spec.name),
+        ),
+        Source::Gguf(_) => Entry::lazy(name, DType::F32.into(), shape, || {
+            bytes_of(&model.tensor(spec)?)
+        }),
     })
 }

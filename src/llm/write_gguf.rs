@@ -17,31 +17,70 @@ use crate::export::gguf::{self, Outgoing, Value, blocks};
 pub(super) fn metadata(model: &Model, dtype: GgmlDType) -> Result<Vec<(String, Value)>> {
     let mut metadata = match &model.source {
         Source::Gguf(file) => file.metadata.clone(),
-        Source::Folder(folder) => [gguf_config::write(&model.architecture), tokenizer::to_gguf(folder, model.architecture.vocab)?].concat(),
+        Source::Folder(folder) => [
+            gguf_config::write(&model.architecture),
+            tokenizer::to_gguf(folder, model.architecture.vocab)?,
+        ]
+        .concat(),
     };
-    let stamps = [("general.file_type", blocks::scheme(dtype)?.1), ("general.quantization_version", 2), ("candle_qat.format_version", 1)];
-    metadata.retain(|(key, _)| stamps.iter().all(|(stamp, _)| key != stamp) && !key.starts_with("quantize.imatrix."));
+    let stamps = [
+        ("general.file_type", blocks::scheme(dtype)?.1),
+        ("general.quantization_version", 2),
+        ("candle_qat.format_version", super::format::VERSION),
+    ];
+    metadata.retain(|(key, _)| {
+        stamps.iter().all(|(stamp, _)| key != stamp) && !key.starts_with("quantize.imatrix.")
+    });
     metadata.extend(stamps.map(|(key, value)| (key.to_owned(), Value::u32(value))));
     Ok(metadata)
 }
 
-pub(super) fn write(model: &Model, workspace: &Workspace, dtype: GgmlDType, out: &Path) -> Result<()> {
+pub(super) fn write(
+    model: &Model,
+    workspace: &Workspace,
+    dtype: GgmlDType,
+    out: &Path,
+) -> Result<()> {
     let specs = model.architecture.tensors();
     let mut tensors = Vec::new();
     for spec in &specs {
-        tensors.push(if spec.is_quantized() { outgoing(spec, dtype, move || trained(workspace, spec, dtype)) } else { untouched(model, spec)? });
+        tensors.push(if spec.is_quantized() {
+            outgoing(spec, dtype, move || trained(workspace, spec, dtype))
+        } else {
+            untouched(model, spec)?
+        });
     }
-    tensors.extend(model.architecture.rope_divisors.as_ref().map(|divisors| Outgoing {
-        name: ROPE_DIVISORS.to_owned(),
-        shape: vec![divisors.len()],
-        dtype: GgmlDType::F32,
-        bytes: Box::new(|| Ok(divisors.iter().flat_map(|divisor| divisor.to_le_bytes()).collect())),
-    }));
+    tensors.extend(
+        model
+            .architecture
+            .rope_divisors
+            .as_ref()
+            .map(|divisors| Outgoing {
+                name: ROPE_DIVISORS.to_owned(),
+                shape: vec![divisors.len()],
+                dtype: GgmlDType::F32,
+                bytes: Box::new(|| {
+                    Ok(divisors
+                        .iter()
+                        .flat_map(|divisor| divisor.to_le_bytes())
+                        .collect())
+                }),
+            }),
+    );
     gguf::write(out, metadata(model, dtype)?, tensors)
 }
 
-fn outgoing<'a>(spec: &Spec, dtype: GgmlDType, bytes: impl FnOnce() -> Result<Vec<u8>> + 'a) -> Outgoing<'a> {
-    Outgoing { name: spec.gguf_name.clone(), shape: spec.shape.clone(), dtype, bytes: Box::new(bytes) }
+fn outgoing<'a>(
+    spec: &Spec,
+    dtype: GgmlDType,
+    bytes: impl FnOnce() -> Result<Vec<u8>> + 'a,
+) -> Outgoing<'a> {
+    Outgoing {
+        name: spec.gguf_name.clone(),
+        shape: spec.shape.clone(),
+        dtype,
+        bytes: Box::new(bytes),
+    }
 }
 
 /// Blocks lie along rows, so the rows can be reordered after they are encoded.
@@ -56,9 +95,13 @@ fn trained(workspace: &Workspace, spec: &Spec, dtype: GgmlDType) -> Result<Vec<u
 
 fn untouched<'a>(model: &'a Model, spec: &'a Spec) -> Result<Outgoing<'a>> {
     Ok(match &model.source {
-        Source::Gguf(file) => outgoing(spec, file.stored(&spec.gguf_name)?.dtype, || file.rows(&spec.gguf_name, 0..spec.shape[0])),
+        Source::Gguf(file) => outgoing(spec, file.stored(&spec.gguf_name)?.dtype, || {
+            file.rows(&spec.gguf_name, 0..spec.shape[0])
+        }),
         // llama.cpp wants norms and biases in f32.
-        Source::Folder(_) if spec.shape.len() == 1 => outgoing(spec, GgmlDType::F32, || bytes_of(&model.tensor(spec)?)),
+        Source::Folder(_) if spec.shape.len() == 1 => {
+            outgoing(spec, GgmlDType::F32, || bytes_of(&model.tensor(spec)?))
+        }
         Source::Folder(folder) => {
             let dtype = match folder.float_dtype(&spec.name, &spec.shape)? {
                 DType::F16 => GgmlDType::F16,

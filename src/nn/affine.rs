@@ -19,12 +19,20 @@ impl Affine {
     /// A weight of shape `dims`, initialized as candle does.
     pub(super) fn new(qat: &Qat, dims: &[usize], vb: &VarBuilder) -> Result<Self> {
         let weight = qat.weight(dims, "weight", candle_nn::init::DEFAULT_KAIMING_NORMAL, vb)?;
-        Ok(Self { name: vb.prefix(), input: qat.quantizer(vb.clone())?, weight, bias: None })
+        Ok(Self {
+            name: vb.prefix(),
+            input: qat.quantizer(vb.clone())?,
+            weight,
+            bias: None,
+        })
     }
 
     pub(super) fn with_bias(mut self, inputs: usize, vb: &VarBuilder) -> Result<Self> {
         let bound = (inputs as f64).sqrt().recip();
-        let init = Init::Uniform { lo: -bound, up: bound };
+        let init = Init::Uniform {
+            lo: -bound,
+            up: bound,
+        };
         self.bias = Some(vb.get_with_hints(self.weight.var.dim(0)?, "bias", init)?);
         Ok(self)
     }
@@ -35,8 +43,15 @@ impl Affine {
         x: &Tensor,
         op: impl FnOnce(&Tensor, &Tensor, Option<&Tensor>) -> Result<Tensor>,
     ) -> Result<Tensor> {
-        let (x, weight) = (self.input.forward(x)?, self.weight.tensor()?.to_dtype(x.dtype())?);
-        let bias = self.bias.as_ref().map(|bias| bias.to_dtype(x.dtype())).transpose()?;
+        let (x, weight) = (
+            self.input.forward(x)?,
+            self.weight.tensor()?.to_dtype(x.dtype())?,
+        );
+        let bias = self
+            .bias
+            .as_ref()
+            .map(|bias| bias.to_dtype(x.dtype()))
+            .transpose()?;
         op(&x, &weight, bias.as_ref()).in_layer(&self.name)
     }
 }

@@ -43,7 +43,12 @@ impl Qat {
     /// If the layer's weight is quantized, the running statistics are folded into its weight and
     /// bias here and now, so training sees the one layer that a runtime computes. Otherwise the
     /// BatchNorm stays, and trains as usual.
-    pub fn batch_norm<L: Foldable>(&self, mut layer: L, config: impl Into<BatchNormConfig>, vb: VarBuilder) -> Result<WithBatchNorm<L>> {
+    pub fn batch_norm<L: Foldable>(
+        &self,
+        mut layer: L,
+        config: impl Into<BatchNormConfig>,
+        vb: VarBuilder,
+    ) -> Result<WithBatchNorm<L>> {
         let affine = layer.affine();
         let (channels, quantized) = (affine.weight.var.dim(0)?, affine.weight.quantizer.is_some());
         if quantized && self.is_restoring() {
@@ -54,22 +59,35 @@ impl Qat {
         if quantized {
             fold(self, affine, &norm).in_layer(&affine.name)?;
         }
-        Ok(WithBatchNorm { layer, norm: (!quantized).then_some(norm) })
+        Ok(WithBatchNorm {
+            layer,
+            norm: (!quantized).then_some(norm),
+        })
     }
 }
 
 fn fold(qat: &Qat, affine: &mut Affine, norm: &BatchNorm) -> Result<()> {
-    let (weight, mean, variance) = (affine.weight.var.as_tensor(), norm.running_mean(), norm.running_var());
+    let (weight, mean, variance) = (
+        affine.weight.var.as_tensor(),
+        norm.running_mean(),
+        norm.running_var(),
+    );
     let mut sources = vec![weight, mean, variance];
     let mut gain = (variance + norm.eps())?.sqrt()?.recip()?;
-    let centred = affine.bias.as_ref().map_or_else(|| mean.neg(), |bias| bias - mean)?;
+    let centred = affine
+        .bias
+        .as_ref()
+        .map_or_else(|| mean.neg(), |bias| bias - mean)?;
     let mut bias = (centred * &gain)?;
     if let Some((gamma, beta)) = norm.weight_and_bias() {
         (gain, bias) = ((gain * gamma)?, ((bias * gamma)? + beta)?);
         sources.extend([gamma, beta]);
     }
     sources.extend(&affine.bias);
-    let folded = weight.flatten_from(1)?.broadcast_mul(&gain.unsqueeze(1)?)?.reshape(weight.shape())?;
+    let folded = weight
+        .flatten_from(1)?
+        .broadcast_mul(&gain.unsqueeze(1)?)?
+        .reshape(weight.shape())?;
     let (weight, bias) = qat.fold(&affine.name, &affine.weight, [folded, bias], &sources)?;
     (affine.weight, affine.bias) = (weight, Some(bias));
     Ok(())

@@ -17,32 +17,89 @@ pub struct Conv2d(pub(super) Affine, Conv2dConfig);
 
 impl Qat {
     /// In place of `candle_nn::conv1d`.
-    pub fn conv1d(&self, inputs: usize, outputs: usize, kernel: usize, config: Conv1dConfig, vb: VarBuilder) -> Result<Conv1d> {
-        let Conv1d(affine, config) = self.conv1d_no_bias(inputs, outputs, kernel, config, vb.clone())?;
+    pub fn conv1d(
+        &self,
+        inputs: usize,
+        outputs: usize,
+        kernel: usize,
+        config: Conv1dConfig,
+        vb: VarBuilder,
+    ) -> Result<Conv1d> {
+        let Conv1d(affine, config) =
+            self.conv1d_no_bias(inputs, outputs, kernel, config, vb.clone())?;
         Ok(Conv1d(affine.with_bias(inputs, &vb)?, config))
     }
 
     /// In place of `candle_nn::conv1d_no_bias`.
-    pub fn conv1d_no_bias(&self, inputs: usize, outputs: usize, kernel: usize, config: Conv1dConfig, vb: VarBuilder) -> Result<Conv1d> {
-        let Conv1dConfig { padding, stride, dilation, groups, cudnn_fwd_algo } = config;
-        let config = Conv2dConfig { padding, stride, dilation, groups, cudnn_fwd_algo };
-        Ok(Conv1d(self.filters([inputs, outputs], &[kernel], groups, &vb)?, config))
+    pub fn conv1d_no_bias(
+        &self,
+        inputs: usize,
+        outputs: usize,
+        kernel: usize,
+        config: Conv1dConfig,
+        vb: VarBuilder,
+    ) -> Result<Conv1d> {
+        let Conv1dConfig {
+            padding,
+            stride,
+            dilation,
+            groups,
+            cudnn_fwd_algo,
+        } = config;
+        let config = Conv2dConfig {
+            padding,
+            stride,
+            dilation,
+            groups,
+            cudnn_fwd_algo,
+        };
+        Ok(Conv1d(
+            self.filters([inputs, outputs], &[kernel], groups, &vb)?,
+            config,
+        ))
     }
 
     /// In place of `candle_nn::conv2d`.
-    pub fn conv2d(&self, inputs: usize, outputs: usize, kernel: usize, config: Conv2dConfig, vb: VarBuilder) -> Result<Conv2d> {
-        let Conv2d(affine, config) = self.conv2d_no_bias(inputs, outputs, kernel, config, vb.clone())?;
+    pub fn conv2d(
+        &self,
+        inputs: usize,
+        outputs: usize,
+        kernel: usize,
+        config: Conv2dConfig,
+        vb: VarBuilder,
+    ) -> Result<Conv2d> {
+        let Conv2d(affine, config) =
+            self.conv2d_no_bias(inputs, outputs, kernel, config, vb.clone())?;
         Ok(Conv2d(affine.with_bias(inputs, &vb)?, config))
     }
 
     /// In place of `candle_nn::conv2d_no_bias`.
-    pub fn conv2d_no_bias(&self, inputs: usize, outputs: usize, kernel: usize, config: Conv2dConfig, vb: VarBuilder) -> Result<Conv2d> {
-        Ok(Conv2d(self.filters([inputs, outputs], &[kernel, kernel], config.groups, &vb)?, config))
+    pub fn conv2d_no_bias(
+        &self,
+        inputs: usize,
+        outputs: usize,
+        kernel: usize,
+        config: Conv2dConfig,
+        vb: VarBuilder,
+    ) -> Result<Conv2d> {
+        Ok(Conv2d(
+            self.filters([inputs, outputs], &[kernel, kernel], config.groups, &vb)?,
+            config,
+        ))
     }
 
-    fn filters(&self, [inputs, outputs]: [usize; 2], kernel: &[usize], groups: usize, vb: &VarBuilder) -> Result<Affine> {
+    fn filters(
+        &self,
+        [inputs, outputs]: [usize; 2],
+        kernel: &[usize],
+        groups: usize,
+        vb: &VarBuilder,
+    ) -> Result<Affine> {
         if groups == 0 || !inputs.is_multiple_of(groups) || !outputs.is_multiple_of(groups) {
-            bail!("layer `{}`: {groups} groups must divide its {inputs} input and {outputs} output channels", vb.prefix())
+            bail!(
+                "layer `{}`: {groups} groups must divide its {inputs} input and {outputs} output channels",
+                vb.prefix()
+            )
         }
         Affine::new(self, &[&[outputs, inputs / groups], kernel].concat(), vb)
     }
@@ -50,12 +107,14 @@ impl Qat {
 
 impl Module for Conv1d {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
-        self.0.forward(x, |x, weight, bias| conv(x, weight, bias, self.1))
+        self.0
+            .forward(x, |x, weight, bias| conv(x, weight, bias, self.1))
     }
 }
 
 impl Module for Conv2d {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
-        self.0.forward(x, |x, weight, bias| conv(x, weight, bias, self.1))
+        self.0
+            .forward(x, |x, weight, bias| conv(x, weight, bias, self.1))
     }
 }

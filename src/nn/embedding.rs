@@ -15,7 +15,16 @@ pub struct Embedding(Weight);
 impl Qat {
     /// In place of `candle_nn::embedding`.
     pub fn embedding(&self, entries: usize, size: usize, vb: VarBuilder) -> Result<Embedding> {
-        self.weight((entries, size), "weight", Init::Randn { mean: 0.0, stdev: 1.0 }, &vb).map(Embedding)
+        self.weight(
+            (entries, size),
+            "weight",
+            Init::Randn {
+                mean: 0.0,
+                stdev: 1.0,
+            },
+            &vb,
+        )
+        .map(Embedding)
     }
 }
 
@@ -25,12 +34,19 @@ impl Embedding {
     pub fn tied_head(&self, qat: &Qat, vb: VarBuilder) -> Result<Linear> {
         let (name, input) = (vb.prefix(), qat.quantizer(vb)?);
         input.check_width(self.0.var.dim(1)?)?;
-        Ok(Linear(Affine { name, input, weight: self.0.clone(), bias: None }))
+        Ok(Linear(Affine {
+            name,
+            input,
+            weight: self.0.clone(),
+            bias: None,
+        }))
     }
 }
 
 impl Module for Embedding {
     fn forward(&self, indices: &Tensor) -> Result<Tensor> {
-        candle_nn::Embedding::new(self.0.tensor()?, self.0.var.dim(1)?).forward(indices).in_layer(&self.0.name)
+        candle_nn::Embedding::new(self.0.tensor()?, self.0.var.dim(1)?)
+            .forward(indices)
+            .in_layer(&self.0.name)
     }
 }

@@ -30,7 +30,10 @@ pub struct Linear(pub(super) Affine);
 impl Qat {
     /// In place of `candle_nn::linear`.
     pub fn linear(&self, inputs: usize, outputs: usize, vb: VarBuilder) -> Result<Linear> {
-        self.linear_no_bias(inputs, outputs, vb.clone())?.0.with_bias(inputs, &vb).map(Linear)
+        self.linear_no_bias(inputs, outputs, vb.clone())?
+            .0
+            .with_bias(inputs, &vb)
+            .map(Linear)
     }
 
     /// In place of `candle_nn::linear_no_bias`.

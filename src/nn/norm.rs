@@ -5,6 +5,15 @@ use candle_nn::{Init, LayerNormConfig, VarBuilder};
 
 use crate::ops::transformer;
 
+/// Reads a tensor under its usual name, or under the one that older checkpoints use.
+fn parameter(size: usize, names: [&str; 2], initial: f64, vb: &VarBuilder) -> Result<Tensor> {
+    let name = names
+        .into_iter()
+        .find(|name| vb.contains_tensor(name))
+        .unwrap_or(names[0]);
+    vb.get_with_hints(size, name, Init::Const(initial))
+}
+
 /// `x / sqrt(mean(x²) + eps) * weight` over the last dimension. Made by [`rms_norm`].
 #[derive(Clone, Debug)]
 pub struct RmsNorm {
@@ -14,7 +23,21 @@ pub struct RmsNorm {
 
 /// In place of `candle_nn::rms_norm`.
 pub fn rms_norm(size: usize, eps: f64, vb: VarBuilder) -> Result<RmsNorm> {
-    Ok(RmsNorm { weight: vb.get_with_hints(size, "weight", Init::Const(1.0))?, eps: eps as f32 })
+    Ok(RmsNorm {
+        weight: parameter(size, ["weight", "gamma"], 1.0, &vb)?,
+        eps: eps as f32,
+    })
+}
+
+impl RmsNorm {
+    /// The same, without the cost of a gradient for its weight.
+    #[cfg(feature = "llm")]
+    pub(crate) fn frozen(self) -> Self {
+        Self {
+            weight: self.weight.detach(),
+            ..self
+        }
+    }
 }
 
 impl Module for RmsNorm {
@@ -32,15 +55,30 @@ pub struct LayerNorm {
 }
 
 /// In place of `candle_nn::layer_norm`.
-pub fn layer_norm(size: usize, config: impl Into<LayerNormConfig>, vb: VarBuilder) -> Result<LayerNorm> {
+pub fn layer_norm(
+    size: usize,
+    config: impl Into<LayerNormConfig>,
+    vb: VarBuilder,
+) -> Result<LayerNorm> {
     let config = config.into();
-    let bias = config.affine.then(|| vb.get_with_hints(size, "bias", Init::Const(0.0))).transpose()?;
-    Ok(LayerNorm { scaling: rms_norm(size, config.eps, vb)?, bias, remove_mean: config.remove_mean })
+    let bias = config
+        .affine
+        .then(|| parameter(size, ["bias", "beta"], 0.0, &vb))
+        .transpose()?;
+    Ok(LayerNorm {
+        scaling: rms_norm(size, config.eps, vb)?,
+        bias,
+        remove_mean: config.remove_mean,
+    })
 }
 
 impl Module for LayerNorm {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
-        let centred = if self.remove_mean { x.broadcast_sub(&x.mean_keepdim(D::Minus1)?)? } else { x.clone() };
+        let centred = if self.remove_mean {
+            x.broadcast_sub(&x.mean_keepdim(D::Minus1)?)?
+        } else {
+            x.clone()
+        };
         let y = self.scaling.forward(&centred)?;
         match &self.bias {
             Some(bias) => y.broadcast_add(&bias.to_dtype(y.dtype())?),

@@ -11,49 +11,109 @@ use super::record::{if_tracked, record};
 use crate::kernel::conv::{Axis, Conv, MaxPool};
 
 /// A convolution over one or two axes, as the rank of `weight` says.
-pub(crate) fn conv(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>, config: Conv2dConfig) -> Result<Tensor> {
-    let Conv2dConfig { padding, stride, dilation, groups, .. } = config;
+pub(crate) fn conv(
+    x: &Tensor,
+    weight: &Tensor,
+    bias: Option<&Tensor>,
+    config: Conv2dConfig,
+) -> Result<Tensor> {
+    let Conv2dConfig {
+        padding,
+        stride,
+        dilation,
+        groups,
+        ..
+    } = config;
     let (dims, filter) = (x.dims(), weight.dims());
     if dims.len() != filter.len() || dims[1] != filter[1] * groups {
-        bail!("the input has shape {dims:?}, but must have {} dimensions and {} channels", filter.len(), filter[1] * groups)
+        bail!(
+            "the input has shape {dims:?}, but must have {} dimensions and {} channels",
+            filter.len(),
+            filter[1] * groups
+        )
     }
-    let axis = |d: usize| Axis { input: dims[d], kernel: filter[d], stride, padding, dilation };
-    let line = Axis { input: 1, kernel: 1, stride: 1, padding: 0, dilation: 1 };
-    let axes = if dims.len() == 3 { [line, axis(2)] } else { [axis(2), axis(3)] };
+    let axis = |d: usize| Axis {
+        input: dims[d],
+        kernel: filter[d],
+        stride,
+        padding,
+        dilation,
+    };
+    let line = Axis {
+        input: 1,
+        kernel: 1,
+        stride: 1,
+        padding: 0,
+        dilation: 1,
+    };
+    let axes = if dims.len() == 3 {
+        [line, axis(2)]
+    } else {
+        [axis(2), axis(3)]
+    };
     if axes.iter().any(|axis| axis.output() == 0) {
-        bail!("a kernel of {:?} with {config:?} does not fit an input of shape {dims:?}", &filter[2..])
+        bail!(
+            "a kernel of {:?} with {config:?} does not fit an input of shape {dims:?}",
+            &filter[2..]
+        )
     }
     let absent = weight.detach();
     let tensors = [x, weight, bias.unwrap_or(&absent)];
     if !fusable(&tensors) {
         return conv_twin(x, weight, bias, config);
     }
-    let kernel = Conv { groups, inputs: filter[1], outputs: filter[0] / groups, axes };
+    let kernel = Conv {
+        groups,
+        inputs: filter[1],
+        outputs: filter[0] / groups,
+        axes,
+    };
     let y = with_slices(tensors, |[x, w, b]| kernel.forward(x, w, bias.map(|_| b)))?;
     let mut shape = vec![dims[0], filter[0]];
     shape.extend(axes[4 - dims.len()..].iter().map(Axis::output));
-    record("conv", tensors, (CpuStorage::F32(y), shape.into()), move |[x, w, b], grad| {
-        with_slices([x, w, grad], |[xs, ws, grad]| {
-            Ok([
-                if_tracked(x, || Ok(like(kernel.input_gradient(ws, grad), x)))?,
-                if_tracked(w, || Ok(like(kernel.weight_gradient(xs, grad), w)))?,
-                if_tracked(b, || Ok(like(kernel.bias_gradient(grad), b)))?,
-            ])
-        })?
-    })
+    record(
+        "conv",
+        tensors,
+        (CpuStorage::F32(y), shape.into()),
+        move |[x, w, b], grad| {
+            with_slices([x, w, grad], |[xs, ws, grad]| {
+                Ok([
+                    if_tracked(x, || Ok(like(kernel.input_gradient(ws, grad), x)))?,
+                    if_tracked(w, || Ok(like(kernel.weight_gradient(xs, grad), w)))?,
+                    if_tracked(b, || Ok(like(kernel.bias_gradient(grad), b)))?,
+                ])
+            })?
+        },
+    )
 }
 
-pub(super) fn conv_twin(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>, config: Conv2dConfig) -> Result<Tensor> {
-    let Conv2dConfig { padding, stride, dilation, groups, .. } = config;
+pub(super) fn conv_twin(
+    x: &Tensor,
+    weight: &Tensor,
+    bias: Option<&Tensor>,
+    config: Conv2dConfig,
+) -> Result<Tensor> {
+    let Conv2dConfig {
+        padding,
+        stride,
+        dilation,
+        groups,
+        ..
+    } = config;
     // Padding, then cutting off what no window reads, leaves no remainder on any axis.
     let mut x = x.clone();
     for axis in 2..x.rank() {
         x = x.pad_with_zeros(axis, padding, padding)?;
         let (len, reach) = (x.dim(axis)?, dilation * (weight.dim(axis)? - 1) + 1);
-        x = x.narrow(axis, 0, len - (len - reach) % stride)?.contiguous()?;
+        x = x
+            .narrow(axis, 0, len - (len - reach) % stride)?
+            .contiguous()?;
     }
     let y = match x.rank() {
-        3 => x.unsqueeze(2)?.conv2d(&weight.unsqueeze(2)?, 0, stride, dilation, groups)?.squeeze(2)?,
+        3 => x
+            .unsqueeze(2)?
+            .conv2d(&weight.unsqueeze(2)?, 0, stride, dilation, groups)?
+            .squeeze(2)?,
         _ => x.conv2d(weight, 0, stride, dilation, groups)?,
     };
     let Some(bias) = bias else { return Ok(y) };
@@ -69,10 +129,18 @@ pub(super) fn conv_twin(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>, conf
 /// is an error when windows overlap.
 pub fn max_pool2d(x: &Tensor, kernel: usize, stride: usize) -> Result<Tensor> {
     let (batch, channels, height, width) = x.dims4()?;
-    let axes = [height, width].map(|input| Axis { input, kernel, stride, padding: 0, dilation: 1 });
+    let axes = [height, width].map(|input| Axis {
+        input,
+        kernel,
+        stride,
+        padding: 0,
+        dilation: 1,
+    });
     let [rows, columns] = axes.map(|axis| axis.output());
     if rows == 0 || columns == 0 {
-        bail!("max_pool2d: a window of {kernel} with stride {stride} does not fit {height} x {width}")
+        bail!(
+            "max_pool2d: a window of {kernel} with stride {stride} does not fit {height} x {width}"
+        )
     }
     if !fusable(&[x]) {
         return max_pool_twin(x, axes);
@@ -81,16 +149,26 @@ pub fn max_pool2d(x: &Tensor, kernel: usize, stride: usize) -> Result<Tensor> {
     let y = with_slices([x], |[x]| pool.forward(x))?;
     let output = (CpuStorage::F32(y), (batch, channels, rows, columns).into());
     record("max-pool", [x], output, move |[x], grad| {
-        with_slices([x, grad], |[xs, grad]| [Some(like(pool.backward(xs, grad), x))])
+        with_slices([x, grad], |[xs, grad]| {
+            [Some(like(pool.backward(xs, grad), x))]
+        })
     })
 }
 
 pub(super) fn max_pool_twin(x: &Tensor, [rows, columns]: [Axis; 2]) -> Result<Tensor> {
     let pick = |x: &Tensor, dim: usize, axis: Axis, tap: usize| {
         let indices = (0..axis.output()).map(|i| (i * axis.stride + tap) as u32);
-        x.contiguous()?.index_select(&Tensor::from_iter(indices, x.device())?, dim)
+        x.contiguous()?
+            .index_select(&Tensor::from_iter(indices, x.device())?, dim)
     };
-    let tap = |tap: usize| pick(&pick(x, 2, rows, tap / columns.kernel)?, 3, columns, tap % columns.kernel);
+    let tap = |tap: usize| {
+        pick(
+            &pick(x, 2, rows, tap / columns.kernel)?,
+            3,
+            columns,
+            tap % columns.kernel,
+        )
+    };
     (1..rows.kernel * columns.kernel).try_fold(tap(0)?, |best, index| {
         let other = tap(index)?;
         (other.gt(&best)? + other.ne(&other)?)?.where_cond(&other, &best)

@@ -38,7 +38,9 @@ pub(super) fn require_float(op: &str, role: &str, tensor: &Tensor) -> Result<()>
 
 /// Whether the fused `f32` layer kernels apply to all of these.
 pub(super) fn fusable(tensors: &[&Tensor]) -> bool {
-    tensors.iter().all(|t| t.device().is_cpu() && t.dtype() == DType::F32 && t.elem_count() > 0)
+    tensors
+        .iter()
+        .all(|t| t.device().is_cpu() && t.dtype() == DType::F32 && t.elem_count() > 0)
 }
 
 /// A read lock on a CPU tensor.
@@ -70,7 +72,10 @@ impl<'a> Reader<'a> {
     }
 }
 
-fn convert<S: Copy + Sync, T: Copy + Send>(data: &[S], cast: impl Fn(S) -> T + Sync + Copy) -> Vec<T> {
+fn convert<S: Copy + Sync, T: Copy + Send>(
+    data: &[S],
+    cast: impl Fn(S) -> T + Sync + Copy,
+) -> Vec<T> {
     pointwise::map(
         Isa::best(),
         [data],
@@ -90,11 +95,17 @@ fn gather<'a, T: Copy>(data: &'a [T], layout: &Layout) -> Cow<'a, [T]> {
         match (dims, strides) {
             ([len], [1]) => out.extend_from_slice(&data[..*len]),
             ([len], [stride]) => out.extend((0..*len).map(|i| data[i * stride])),
-            _ => (0..dims[0]).for_each(|i| walk(&data[i * strides[0]..], &dims[1..], &strides[1..], out)),
+            _ => (0..dims[0])
+                .for_each(|i| walk(&data[i * strides[0]..], &dims[1..], &strides[1..], out)),
         }
     }
     let mut out = Vec::with_capacity(layout.shape().elem_count());
-    walk(&data[layout.start_offset()..], layout.dims(), layout.stride(), &mut out);
+    walk(
+        &data[layout.start_offset()..],
+        layout.dims(),
+        layout.stride(),
+        &mut out,
+    );
     Cow::Owned(out)
 }
 
@@ -104,13 +115,18 @@ pub(super) fn with_slices<T: Lane, R, const N: usize>(
     body: impl FnOnce([&[T]; N]) -> R,
 ) -> Result<R> {
     let readers = tensors.map(Reader::new);
-    let data = readers.iter().map(Reader::get).collect::<Result<Vec<_>>>()?;
+    let data = readers
+        .iter()
+        .map(Reader::get)
+        .collect::<Result<Vec<_>>>()?;
     Ok(body(std::array::from_fn(|i| &*data[i])))
 }
 
 /// The elements of a float tensor on any device, in row-major order.
 pub(crate) fn to_vec(tensor: &Tensor) -> Result<Vec<f32>> {
-    with_slices([&tensor.detach().to_device(&Device::Cpu)?], |[data]| data.to_vec())
+    with_slices([&tensor.detach().to_device(&Device::Cpu)?], |[data]| {
+        data.to_vec()
+    })
 }
 
 /// Whether a float tensor on any device is free of NaN and infinities.
@@ -127,11 +143,18 @@ pub(super) fn store<T: Lane>(data: Vec<T>, dtype: DType) -> CpuStorage {
     #[inline(always)]
     fn capped<T: Lane>(x: T, largest: f32) -> f32 {
         let capped = x.within(T::of((-largest).into()), T::of(largest.into()));
-        (if x.abs() < T::of(f64::INFINITY) { capped } else { x }).wide() as f32
+        (if x.abs() < T::of(f64::INFINITY) {
+            capped
+        } else {
+            x
+        })
+        .wide() as f32
     }
     match dtype {
         _ if dtype == T::DTYPE => T::to_cpu_storage_owned(data),
-        DType::F16 => CpuStorage::F16(convert(&data, |x| f16::from_f32(capped(x, f16::MAX.into())))),
+        DType::F16 => CpuStorage::F16(convert(&data, |x| {
+            f16::from_f32(capped(x, f16::MAX.into()))
+        })),
         DType::BF16 => CpuStorage::BF16(convert(&data, |x| bf16::from_f32(x.wide() as f32))),
         DType::F64 => CpuStorage::F64(convert(&data, T::wide)),
         _ => CpuStorage::F32(convert(&data, |x| capped(x, f32::MAX))),
@@ -145,7 +168,12 @@ pub(super) fn like<T: Lane>(data: Vec<T>, model: &Tensor) -> Tensor {
 }
 
 pub(super) fn untracked(storage: CpuStorage, shape: Shape) -> Tensor {
-    Tensor::from_storage(Storage::Cpu(storage), shape, candle_core::op::BackpropOp::none(), false)
+    Tensor::from_storage(
+        Storage::Cpu(storage),
+        shape,
+        candle_core::op::BackpropOp::none(),
+        false,
+    )
 }
 
 /// Calls `body` with the elements of a contiguous `f32` CPU tensor, to change them in place.
@@ -158,7 +186,9 @@ pub(super) fn with_mut(tensor: &Tensor, body: impl FnOnce(&mut [f32]) -> Result<
 
         fn cpu_fwd(&self, storage: &mut CpuStorage, layout: &Layout) -> Result<()> {
             match (storage, layout.contiguous_offsets(), self.0.take()) {
-                (CpuStorage::F32(data), Some((start, end)), Some(body)) => body(&mut data[start..end]),
+                (CpuStorage::F32(data), Some((start, end)), Some(body)) => {
+                    body(&mut data[start..end])
+                }
                 _ => bail!("only a contiguous f32 tensor can be changed in place"),
             }
         }

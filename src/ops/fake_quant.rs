@@ -9,9 +9,9 @@ use super::data::{Lane, in_lanes, like, require_float, store, with_slices};
 use super::record::{if_tracked, record};
 use super::round::{scalar, smooth};
 use super::twin;
+use crate::kernel::Isa;
 use crate::kernel::curve::Curve;
 use crate::kernel::fake_quant::{self as kernel, FakeQuant, Rule, Wanted};
-use crate::kernel::Isa;
 
 /// What takes the place of `round` in [`fake_quantize`], forward and backward.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -97,24 +97,46 @@ pub fn fake_quantize(
         bail!("fake_quantize: the levels {levels:?} are empty; put the lowest first, as in -8..=7")
     }
     let mut shape = x.shape().clone();
-    for (role, tensor) in [("x", Some(x)), ("scale", Some(scale)), ("zero_point", zero_point)] {
+    for (role, tensor) in [
+        ("x", Some(x)),
+        ("scale", Some(scale)),
+        ("zero_point", zero_point),
+    ] {
         let Some(tensor) = tensor else { continue };
         require_float("fake_quantize", role, tensor)?;
         let Ok(joint) = shape.broadcast_shape_binary_op(tensor.shape(), "fake_quantize") else {
-            bail!("fake_quantize: {role} has shape {:?}, which does not broadcast against {shape:?}", tensor.dims())
+            bail!(
+                "fake_quantize: {role} has shape {:?}, which does not broadcast against {shape:?}",
+                tensor.dims()
+            )
         };
         shape = joint;
     }
-    let grid = Grid { scale: scale.clone(), zero_point: zero_point.cloned() };
+    let grid = Grid {
+        scale: scale.clone(),
+        zero_point: zero_point.cloned(),
+    };
     grid.check()?;
     let (grid, run) = grid.tile(&shape)?;
     let levels = [*levels.start(), *levels.end()];
-    Quantization { grid, anchor: None, run, levels, rounding, k: None }.apply(&expand(x, &shape)?)
+    Quantization {
+        grid,
+        anchor: None,
+        run,
+        levels,
+        rounding,
+        k: None,
+    }
+    .apply(&expand(x, &shape)?)
 }
 
 fn expand(tensor: &Tensor, shape: &Shape) -> Result<Tensor> {
     // Even a broadcast that changes nothing would add an edge to the graph.
-    if tensor.shape() == shape { Ok(tensor.clone()) } else { tensor.broadcast_as(shape) }
+    if tensor.shape() == shape {
+        Ok(tensor.clone())
+    } else {
+        tensor.broadcast_as(shape)
+    }
 }
 
 /// Scales, and perhaps as many zero points.
@@ -127,22 +149,32 @@ pub(crate) struct Grid {
 impl Grid {
     pub(crate) fn map(&self, change: impl Fn(&Tensor) -> Result<Tensor>) -> Result<Self> {
         let zero_point = self.zero_point.as_ref().map(&change).transpose()?;
-        Ok(Self { scale: change(&self.scale)?, zero_point })
+        Ok(Self {
+            scale: change(&self.scale)?,
+            zero_point,
+        })
     }
 
     pub(crate) fn check(&self) -> Result<()> {
         fn first_bad<T: Lane>(values: &Tensor, zero_is_bad: bool) -> Result<Option<f64>> {
             let bad = |x: T| !x.wide().is_finite() | (zero_is_bad & (x == T::ZERO));
-            with_slices([&values.detach().to_device(&candle_core::Device::Cpu)?], |[values]| {
-                // The first scan has no early exit, so it vectorizes.
-                let any = values.iter().fold(false, |any, &x| any | bad(x));
-                any.then(|| values.iter().find(|&&x| bad(x))).flatten().map(|x| x.wide())
-            })
+            with_slices(
+                [&values.detach().to_device(&candle_core::Device::Cpu)?],
+                |[values]| {
+                    // The first scan has no early exit, so it vectorizes.
+                    let any = values.iter().fold(false, |any, &x| any | bad(x));
+                    any.then(|| values.iter().find(|&&x| bad(x)))
+                        .flatten()
+                        .map(|x| x.wide())
+                },
+            )
         }
         if let Some(scale) = in_lanes!(self.scale.dtype(), first_bad(&self.scale, true))? {
             bail!("a scale is {scale}; scales must be finite and not zero")
         }
-        let Some(zero) = &self.zero_point else { return Ok(()) };
+        let Some(zero) = &self.zero_point else {
+            return Ok(());
+        };
         match in_lanes!(zero.dtype(), first_bad(zero, false))? {
             Some(zero) => bail!("a zero point is {zero}; zero points must be finite"),
             None => Ok(()),
@@ -154,12 +186,22 @@ impl Grid {
     fn tile(&self, shape: &Shape) -> Result<(Self, usize)> {
         let dims = shape.dims();
         let varies = |axis: &usize| {
-            let along = |t: &Tensor| (axis + t.rank()).checked_sub(dims.len()).is_some_and(|a| t.dims()[a] != 1);
+            let along = |t: &Tensor| {
+                (axis + t.rank())
+                    .checked_sub(dims.len())
+                    .is_some_and(|a| t.dims()[a] != 1)
+            };
             along(&self.scale) || self.zero_point.as_ref().is_some_and(along)
         };
         let first = (0..dims.len()).find(varies).unwrap_or(0);
         let end = (0..dims.len()).rfind(varies).map_or(0, |last| last + 1);
-        let kept = |axis| if (first..end).contains(&axis) { dims[axis] } else { 1 };
+        let kept = |axis| {
+            if (first..end).contains(&axis) {
+                dims[axis]
+            } else {
+                1
+            }
+        };
         let target = Shape::from((0..dims.len()).map(kept).collect::<Vec<_>>());
         let grid = self.map(|t| match t.elem_count() == target.elem_count() {
             true => Ok(t.clone()),
@@ -193,9 +235,23 @@ impl Quantization {
 
     /// The integer codes, as floats: the same op with an outer scale of 1 and no outer zero point.
     pub(crate) fn codes(&self, x: &Tensor) -> Result<Tensor> {
-        let anchor = self.anchor.as_ref().unwrap_or(&self.grid).map(|t| Ok(t.detach()))?;
-        let grid = Grid { scale: anchor.scale.ones_like()?, zero_point: None };
-        Self { grid, anchor: Some(anchor), rounding: Rounding::Hard, k: None, ..*self }.apply(&x.detach())
+        let anchor = self
+            .anchor
+            .as_ref()
+            .unwrap_or(&self.grid)
+            .map(|t| Ok(t.detach()))?;
+        let grid = Grid {
+            scale: anchor.scale.ones_like()?,
+            zero_point: None,
+        };
+        Self {
+            grid,
+            anchor: Some(anchor),
+            rounding: Rounding::Hard,
+            k: None,
+            ..*self
+        }
+        .apply(&x.detach())
     }
 }
 
@@ -217,15 +273,26 @@ impl Setting {
     ) -> Result<R> {
         let anchor = self.anchor.as_ref();
         let inner_zero = anchor.and_then(|anchor| anchor.zero_point.as_ref());
-        let tensors = [scale, extra, anchor.map_or(scale, |anchor| &anchor.scale), inner_zero.unwrap_or(scale)];
+        let tensors = [
+            scale,
+            extra,
+            anchor.map_or(scale, |anchor| &anchor.scale),
+            inner_zero.unwrap_or(scale),
+        ];
         with_slices(tensors, |[scale, extra, inner_scale, inner_zeros]| {
             body(FakeQuant {
                 isa: Isa::best(),
                 rule: self.rule,
                 levels: self.levels.map(|level| T::of(level.into())),
                 run: self.run,
-                grid: kernel::Grid { scale, zero_point: self.has_zero_point.then(|| &extra[..scale.len()]) },
-                anchor: anchor.map(|_| kernel::Grid { scale: inner_scale, zero_point: inner_zero.map(|_| inner_zeros) }),
+                grid: kernel::Grid {
+                    scale,
+                    zero_point: self.has_zero_point.then(|| &extra[..scale.len()]),
+                },
+                anchor: anchor.map(|_| kernel::Grid {
+                    scale: inner_scale,
+                    zero_point: inner_zero.map(|_| inner_zeros),
+                }),
             })
         })?
     }
@@ -240,20 +307,41 @@ fn fused<T: Lane>(spec: &Quantization, rule: Rule, x: &Tensor) -> Result<Tensor>
         (None, None) => scale.detach(),
     };
     let (has_zero_point, has_k) = (zero_point.is_some(), spec.k.is_some());
-    let setting = Setting { rule, levels: spec.levels, run: spec.run, anchor: spec.anchor.clone(), has_zero_point };
-    let y = setting.with_kernel::<T, _>([scale, &extra], |kernel| with_slices([x], |[x]| kernel.forward(x)))?;
+    let setting = Setting {
+        rule,
+        levels: spec.levels,
+        run: spec.run,
+        anchor: spec.anchor.clone(),
+        has_zero_point,
+    };
+    let y = setting.with_kernel::<T, _>([scale, &extra], |kernel| {
+        with_slices([x], |[x]| kernel.forward(x))
+    })?;
     let output = (store(y, x.dtype()), x.shape().clone());
-    record("fake-quantize", [x, scale, &extra], output, move |[x, scale, extra], grad| {
-        let wanted = Wanted { scale: scale.track_op(), zero_point: has_zero_point && extra.track_op(), k: has_k };
-        let by = setting.with_kernel::<T, _>([scale, extra], |kernel| {
-            with_slices([x, grad], |[x, grad]| kernel.backward(x, grad, wanted))
-        })?;
-        let mut by_extra = if has_zero_point { by.zero_point } else { Vec::new() };
-        by_extra.extend(has_k.then(|| T::of(by.k)));
-        Ok([
-            if_tracked(x, || Ok(like(by.x, x)))?,
-            if_tracked(scale, || Ok(like(by.scale, scale)))?,
-            if_tracked(extra, || Ok(like(by_extra, extra)))?,
-        ])
-    })
+    record(
+        "fake-quantize",
+        [x, scale, &extra],
+        output,
+        move |[x, scale, extra], grad| {
+            let wanted = Wanted {
+                scale: scale.track_op(),
+                zero_point: has_zero_point && extra.track_op(),
+                k: has_k,
+            };
+            let by = setting.with_kernel::<T, _>([scale, extra], |kernel| {
+                with_slices([x, grad], |[x, grad]| kernel.backward(x, grad, wanted))
+            })?;
+            let mut by_extra = if has_zero_point {
+                by.zero_point
+            } else {
+                Vec::new()
+            };
+            by_extra.extend(has_k.then(|| T::of(by.k)));
+            Ok([
+                if_tracked(x, || Ok(like(by.x, x)))?,
+                if_tracked(scale, || Ok(like(by.scale, scale)))?,
+                if_tracked(extra, || Ok(like(by_extra, extra)))?,
+            ])
+        },
+    )
 }

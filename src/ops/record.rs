@@ -33,7 +33,12 @@ where
         return Ok(untracked(storage, shape));
     }
     let output = Mutex::new(Some((storage, shape)));
-    Recorded { name, output, backward: Box::new(backward) }.apply(inputs)
+    Recorded {
+        name,
+        output,
+        backward: Box::new(backward),
+    }
+    .apply(inputs)
 }
 
 /// The gradient of `input`, computed only if the graph needs it.
@@ -92,11 +97,23 @@ impl CustomOp2 for Recorded<2> {
         self.name
     }
 
-    fn cpu_fwd(&self, _: &CpuStorage, _: &Layout, _: &CpuStorage, _: &Layout) -> Result<(CpuStorage, Shape)> {
+    fn cpu_fwd(
+        &self,
+        _: &CpuStorage,
+        _: &Layout,
+        _: &CpuStorage,
+        _: &Layout,
+    ) -> Result<(CpuStorage, Shape)> {
         self.take()
     }
 
-    fn bwd(&self, a: &Tensor, b: &Tensor, _: &Tensor, grad: &Tensor) -> Result<(Option<Tensor>, Option<Tensor>)> {
+    fn bwd(
+        &self,
+        a: &Tensor,
+        b: &Tensor,
+        _: &Tensor,
+        grad: &Tensor,
+    ) -> Result<(Option<Tensor>, Option<Tensor>)> {
         (self.backward)([a, b], grad).map(Into::into)
     }
 }

@@ -83,12 +83,20 @@ enum Sharpness {
 impl SmoothRound {
     /// A curve at a fixed sharpness.
     pub fn new(curve: Curve, k: f64) -> Self {
-        Self { curve, k: Sharpness::Fixed(k), neighbours: None }
+        Self {
+            curve,
+            k: Sharpness::Fixed(k),
+            neighbours: None,
+        }
     }
 
     /// A curve whose sharpness is read from a one-element tensor at each call.
     pub fn learned(curve: Curve, k: &Tensor) -> Self {
-        Self { curve, k: Sharpness::Learned(k.clone()), neighbours: None }
+        Self {
+            curve,
+            k: Sharpness::Learned(k.clone()),
+            neighbours: None,
+        }
     }
 
     /// Sums over the `count` nearest integers only, 1 to 1024 of them.
@@ -112,14 +120,23 @@ impl SmoothRound {
     }
 
     fn resolve(&self) -> Result<(Smooth, Option<&Tensor>)> {
-        if let Some(count) = self.neighbours.filter(|m| !(1..=MAX_NEIGHBOURS).contains(m)) {
+        if let Some(count) = self
+            .neighbours
+            .filter(|m| !(1..=MAX_NEIGHBOURS).contains(m))
+        {
             bail!("smooth rounding: {count} neighbours; choose 1 to {MAX_NEIGHBOURS}")
         }
         let (k, tensor) = match &self.k {
             Sharpness::Fixed(k) => (*k, None),
             Sharpness::Learned(k) => (scalar(k)?, Some(k)),
         };
-        Ok((Smooth { neighbours: self.neighbours, ..smooth(self.curve, k)? }, tensor))
+        Ok((
+            Smooth {
+                neighbours: self.neighbours,
+                ..smooth(self.curve, k)?
+            },
+            tensor,
+        ))
     }
 }
 
@@ -128,22 +145,35 @@ pub(super) fn smooth(curve: Curve, k: f64) -> Result<Smooth> {
     if k.is_nan() || k <= 0.0 {
         bail!("smooth rounding: the sharpness k must be positive, but is {k}")
     }
-    Ok(Smooth { curve, k, neighbours: None })
+    Ok(Smooth {
+        curve,
+        k,
+        neighbours: None,
+    })
 }
 
 pub(super) fn scalar(k: &Tensor) -> Result<f64> {
     require_float("smooth rounding", "k", k)?;
     if k.elem_count() != 1 {
-        bail!("smooth rounding: k must be a scalar, but has shape {:?}", k.dims())
+        bail!(
+            "smooth rounding: k must be a scalar, but has shape {:?}",
+            k.dims()
+        )
     }
-    k.detach().to_device(&Device::Cpu)?.to_dtype(DType::F64)?.reshape(())?.to_scalar()
+    k.detach()
+        .to_device(&Device::Cpu)?
+        .to_dtype(DType::F64)?
+        .reshape(())?
+        .to_scalar()
 }
 
 fn fused<T: Lane>(x: &Tensor, smooth: Smooth, k: Option<&Tensor>) -> Result<Tensor> {
     let y = with_slices([x], |[x]| round::forward::<T>(Isa::best(), smooth, x))?;
     let output = (store(y, x.dtype()), x.shape().clone());
     let gradients = move |x: &Tensor, grad: &Tensor, wants_k: bool| {
-        with_slices([x, grad], |inputs| round::backward::<T>(Isa::best(), smooth, inputs, wants_k))
+        with_slices([x, grad], |inputs| {
+            round::backward::<T>(Isa::best(), smooth, inputs, wants_k)
+        })
     };
     let Some(k) = k else {
         return record("smooth-round", [x], output, move |[x], grad| {
@@ -152,6 +182,9 @@ fn fused<T: Lane>(x: &Tensor, smooth: Smooth, k: Option<&Tensor>) -> Result<Tens
     };
     record("smooth-round", [x, k], output, move |[x, k], grad| {
         let (by_x, by_k) = gradients(x, grad, k.track_op())?;
-        Ok([if_tracked(x, || Ok(like(by_x, x)))?, if_tracked(k, || Ok(like(vec![by_k], k)))?])
+        Ok([
+            if_tracked(x, || Ok(like(by_x, x)))?,
+            if_tracked(k, || Ok(like(vec![by_k], k)))?,
+        ])
     })
 }

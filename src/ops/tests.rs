@@ -1,0 +1,351 @@
+//! Each fused op against its twin in tensor ops, values and gradients.
+
+use candle_core::{DType, Device, Result, Tensor, Var};
+use candle_nn::{Conv2dConfig, Init};
+
+use super::fake_quant::{Grid, Quantization, Rounding};
+use super::{adam, conv, linear, round, transformer, twin};
+use crate::kernel::adam::{Limits, Step};
+use crate::kernel::conv::Axis;
+use crate::kernel::curve::{Curve, Smooth};
+
+fn random(shape: &[usize], seed: u64) -> Tensor {
+    let init = Init::Randn {
+        mean: 0.0,
+        stdev: 1.0,
+    };
+    crate::seeded_var_builder(seed, &Device::Cpu)
+        .get_with_hints(shape, "x", init)
+        .unwrap()
+}
+
+fn var(shape: &[usize], seed: u64) -> Var {
+    Var::from_tensor(&random(shape, seed)).unwrap()
+}
+
+fn assert_near(a: &Tensor, b: &Tensor, tolerance: f64, case: &str) {
+    assert_eq!(a.dims(), b.dims(), "{case}");
+    let flat = |t: &Tensor| {
+        t.to_dtype(DType::F64)
+            .unwrap()
+            .flatten_all()
+            .unwrap()
+            .to_vec1::<f64>()
+            .unwrap()
+    };
+    let (a, b) = (flat(a), flat(b));
+    let size = b.iter().fold(1.0, |size, b| b.abs().max(size));
+    for (i, (a, b)) in a.iter().zip(&b).enumerate() {
+        assert!(
+            (a - b).abs() <= tolerance * size,
+            "{case}: element {i} is {a} against {b}"
+        );
+    }
+}
+
+fn assert_twins(
+    fused: Result<Tensor>,
+    twin: Result<Tensor>,
+    vars: &[&Var],
+    tolerance: f64,
+    case: &str,
+) {
+    let (fused, twin) = (fused.unwrap(), twin.unwrap());
+    assert_near(&fused, &twin, tolerance, case);
+    let weights = random(fused.dims(), 99).to_dtype(fused.dtype()).unwrap();
+    let [fused, twin] = [fused, twin].map(|y| {
+        (y * &weights)
+            .unwrap()
+            .sum_all()
+            .unwrap()
+            .backward()
+            .unwrap()
+    });
+    for (i, var) in vars.iter().enumerate() {
+        assert_near(
+            fused.get(var).unwrap(),
+            twin.get(var).unwrap(),
+            10.0 * tolerance,
+            &format!("{case}, gradient {i}"),
+        );
+    }
+}
+
+#[test]
+fn rounding_twins_agree() -> Result<()> {
+    for (dtype, tolerance) in [(DType::F32, 1e-6), (DType::F64, 1e-13)] {
+        let special = Tensor::new(
+            &[0f32, 0.5, -0.5, 1.5, 2.5, 1.0, 0.499_999_97],
+            &Device::Cpu,
+        )?;
+        let x = Var::from_tensor(&Tensor::cat(&[random(&[200], 1), special], 0)?.to_dtype(dtype)?)?;
+        assert_twins(round::round_ste(&x), twin::round_ste(&x), &[&x], 0.0, "ste");
+        for curve in [Curve::Sigmoid, Curve::Normalized] {
+            for (k, neighbours) in [1e-30, 0.5, 4.25, 4.5, 10.0, 64.0, 1e4, 1e30]
+                .into_iter()
+                .flat_map(|k| [None, Some(4), Some(5)].map(|m| (k, m)))
+            {
+                let tensor = Var::from_tensor(&Tensor::new(k, &Device::Cpu)?.to_dtype(dtype)?)?;
+                let fused = neighbours.into_iter().fold(
+                    round::SmoothRound::learned(curve, &tensor),
+                    round::SmoothRound::neighbours,
+                );
+                let twin = twin::round_smooth(
+                    &x,
+                    Smooth {
+                        curve,
+                        k: round::scalar(&tensor)?,
+                        neighbours,
+                    },
+                    Some(&tensor),
+                );
+                assert_twins(
+                    fused.apply(&x),
+                    twin,
+                    &[&x, &tensor],
+                    tolerance,
+                    &format!("{curve:?} {k} {neighbours:?} {dtype:?}"),
+                );
+            }
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn the_rounding_twin_keeps_nan_and_infinity() -> Result<()> {
+    let x = Var::new(&[f32::NAN, f32::INFINITY, f32::NEG_INFINITY], &Device::Cpu)?;
+    let smooth = Smooth {
+        curve: Curve::Normalized,
+        k: 10.0,
+        neighbours: None,
+    };
+    for y in [twin::round_ste(&x)?, twin::round_smooth(&x, smooth, None)?] {
+        assert_eq!(format!("{:?}", y.to_vec1::<f32>()?), "[NaN, inf, -inf]");
+    }
+    Ok(())
+}
+
+#[test]
+fn fake_quantize_twins_agree() -> Result<()> {
+    let wide = |t: Tensor| Var::from_tensor(&t.to_dtype(DType::F64)?);
+    let k = 7.0;
+    let roundings = [
+        Rounding::Hard,
+        Rounding::Ste,
+        Rounding::Sigmoid { k },
+        Rounding::Normalized { k },
+        Rounding::SigmoidSlope { k },
+        Rounding::NormalizedSlope { k },
+    ];
+    // The last two span several tasks, with runs that straddle their ends.
+    for [outer, entries, run] in [
+        [1, 1, 50],
+        [1, 6, 32],
+        [4, 5, 1],
+        [3, 7, 11],
+        [2, 35, 500],
+        [700, 33, 3],
+    ] {
+        let x = wide((random(&[outer * entries * run], 1) * 2.0)?)?;
+        let (scale, zero) = (
+            wide(random(&[entries], 2).abs()?.affine(0.3, 0.4)?)?,
+            wide(random(&[entries], 3))?,
+        );
+        for (rounding, anchored) in roundings
+            .into_iter()
+            .flat_map(|rounding| [(rounding, false), (rounding, true)])
+        {
+            let grid = Grid {
+                scale: scale.as_tensor().clone(),
+                zero_point: Some(zero.as_tensor().clone()),
+            };
+            let k = rounding
+                .sharpness()
+                .map(|k| Var::new(&[k], &Device::Cpu))
+                .transpose()?;
+            let anchor = anchored
+                .then(|| grid.map(|t| t.detach() * 1.1))
+                .transpose()?;
+            let spec = Quantization {
+                grid,
+                anchor,
+                run,
+                levels: [-4, 3],
+                rounding,
+                k: k.as_deref().cloned(),
+            };
+            let vars: Vec<_> = [&x, &scale, &zero].into_iter().chain(&k).collect();
+            let twin = twin::fake_quantize(&spec, rounding.rule(spec.k.as_ref())?, &x);
+            assert_twins(
+                spec.apply(&x),
+                twin,
+                &vars,
+                1e-12,
+                &format!("{rounding:?} {anchored} {outer} {entries} {run}"),
+            );
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn linear_twins_agree() {
+    for (input, outputs) in [
+        (&[5][..], 3),
+        (&[2, 3, 7], 4),
+        (&[150, 130], 70),
+        (&[33, 130], 201),
+    ] {
+        let (x, w, b) = (
+            var(input, 1),
+            var(&[outputs, input[input.len() - 1]], 2),
+            var(&[outputs], 3),
+        );
+        assert_twins(
+            linear::linear(&x, &w, Some(&b)),
+            linear::twin(&x, &w, Some(&b)),
+            &[&x, &w, &b],
+            1e-5,
+            "linear",
+        );
+    }
+}
+
+#[test]
+fn convolution_twins_agree() {
+    for [padding, stride, dilation, groups] in [
+        [0, 1, 1, 1],
+        [1, 2, 1, 1],
+        [2, 3, 2, 2],
+        [4, 1, 1, 4],
+        [1, 2, 3, 1],
+    ] {
+        let config = Conv2dConfig {
+            padding,
+            stride,
+            dilation,
+            groups,
+            ..Default::default()
+        };
+        for (input, filter) in [
+            (&[9, 4, 9, 8][..], &[8, 4 / groups, 3, 3][..]),
+            (&[2, 4, 12], &[8, 4 / groups, 3]),
+        ] {
+            let (x, w, b) = (var(input, 1), var(filter, 2), var(&[8], 3));
+            assert_twins(
+                conv::conv(&x, &w, Some(&b), config),
+                conv::conv_twin(&x, &w, Some(&b), config),
+                &[&x, &w, &b],
+                1e-5,
+                &format!("{config:?}"),
+            );
+        }
+    }
+}
+
+#[test]
+fn max_pool_twins_agree_with_ties_and_overlap() -> Result<()> {
+    let x = Var::from_tensor(&random(&[2, 3, 9, 8], 1).round()?)?;
+    for (kernel, stride) in [(2, 2), (3, 2), (3, 1)] {
+        let axes = [9, 8].map(|input| Axis {
+            input,
+            kernel,
+            stride,
+            padding: 0,
+            dilation: 1,
+        });
+        assert_twins(
+            conv::max_pool2d(&x, kernel, stride),
+            conv::max_pool_twin(&x, axes),
+            &[&x],
+            1e-6,
+            "pool",
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn rms_norm_and_rope_agree_with_candles_slow_versions() {
+    let (x, w) = (var(&[3, 5, 130, 20], 1), var(&[20], 2));
+    assert_twins(
+        transformer::rms_norm(&x, &w, 1e-5),
+        candle_nn::ops::rms_norm_slow(&x, &w, 1e-5),
+        &[&x, &w],
+        1e-5,
+        "norm",
+    );
+    let (cos, sin) = (random(&[140, 10], 3), random(&[140, 10], 4));
+    assert_twins(
+        transformer::rope(&x, &cos, &sin),
+        candle_nn::rotary_emb::rope_slow(&x, &cos, &sin),
+        &[&x],
+        1e-6,
+        "rope",
+    );
+}
+
+#[cfg(feature = "llm")]
+#[test]
+fn attention_and_swiglu_twins_agree() -> Result<()> {
+    for positions in [1, 7, 130] {
+        let (q, k, v) = (
+            var(&[2, positions, 48], 1),
+            var(&[2, positions, 16], 2),
+            var(&[2, positions, 16], 3),
+        );
+        let inputs = [q.as_tensor(), k.as_tensor(), v.as_tensor()];
+        assert_twins(
+            transformer::attention(inputs, 8),
+            transformer::attention_twin(inputs, 8),
+            &[&q, &k, &v],
+            1e-5,
+            "attention",
+        );
+        assert_twins(
+            transformer::swiglu(&k, &v),
+            k.silu()? * v.as_tensor(),
+            &[&k, &v],
+            1e-6,
+            "swiglu",
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn adam_twins_agree() -> Result<()> {
+    let step = Step {
+        betas: [0.9, 0.99],
+        rate: 0.3,
+        correction: 2.0,
+        epsilon: 1e-8,
+        keep: 0.99,
+    };
+    let limits = Limits {
+        run: 350,
+        runs: (0..100)
+            .map(|i| [0.01 * i as f32, -1.0, 0.02 * i as f32])
+            .collect(),
+    };
+    for limits in [None, Some(&limits)] {
+        let start = || {
+            [
+                var(&[100, 350], 1),
+                var(&[100, 350], 2),
+                Var::ones((100, 350), DType::F32, &Device::Cpu).unwrap(),
+            ]
+        };
+        let (fused, twin) = (start(), start());
+        for seed in 3..6 {
+            adam::update(step, fused.each_ref(), &random(&[100, 350], seed), limits)?;
+            adam::twin(step, twin.each_ref(), &random(&[100, 350], seed), limits)?;
+        }
+        fused
+            .iter()
+            .zip(&twin)
+            .for_each(|(fused, twin)| assert_near(fused, twin, 1e-6, "adam"));
+    }
+    Ok(())
+}

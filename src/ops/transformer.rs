@@ -14,17 +14,32 @@ fn same_shape(y: Vec<f32>, x: &Tensor) -> (CpuStorage, candle_core::Shape) {
 
 pub(crate) fn rms_norm(x: &Tensor, weight: &Tensor, eps: f32) -> Result<Tensor> {
     if x.dim(D::Minus1)? != weight.dims1()? {
-        bail!("RmsNorm: the input has shape {:?}, but its last dimension must be {}", x.dims(), weight.elem_count())
+        bail!(
+            "RmsNorm: the input has shape {:?}, but its last dimension must be {}",
+            x.dims(),
+            weight.elem_count()
+        )
     }
     if !fusable(&[x, weight]) {
         return candle_nn::ops::rms_norm_slow(x, &weight.to_dtype(x.dtype())?, eps);
     }
-    let y = with_slices([x, weight], |[x, weight]| pointwise::rms_norm(x, weight, eps))?;
-    record("rms-norm", [x, weight], same_shape(y, x), move |[x, weight], grad| {
-        let [by_x, by_weight] =
-            with_slices([x, weight, grad], |[x, w, grad]| pointwise::rms_norm_backward(x, w, eps, grad))?;
-        Ok([if_tracked(x, || Ok(like(by_x, x)))?, if_tracked(weight, || Ok(like(by_weight, weight)))?])
-    })
+    let y = with_slices([x, weight], |[x, weight]| {
+        pointwise::rms_norm(x, weight, eps)
+    })?;
+    record(
+        "rms-norm",
+        [x, weight],
+        same_shape(y, x),
+        move |[x, weight], grad| {
+            let [by_x, by_weight] = with_slices([x, weight, grad], |[x, w, grad]| {
+                pointwise::rms_norm_backward(x, w, eps, grad)
+            })?;
+            Ok([
+                if_tracked(x, || Ok(like(by_x, x)))?,
+                if_tracked(weight, || Ok(like(by_weight, weight)))?,
+            ])
+        },
+    )
 }
 
 /// Rotary position embedding with a gradient, in place of `candle_nn::rotary_emb::rope`.
@@ -35,7 +50,11 @@ pub fn rope(x: &Tensor, cos: &Tensor, sin: &Tensor) -> Result<Tensor> {
     let (_, _, positions, size) = x.dims4()?;
     let (known, half) = cos.dims2()?;
     if cos.dims() != sin.dims() || known < positions || 2 * half != size {
-        bail!("rope: cos {:?} and sin {:?} must both be [{positions} or more, {size} / 2]", cos.dims(), sin.dims())
+        bail!(
+            "rope: cos {:?} and sin {:?} must both be [{positions} or more, {size} / 2]",
+            cos.dims(),
+            sin.dims()
+        )
     }
     if !fusable(&[x, cos, sin]) || cos.track_op() || sin.track_op() {
         return candle_nn::rotary_emb::rope_slow(x, cos, sin);
@@ -49,17 +68,27 @@ pub(crate) fn rope_rows(x: &Tensor, cos: &Tensor, sin: &Tensor) -> Result<Tensor
     let heads = x.dim(2)? / (2 * cos.dim(1)?);
     match fusable(&[x]) {
         true => rotate(x, [cos, sin], x.dim(1)?, heads),
-        false => rope(&split_heads(x, heads)?, cos, sin)?.transpose(1, 2)?.reshape(x.shape()),
+        false => rope(&split_heads(x, heads)?, cos, sin)?
+            .transpose(1, 2)?
+            .reshape(x.shape()),
     }
 }
 
 fn rotate(x: &Tensor, [cos, sin]: [&Tensor; 2], positions: usize, heads: usize) -> Result<Tensor> {
-    let (cos, sin, half) = (cos.narrow(0, 0, positions)?, sin.narrow(0, 0, positions)?, cos.dim(1)?);
+    let (cos, sin, half) = (
+        cos.narrow(0, 0, positions)?,
+        sin.narrow(0, 0, positions)?,
+        cos.dim(1)?,
+    );
     let turn = move |x: &Tensor, direction: f32| {
-        with_slices([x, &cos, &sin], |[x, cos, sin]| pointwise::rope(x, [cos, sin], [heads, half], direction))
+        with_slices([x, &cos, &sin], |[x, cos, sin]| {
+            pointwise::rope(x, [cos, sin], [heads, half], direction)
+        })
     };
     let output = same_shape(turn(x, 1.0)?, x);
-    record("rope", [x], output, move |[x], grad| Ok([Some(like(turn(grad, -1.0)?, x))]))
+    record("rope", [x], output, move |[x], grad| {
+        Ok([Some(like(turn(grad, -1.0)?, x))])
+    })
 }
 
 /// `silu(gate) * up`, for tensors of one shape.
@@ -69,10 +98,17 @@ pub(crate) fn swiglu(gate: &Tensor, up: &Tensor) -> Result<Tensor> {
         return gate.silu()? * up;
     }
     let y = with_slices([gate, up], |[gate, up]| pointwise::swiglu(gate, up))?;
-    record("swiglu", [gate, up], same_shape(y, gate), |[gate, up], grad| {
-        let by = with_slices([gate, up, grad], |[gate, up, grad]| pointwise::swiglu_backward(gate, up, grad))?;
-        Ok(by.map(|by| Some(like(by, gate))))
-    })
+    record(
+        "swiglu",
+        [gate, up],
+        same_shape(y, gate),
+        |[gate, up], grad| {
+            let by = with_slices([gate, up, grad], |[gate, up, grad]| {
+                pointwise::swiglu_backward(gate, up, grad)
+            })?;
+            Ok(by.map(|by| Some(like(by, gate))))
+        },
+    )
 }
 
 /// Causal attention on `[batch, positions, heads * size]`; keys and values may have fewer heads.
@@ -82,28 +118,53 @@ pub(crate) fn attention(inputs: [&Tensor; 3], size: usize) -> Result<Tensor> {
         return attention_twin(inputs, size);
     }
     let (batch, positions, width) = inputs[0].dims3()?;
-    let kernel = Attention { batch, positions, heads: width / size, kv_heads: inputs[1].dim(2)? / size, size };
+    let kernel = Attention {
+        batch,
+        positions,
+        heads: width / size,
+        kv_heads: inputs[1].dim(2)? / size,
+        size,
+    };
     let y = with_slices(inputs, |inputs| kernel.forward(inputs))?;
-    record("attention", inputs, same_shape(y, inputs[0]), move |[q, k, v], grad| {
-        let [by_q, by_k, by_v] = with_slices([q, k, v, grad], |[q, k, v, grad]| kernel.backward([q, k, v], grad))?;
-        Ok([Some(like(by_q, q)), Some(like(by_k, k)), Some(like(by_v, v))])
-    })
+    record(
+        "attention",
+        inputs,
+        same_shape(y, inputs[0]),
+        move |[q, k, v], grad| {
+            let [by_q, by_k, by_v] = with_slices([q, k, v, grad], |[q, k, v, grad]| {
+                kernel.backward([q, k, v], grad)
+            })?;
+            Ok([
+                Some(like(by_q, q)),
+                Some(like(by_k, k)),
+                Some(like(by_v, v)),
+            ])
+        },
+    )
 }
 
 #[cfg(feature = "llm")]
 fn split_heads(x: &Tensor, heads: usize) -> Result<Tensor> {
     let (batch, positions, width) = x.dims3()?;
-    x.reshape((batch, positions, heads, width / heads))?.transpose(1, 2)?.contiguous()
+    x.reshape((batch, positions, heads, width / heads))?
+        .transpose(1, 2)?
+        .contiguous()
 }
 
 #[cfg(feature = "llm")]
 pub(super) fn attention_twin([q, k, v]: [&Tensor; 3], size: usize) -> Result<Tensor> {
     let (_, positions, width) = q.dims3()?;
     let (heads, kv_heads) = (width / size, k.dim(2)? / size);
-    let owners = Tensor::from_iter((0..heads).map(|head| (head / (heads / kv_heads)) as u32), q.device())?;
+    let owners = Tensor::from_iter(
+        (0..heads).map(|head| (head / (heads / kv_heads)) as u32),
+        q.device(),
+    )?;
     let shared = |x: &Tensor| split_heads(x, kv_heads)?.index_select(&owners, 1);
     let scores = (split_heads(q, heads)?.matmul(&shared(k)?.t()?)? / (size as f64).sqrt())?;
     let mask = Tensor::tril2(positions, q.dtype(), q.device())?.log()?;
     let weights = candle_nn::ops::softmax(&scores.broadcast_add(&mask)?, D::Minus1)?;
-    weights.matmul(&shared(v)?)?.transpose(1, 2)?.reshape(q.shape())
+    weights
+        .matmul(&shared(v)?)?
+        .transpose(1, 2)?
+        .reshape(q.shape())
 }

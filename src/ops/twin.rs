@@ -14,12 +14,19 @@ use crate::kernel::fake_quant::Rule;
 use crate::kernel::fourier::Harmonic;
 
 fn working_dtype(x: &Tensor) -> DType {
-    if x.dtype() == DType::F64 { DType::F64 } else { DType::F32 }
+    if x.dtype() == DType::F64 {
+        DType::F64
+    } else {
+        DType::F32
+    }
 }
 
 /// `x`, with zeros for NaN and infinities.
 fn finite_part(x: &Tensor) -> Result<Tensor> {
-    x.detach().abs()?.lt(f64::INFINITY)?.where_cond(x, &x.zeros_like()?)
+    x.detach()
+        .abs()?
+        .lt(f64::INFINITY)?
+        .where_cond(x, &x.zeros_like()?)
 }
 
 /// Zeros that carry the gradient of `x`.
@@ -110,7 +117,11 @@ fn normalized(a: &Tensor, k: f64, integers: impl Iterator<Item = f64>) -> Result
     let mut terms = Vec::new();
     let [mut total, mut moment, mut slope, mut by_k] = zeros(a)?;
     for j in integers {
-        let excess = if j > 0.0 { a.affine(-2.0, j)? } else { a.affine(0.0, -j)? };
+        let excess = if j > 0.0 {
+            a.affine(-2.0, j)?
+        } else {
+            a.affine(0.0, -j)?
+        };
         let z = ((a - j)?.abs()? * -k)?.exp()?;
         let weight = ((excess * -k)?.exp()? / (z + 1.0)?.sqr()?)?;
         total = (total + &weight)?;
@@ -149,7 +160,11 @@ fn fourier(a: &Tensor, smooth: Smooth, harmonics: usize) -> Result<[Tensor; 3]> 
     let bottom = (bottom + 1.0)?;
     let ripple = (top / &bottom)?;
     let quotient_rule = |top: Tensor, below: Tensor| (top - (&ripple * below)?)? / &bottom;
-    Ok([(a + &ripple)?, (quotient_rule(top_a, bottom_a)? + 1.0)?, quotient_rule(top_k, bottom_k)?])
+    Ok([
+        (a + &ripple)?,
+        (quotient_rule(top_a, bottom_a)? + 1.0)?,
+        quotient_rule(top_k, bottom_k)?,
+    ])
 }
 
 pub(super) fn fake_quantize(spec: &Quantization, rule: Rule, x: &Tensor) -> Result<Tensor> {
@@ -159,8 +174,15 @@ pub(super) fn fake_quantize(spec: &Quantization, rule: Rule, x: &Tensor) -> Resu
     let (dtype, entries) = (working_dtype(x), spec.grid.scale.elem_count());
     let rows = x.to_dtype(dtype)?.reshape(((), entries, spec.run))?;
     let spread = |grid: &Grid| -> Result<(Tensor, Tensor)> {
-        let grid = grid.map(|t| t.to_dtype(dtype)?.reshape((entries, 1))?.broadcast_as(rows.shape()))?;
-        Ok((grid.scale, grid.zero_point.map_or_else(|| rows.zeros_like(), Ok)?))
+        let grid = grid.map(|t| {
+            t.to_dtype(dtype)?
+                .reshape((entries, 1))?
+                .broadcast_as(rows.shape())
+        })?;
+        Ok((
+            grid.scale,
+            grid.zero_point.map_or_else(|| rows.zeros_like(), Ok)?,
+        ))
     };
     let (scale, zero) = spread(&spec.grid)?;
     let (inner_scale, inner_zero) = spread(spec.anchor.as_ref().unwrap_or(&spec.grid))?;
@@ -171,5 +193,7 @@ pub(super) fn fake_quantize(spec: &Quantization, rule: Rule, x: &Tensor) -> Resu
     let inside = ((outside.where_cond(&rows.zeros_like()?, &rows)? / inner_scale)? + inner_zero)?;
     let u = outside.where_cond(&free.clamp(low, high)?, &inside)?;
     let code = (round(&u, rule, spec.k.as_ref())? + 0.0)?;
-    ((code - zero)? * scale)?.reshape(x.shape())?.to_dtype(x.dtype())
+    ((code - zero)? * scale)?
+        .reshape(x.shape())?
+        .to_dtype(x.dtype())
 }

@@ -38,7 +38,11 @@ impl Codes {
 
     /// The bytes that `count` codes of a scheme take when packed. Three levels go five to a byte.
     pub(crate) fn packed_len(scheme: &Scheme, count: usize) -> usize {
-        if scheme.is_ternary() { count.div_ceil(5) } else { (count * usize::from(scheme.bits)).div_ceil(8) }
+        if scheme.is_ternary() {
+            count.div_ceil(5)
+        } else {
+            (count * usize::from(scheme.bits)).div_ceil(8)
+        }
     }
 
     /// The size of the codes, scales and zero points in a packed file.

@@ -65,12 +65,21 @@ pub struct Config {
 impl Config {
     /// Quantizes the weights of every layer, and no activations.
     pub fn new(weights: Scheme) -> Self {
-        Self { weights: Some(weights), ..Self::float() }
+        Self {
+            weights: Some(weights),
+            ..Self::float()
+        }
     }
 
     /// Quantizes nothing, so that one model definition also serves for float training.
     pub fn float() -> Self {
-        Self { weights: None, activations: None, method: Method::Sigmoid, learned_sharpness: false, rules: Vec::new() }
+        Self {
+            weights: None,
+            activations: None,
+            method: Method::Sigmoid,
+            learned_sharpness: false,
+            rules: Vec::new(),
+        }
     }
 
     /// Quantizes the input of every linear layer and convolution, and at every
@@ -118,17 +127,23 @@ impl Config {
     }
 
     fn effects<'a>(&'a self, name: &'a str) -> impl Iterator<Item = Effect> + 'a {
-        self.rules.iter().filter(move |(pattern, _)| matches(pattern, name)).map(|&(_, effect)| effect)
+        self.rules
+            .iter()
+            .filter(move |(pattern, _)| matches(pattern, name))
+            .map(|&(_, effect)| effect)
     }
 
     /// The schemes for a layer's weight and for its activations.
     pub(super) fn schemes(&self, layer: &str) -> (Option<Scheme>, Option<Scheme>) {
-        self.effects(layer).fold((self.weights, self.activations), |(weights, activations), effect| match effect {
-            Effect::Weights(scheme) => (Some(scheme), activations),
-            Effect::Activations(scheme) => (weights, Some(scheme)),
-            Effect::Exclude => (None, None),
-            Effect::Freeze => (weights, activations),
-        })
+        self.effects(layer).fold(
+            (self.weights, self.activations),
+            |(weights, activations), effect| match effect {
+                Effect::Weights(scheme) => (Some(scheme), activations),
+                Effect::Activations(scheme) => (weights, Some(scheme)),
+                Effect::Exclude => (None, None),
+                Effect::Freeze => (weights, activations),
+            },
+        )
     }
 
     pub(super) fn is_frozen(&self, tensor: &str) -> bool {
@@ -136,7 +151,12 @@ impl Config {
     }
 
     /// Refuses a rule that has nothing to act on.
-    pub(super) fn check_rules(&self, weights: &[&str], activations: &[&str], tensors: &[&str]) -> Result<()> {
+    pub(super) fn check_rules(
+        &self,
+        weights: &[&str],
+        activations: &[&str],
+        tensors: &[&str],
+    ) -> Result<()> {
         for (pattern, effect) in &self.rules {
             let mut names = match effect {
                 Effect::Weights(_) => weights.to_vec(),
@@ -147,7 +167,10 @@ impl Config {
             if !names.iter().any(|name| matches(pattern, name)) {
                 names.sort_unstable();
                 names.dedup();
-                bail!("the rule for `{pattern}` matches nothing; the names it could match are {}", listing(names))
+                bail!(
+                    "the rule for `{pattern}` matches nothing; the names it could match are {}",
+                    listing(names)
+                )
             }
         }
         Ok(())
@@ -155,15 +178,25 @@ impl Config {
 }
 
 fn matches(pattern: &str, name: &str) -> bool {
-    let ends = name.match_indices(['.', '/']).map(|(at, _)| at).chain([name.len()]);
-    ends.into_iter().any(|end| matches_whole(pattern, &name[..end]))
+    let ends = name
+        .match_indices(['.', '/'])
+        .map(|(at, _)| at)
+        .chain([name.len()]);
+    ends.into_iter()
+        .any(|end| matches_whole(pattern, &name[..end]))
 }
 
 fn matches_whole(pattern: &str, text: &str) -> bool {
-    let (Some((head, _)), Some((front, tail))) = (pattern.split_once('*'), pattern.rsplit_once('*')) else {
+    let (Some((head, _)), Some((front, tail))) =
+        (pattern.split_once('*'), pattern.rsplit_once('*'))
+    else {
         return pattern == text;
     };
-    let middle = text.strip_prefix(head).and_then(|rest| rest.strip_suffix(tail));
+    let middle = text
+        .strip_prefix(head)
+        .and_then(|rest| rest.strip_suffix(tail));
     let skip_past = |rest, piece: &str| str::split_once(rest, piece).map(|(_, after)| after);
-    middle.and_then(|middle| front.split('*').skip(1).try_fold(middle, skip_past)).is_some()
+    middle
+        .and_then(|middle| front.split('*').skip(1).try_fold(middle, skip_past))
+        .is_some()
 }

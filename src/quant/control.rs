@@ -26,7 +26,10 @@ pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Control {
     pub(super) fn new() -> Self {
-        Self { rounding: Mutex::new(Rounding::Ste), phase: Mutex::new(Phase::Training) }
+        Self {
+            rounding: Mutex::new(Rounding::Ste),
+            phase: Mutex::new(Phase::Training),
+        }
     }
 
     pub(super) fn phase(&self) -> Phase {
@@ -49,7 +52,10 @@ impl Control {
                 *lock(self.0) = self.1;
             }
         }
-        let _restore = Restore(&self.phase, std::mem::replace(&mut *lock(&self.phase), phase));
+        let _restore = Restore(
+            &self.phase,
+            std::mem::replace(&mut *lock(&self.phase), phase),
+        );
         body()
     }
 }

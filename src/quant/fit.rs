@@ -9,8 +9,20 @@ use crate::kernel::{search, threads};
 pub(super) type Entry = [f32; 2];
 
 /// One entry for each run of finite `values`. `importance` weighs the columns of a matrix.
-pub(super) fn fit(scheme: &Scheme, values: &[f32], run: usize, importance: Option<&[f32]>) -> Result<Vec<Entry>> {
-    let even = vec![1.0; if scheme.method() == Calibration::LeastError { run } else { 0 }];
+pub(super) fn fit(
+    scheme: &Scheme,
+    values: &[f32],
+    run: usize,
+    importance: Option<&[f32]>,
+) -> Result<Vec<Entry>> {
+    let even = vec![
+        1.0;
+        if scheme.method() == Calibration::LeastError {
+            run
+        } else {
+            0
+        }
+    ];
     let importance = importance.filter(|columns| columns.len() >= run);
     let (share, shrinks) = (threads::rows_per_task(run) * run, shrinks(run));
     let entries = threads::map(values.chunks(share).enumerate(), |(task, values)| {
@@ -21,12 +33,21 @@ pub(super) fn fit(scheme: &Scheme, values: &[f32], run: usize, importance: Optio
                 _ => extremes(values),
             };
             let covering = cover(scheme, range);
-            if scheme.method() != Calibration::LeastError || covering[0].abs() < scheme.precision.limits().0 {
+            if scheme.method() != Calibration::LeastError
+                || covering[0].abs() < scheme.precision.limits().0
+            {
                 return covering;
             }
             list_candidates(scheme, range, &shrinks, &mut candidates);
-            let weights = importance.map_or(&even[..], |columns| &columns[(task * share + index * run) % columns.len()..][..run]);
-            search::least_error(values, weights, scheme.levels().map(|level| level as f32), &candidates)
+            let weights = importance.map_or(&even[..], |columns| {
+                &columns[(task * share + index * run) % columns.len()..][..run]
+            });
+            search::least_error(
+                values,
+                weights,
+                scheme.levels().map(|level| level as f32),
+                &candidates,
+            )
         };
         values.chunks(run).enumerate().map(one).collect::<Vec<_>>()
     });
@@ -39,7 +60,9 @@ pub(super) fn fit_range(scheme: &Scheme, range: [f32; 2]) -> Result<Vec<Entry>> 
 }
 
 pub(super) fn extremes(values: &[f32]) -> [f32; 2] {
-    values.iter().fold([f32::MAX, f32::MIN], |[low, high], &x| [low.min(x), high.max(x)])
+    values.iter().fold([f32::MAX, f32::MIN], |[low, high], &x| {
+        [low.min(x), high.max(x)]
+    })
 }
 
 fn percentiles(values: &[f32], percent: f64) -> [f32; 2] {
@@ -71,17 +94,33 @@ fn cover(scheme: &Scheme, [min, max]: [f32; 2]) -> Entry {
 
 /// The fractions of a range to try. Long runs hold rarer outliers, which are worth clipping more.
 fn shrinks(run: usize) -> Vec<f32> {
-    let (count, least, most) = if run <= 256 { (20, 0.35f32, 1.15f32) } else { (64, 0.05, 1.15) };
+    let (count, least, most) = if run <= 256 {
+        (20, 0.35f32, 1.15f32)
+    } else {
+        (64, 0.05, 1.15)
+    };
     let spaced = (0..count).map(|i| least * (most / least).powf(i as f32 / (count - 1) as f32));
     [1.0].into_iter().chain(spaced).collect()
 }
 
-fn list_candidates(scheme: &Scheme, [min, max]: [f32; 2], shrinks: &[f32], candidates: &mut Vec<Entry>) {
+fn list_candidates(
+    scheme: &Scheme,
+    [min, max]: [f32; 2],
+    shrinks: &[f32],
+    candidates: &mut Vec<Entry>,
+) {
     let [low, high] = scheme.levels().map(|level| level as f32);
-    let centre = if scheme.zero == Zero::Offset { min / 2.0 + max / 2.0 } else { 0.0 };
+    let centre = if scheme.zero == Zero::Offset {
+        min / 2.0 + max / 2.0
+    } else {
+        0.0
+    };
     candidates.clear();
     for shrink in shrinks {
-        let entry = cover(scheme, [min, max].map(|end| centre + (end - centre) * shrink));
+        let entry = cover(
+            scheme,
+            [min, max].map(|end| centre + (end - centre) * shrink),
+        );
         candidates.push(entry);
         if scheme.zero == Zero::SignedScale {
             // The same extreme on the highest level instead of the lowest.
@@ -94,13 +133,29 @@ fn list_candidates(scheme: &Scheme, [min, max]: [f32; 2], shrinks: &[f32], candi
 fn settle(scheme: &Scheme, mut entries: Vec<Entry>) -> Result<Vec<Entry>> {
     let (smallest, largest) = scheme.precision.limits();
     // Zeros get the scale of their neighbours, so that steps counted in it can move them.
-    let sizes = entries.iter().map(|entry| f64::from(entry[0].abs())).filter(|&size| size > 0.0);
-    let (total, count) = sizes.fold((0.0, 0.0), |(total, count), size| (total + size, count + 1.0));
-    let typical = if count > 0.0 { total / count } else { 0.1 / f64::from(scheme.levels()[1]) };
+    let sizes = entries
+        .iter()
+        .map(|entry| f64::from(entry[0].abs()))
+        .filter(|&size| size > 0.0);
+    let (total, count) = sizes.fold((0.0, 0.0), |(total, count), size| {
+        (total + size, count + 1.0)
+    });
+    let typical = if count > 0.0 {
+        total / count
+    } else {
+        0.1 / f64::from(scheme.levels()[1])
+    };
     for [scale, _] in &mut entries {
-        let size = if *scale == 0.0 { typical as f32 } else { scale.abs() };
+        let size = if *scale == 0.0 {
+            typical as f32
+        } else {
+            scale.abs()
+        };
         if size.is_nan() || size > largest {
-            bail!("the values need a scale of {size}, beyond {:?}; use a wider Precision or more bits", scheme.precision)
+            bail!(
+                "the values need a scale of {size}, beyond {:?}; use a wider Precision or more bits",
+                scheme.precision
+            )
         }
         let size = scheme.precision.round(size.max(smallest));
         *scale = if *scale < 0.0 { -size } else { size };

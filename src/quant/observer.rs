@@ -25,7 +25,12 @@ pub(super) fn blend(old: [f32; 2], new: [f32; 2], share: f64) -> [f32; 2] {
 
 impl Observer {
     pub(super) fn new() -> Self {
-        Self { range: None, sample: Vec::new(), seen: 0, rng: ChaCha8Rng::seed_from_u64(0) }
+        Self {
+            range: None,
+            sample: Vec::new(),
+            seen: 0,
+            rng: ChaCha8Rng::seed_from_u64(0),
+        }
     }
 
     /// Takes in a batch of finite values.
@@ -40,7 +45,10 @@ impl Observer {
             self.seen += 1;
             if self.sample.len() < SAMPLE {
                 self.sample.push(value);
-            } else if let Some(slot) = self.sample.get_mut(self.rng.random_range(0..self.seen) as usize) {
+            } else if let Some(slot) = self
+                .sample
+                .get_mut(self.rng.random_range(0..self.seen) as usize)
+            {
                 *slot = value;
             }
         }
@@ -48,9 +56,13 @@ impl Observer {
 
     /// The grid for all that was seen, and the range that a moving average goes on from.
     pub(super) fn finish(&self, scheme: &Scheme) -> Result<Option<(Entry, [f32; 2])>> {
-        let Some(range) = self.range else { return Ok(None) };
+        let Some(range) = self.range else {
+            return Ok(None);
+        };
         let entries = match scheme.method() {
-            Calibration::MinMax | Calibration::MovingAverage(_) | Calibration::Percentile(100.0) => fit_range(scheme, range)?,
+            Calibration::MinMax
+            | Calibration::MovingAverage(_)
+            | Calibration::Percentile(100.0) => fit_range(scheme, range)?,
             _ => fit(scheme, &self.sample, self.sample.len(), None)?,
         };
         Ok(Some((entries[0], range)))

@@ -55,20 +55,44 @@ impl Qat {
     ///
     /// Every tensor that `build` reads, for candle's own layers too, becomes an `f32` variable that
     /// is trained, saved and exported. The `f32` variables of a `VarMap` are shared, not copied.
-    pub fn prepare<M>(config: Config, vb: VarBuilder, build: impl FnOnce(&Qat, VarBuilder) -> Result<M>) -> Result<(M, Self)> {
+    pub fn prepare<M>(
+        config: Config,
+        vb: VarBuilder,
+        build: impl FnOnce(&Qat, VarBuilder) -> Result<M>,
+    ) -> Result<(M, Self)> {
         Self::new(config, false).build(vb, build)
     }
 
     pub(crate) fn new(config: Config, restoring: bool) -> Self {
         let control = Arc::new(Control::new());
-        Self(Arc::new(Shared { config, restoring, control, store: Arc::default(), layers: Mutex::default() }))
+        Self(Arc::new(Shared {
+            config,
+            restoring,
+            control,
+            store: Arc::default(),
+            layers: Mutex::default(),
+        }))
     }
 
-    pub(crate) fn build<M>(self, vb: VarBuilder, build: impl FnOnce(&Qat, VarBuilder) -> Result<M>) -> Result<(M, Self)> {
+    pub(crate) fn build<M>(
+        self,
+        vb: VarBuilder,
+        build: impl FnOnce(&Qat, VarBuilder) -> Result<M>,
+    ) -> Result<(M, Self)> {
         let (device, prefix) = (vb.device().clone(), vb.prefix());
-        let backend = Tracking { source: vb.root(), store: self.0.store.clone() };
+        let backend = Tracking {
+            source: vb.root(),
+            store: self.0.store.clone(),
+        };
         let root = VarBuilder::from_backend(Box::new(backend), DType::F32, device);
-        let model = build(&self, if prefix.is_empty() { root } else { root.pp(prefix) })?;
+        let model = build(
+            &self,
+            if prefix.is_empty() {
+                root
+            } else {
+                root.pp(prefix)
+            },
+        )?;
         self.check()?;
         Ok((model, self))
     }
@@ -76,14 +100,22 @@ impl Qat {
     fn check(&self) -> Result<()> {
         let (layers, store) = (lock(&self.0.layers), lock(&self.0.store));
         for (name, weight) in &layers.weights {
-            if weight.quantizer.is_some() && store.raw_reads.get(name).is_some_and(|&reads| reads > 0) {
-                bail!("`{name}` is quantized in one layer and read in float by another; share it with Embedding::tied_head or Qat::weight, or exclude it")
+            if weight.quantizer.is_some()
+                && store.raw_reads.get(name).is_some_and(|&reads| reads > 0)
+            {
+                bail!(
+                    "`{name}` is quantized in one layer and read in float by another; share it with Embedding::tied_head or Qat::weight, or exclude it"
+                )
             }
         }
         fn names<'a>(names: impl Iterator<Item = &'a String>) -> Vec<&'a str> {
             names.map(String::as_str).collect()
         }
-        self.0.config.check_rules(&names(layers.owners.values()), &names(layers.activations.keys()), &names(store.vars.keys()))
+        self.0.config.check_rules(
+            &names(layers.owners.values()),
+            &names(layers.activations.keys()),
+            &names(store.vars.keys()),
+        )
     }
 
     /// A quantizer for an activation, named by the prefix of `vb`.
@@ -95,8 +127,23 @@ impl Qat {
         if let Some(existing) = layers.activations.get(&name) {
             return Ok(existing.clone());
         }
-        let make = |scheme| Activation::new(&name, scheme, self.learns_sharpness(), self.0.control.clone(), vb.device());
-        let activation = self.0.config.schemes(&name).1.map(make).transpose().in_layer(&name)?;
+        let make = |scheme| {
+            Activation::new(
+                &name,
+                scheme,
+                self.learns_sharpness(),
+                self.0.control.clone(),
+                vb.device(),
+            )
+        };
+        let activation = self
+            .0
+            .config
+            .schemes(&name)
+            .1
+            .map(make)
+            .transpose()
+            .in_layer(&name)?;
         let quantizer = Quantizer(activation.map(Arc::new));
         layers.activations.insert(name, quantizer.clone());
         Ok(quantizer)
@@ -104,7 +151,13 @@ impl Qat {
 
     /// A quantized weight for a layer of your own, in place of `vb.get_with_hints`. Its first
     /// dimension counts the channels. A tensor that is asked for twice has one quantizer.
-    pub fn weight(&self, shape: impl Into<Shape>, name: &str, init: Init, vb: &VarBuilder) -> Result<Weight> {
+    pub fn weight(
+        &self,
+        shape: impl Into<Shape>,
+        name: &str,
+        init: Init,
+        vb: &VarBuilder,
+    ) -> Result<Weight> {
         let layer = vb.prefix();
         let tensor = vb.get_with_hints(shape, name, init)?;
         let (name, var) = {
@@ -112,7 +165,10 @@ impl Qat {
             let Some((name, var)) = store.find(&tensor) else {
                 bail!("layer `{layer}`: build it from the VarBuilder that Qat::prepare passes in")
             };
-            store.raw_reads.entry(name.clone()).and_modify(|reads| *reads -= 1);
+            store
+                .raw_reads
+                .entry(name.clone())
+                .and_modify(|reads| *reads -= 1);
             (name, var)
         };
         if let Some(existing) = lock(&self.0.layers).weights.get(&name) {
@@ -126,15 +182,34 @@ impl Qat {
             if self.0.restoring && scheme.policy() == Scaling::Dynamic {
                 scheme = scheme.scaling(Scaling::Fixed);
             }
-            let latent = Latent::new(name, var.clone(), scheme, self.learns_sharpness(), self.0.control.clone())?;
+            let latent = Latent::new(
+                name,
+                var.clone(),
+                scheme,
+                self.learns_sharpness(),
+                self.0.control.clone(),
+            )?;
             if !self.0.restoring {
                 latent.scales.reset(&latent.conclude()?)?;
-                lock(&self.0.layers).origins.push(Origin::of_scales(name, &var)?);
+                lock(&self.0.layers)
+                    .origins
+                    .push(Origin::of_scales(name, &var)?);
             }
             Result::Ok(Arc::new(latent))
         };
-        let quantizer = self.0.config.schemes(layer).0.map(make).transpose().in_layer(layer)?;
-        let weight = Weight { name: name.to_owned(), var, quantizer };
+        let quantizer = self
+            .0
+            .config
+            .schemes(layer)
+            .0
+            .map(make)
+            .transpose()
+            .in_layer(layer)?;
+        let weight = Weight {
+            name: name.to_owned(),
+            var,
+            quantizer,
+        };
         let mut layers = lock(&self.0.layers);
         layers.weights.insert(name.to_owned(), weight.clone());
         layers.owners.insert(name.to_owned(), layer.to_owned());
@@ -143,15 +218,29 @@ impl Qat {
 
     /// Replaces a layer's weight and bias by values that were computed from `sources`, which the
     /// model then no longer holds. The sources themselves stay untouched.
-    pub(crate) fn fold(&self, layer: &str, old: &Weight, [weight, bias]: [Tensor; 2], sources: &[&Tensor]) -> Result<(Weight, Tensor)> {
-        let (weight, bias) = (Var::from_tensor(&weight.detach())?, Var::from_tensor(&bias.detach())?);
+    pub(crate) fn fold(
+        &self,
+        layer: &str,
+        old: &Weight,
+        [weight, bias]: [Tensor; 2],
+        sources: &[&Tensor],
+    ) -> Result<(Weight, Tensor)> {
+        let (weight, bias) = (
+            Var::from_tensor(&weight.detach())?,
+            Var::from_tensor(&bias.detach())?,
+        );
         {
             let mut store = lock(&self.0.store);
-            store.vars.retain(|_, var| sources.iter().all(|source| source.id() != var.id()));
+            store
+                .vars
+                .retain(|_, var| sources.iter().all(|source| source.id() != var.id()));
             store.vars.insert(old.name.clone(), weight.clone());
             store.vars.insert(old.bias_name(), bias.clone());
         }
-        let origins = sources.iter().map(|source| Origin::of_fold(&old.name, source)).collect::<Result<Vec<_>>>()?;
+        let origins = sources
+            .iter()
+            .map(|source| Origin::of_fold(&old.name, source))
+            .collect::<Result<Vec<_>>>()?;
         lock(&self.0.layers).origins.extend(origins);
         Ok((self.register(layer, &old.name, weight)?, bias.into_inner()))
     }
@@ -168,8 +257,14 @@ impl Qat {
         let outcome = self.0.control.during(Phase::Calibrating, run);
         // Concluding also empties the observers, so all of it happens before any error returns.
         let (latents, activations) = (self.latents(), self.activations());
-        let grids: Vec<_> = latents.iter().map(|latent| latent.conclude().in_layer(&latent.name)).collect();
-        let ranges: Vec<_> = activations.iter().map(|activation| activation.conclude()).collect();
+        let grids: Vec<_> = latents
+            .iter()
+            .map(|latent| latent.conclude().in_layer(&latent.name))
+            .collect();
+        let ranges: Vec<_> = activations
+            .iter()
+            .map(|activation| activation.conclude())
+            .collect();
         outcome?;
         let grids = grids.into_iter().collect::<Result<Vec<_>>>()?;
         let ranges = ranges.into_iter().collect::<Result<Vec<_>>>()?;
@@ -204,7 +299,10 @@ impl Qat {
 
     /// Refuses a model whose weights were replaced after its scales were found.
     pub(crate) fn check_origins(&self) -> Result<()> {
-        lock(&self.0.layers).origins.iter().try_for_each(Origin::check)
+        lock(&self.0.layers)
+            .origins
+            .iter()
+            .try_for_each(Origin::check)
     }
 
     /// The variables to give an optimizer: weights, biases and learned scales, sorted by name.
@@ -214,7 +312,10 @@ impl Qat {
 
     /// [`vars`](Self::vars) with their names.
     pub fn named_vars(&self) -> Vec<(String, Var)> {
-        self.trainable().into_iter().map(|(name, var, _)| (name, var)).collect()
+        self.trainable()
+            .into_iter()
+            .map(|(name, var, _)| (name, var))
+            .collect()
     }
 
     /// Copies of the model's float tensors, for `VarBuilder::from_tensors` or
@@ -251,11 +352,19 @@ impl Qat {
     }
 
     pub(crate) fn latents(&self) -> Vec<Arc<Latent>> {
-        lock(&self.0.layers).weights.values().filter_map(|weight| weight.quantizer.clone()).collect()
+        lock(&self.0.layers)
+            .weights
+            .values()
+            .filter_map(|weight| weight.quantizer.clone())
+            .collect()
     }
 
     pub(crate) fn activations(&self) -> Vec<Arc<Activation>> {
-        lock(&self.0.layers).activations.values().filter_map(|quantizer| quantizer.0.clone()).collect()
+        lock(&self.0.layers)
+            .activations
+            .values()
+            .filter_map(|quantizer| quantizer.0.clone())
+            .collect()
     }
 
     /// Everything that a checkpoint holds of the model, sorted by name.
@@ -264,22 +373,39 @@ impl Qat {
         let role = |name: &str, var: &Var| {
             if latents.iter().any(|latent| latent.name == name) {
                 Role::Latent
-            } else if name.ends_with("running_mean") || name.ends_with("running_var") || !var.dtype().is_float() {
+            } else if name.ends_with("running_mean")
+                || name.ends_with("running_var")
+                || !var.dtype().is_float()
+            {
                 Role::Buffer
             } else {
                 Role::Float
             }
         };
-        let mut state: Vec<_> = self.parameters().into_iter().map(|(name, var)| (name.clone(), var.clone(), role(&name, &var))).collect();
-        state.extend(latents.iter().flat_map(|latent| latent.scales.state(&latent.name, Role::Scale)));
-        state.extend(self.activations().iter().flat_map(|activation| activation.state()));
+        let mut state: Vec<_> = self
+            .parameters()
+            .into_iter()
+            .map(|(name, var)| (name.clone(), var.clone(), role(&name, &var)))
+            .collect();
+        state.extend(
+            latents
+                .iter()
+                .flat_map(|latent| latent.scales.state(&latent.name, Role::Scale)),
+        );
+        state.extend(
+            self.activations()
+                .iter()
+                .flat_map(|activation| activation.state()),
+        );
         state.sort_by(|a, b| a.0.cmp(&b.0));
         state
     }
 
     pub(crate) fn trainable(&self) -> Vec<(String, Var, Role)> {
         let mut state = self.state();
-        state.retain(|(name, _, role)| !matches!(role, Role::Scale | Role::Buffer) && !self.0.config.is_frozen(name));
+        state.retain(|(name, _, role)| {
+            !matches!(role, Role::Scale | Role::Buffer) && !self.0.config.is_frozen(name)
+        });
         state
     }
 }

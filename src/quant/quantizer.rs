@@ -31,7 +31,9 @@ pub struct Quantizer(pub(super) Option<Arc<Activation>>);
 impl Module for Quantizer {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
         match &self.0 {
-            Some(activation) if x.elem_count() > 0 => activation.forward(x).in_layer(&activation.name),
+            Some(activation) if x.elem_count() > 0 => {
+                activation.forward(x).in_layer(&activation.name)
+            }
             _ => Ok(x.clone()),
         }
     }
@@ -40,7 +42,13 @@ impl Module for Quantizer {
 impl Quantizer {
     /// Refuses groups that do not divide a known last dimension.
     pub(crate) fn check_width(&self, width: usize) -> Result<()> {
-        self.0.iter().try_for_each(|a| a.scales.scheme.activation_run(&[width]).map(drop).in_layer(&a.name))
+        self.0.iter().try_for_each(|a| {
+            a.scales
+                .scheme
+                .activation_run(&[width])
+                .map(drop)
+                .in_layer(&a.name)
+        })
     }
 }
 
@@ -63,20 +71,30 @@ pub(super) struct Calibrated(Entry, [f32; 2], Tensor);
 
 fn finite_values(x: &Tensor) -> Result<Vec<f32>> {
     if !is_finite(x)? {
-        bail!("the input holds NaN or an infinity, so no range can be taken from it; drop or repair this batch")
+        bail!(
+            "the input holds NaN or an infinity, so no range can be taken from it; drop or repair this batch"
+        )
     }
     to_vec(x)
 }
 
 impl Activation {
-    pub(super) fn new(name: &str, scheme: Scheme, learns_sharpness: bool, control: Arc<Control>, device: &Device) -> Result<Self> {
+    pub(super) fn new(
+        name: &str,
+        scheme: Scheme,
+        learns_sharpness: bool,
+        control: Arc<Control>,
+        device: &Device,
+    ) -> Result<Self> {
         let scheme = scheme.for_activation()?;
         let tracked = matches!(scheme.policy(), Scaling::Tracked(_));
         Ok(Self {
             name: name.to_owned(),
             scales: Scales::new(scheme, 1, learns_sharpness, device)?,
             control,
-            range: tracked.then(|| Var::zeros(2, DType::F32, device)).transpose()?,
+            range: tracked
+                .then(|| Var::zeros(2, DType::F32, device))
+                .transpose()?,
             latest: Mutex::new(None),
             observer: Mutex::new(None),
             probe: Mutex::new(None),
@@ -96,7 +114,8 @@ impl Activation {
             self.observe(x)?;
             return Ok(x.clone());
         };
-        if matches!(rounding, Rounding::Sigmoid { k } | Rounding::Normalized { k } if k > SHARPEST) {
+        if matches!(rounding, Rounding::Sigmoid { k } | Rounding::Normalized { k } if k > SHARPEST)
+        {
             rounding = Rounding::Ste;
         }
         if self.range.is_some() && self.control.phase() == Phase::Training {
@@ -109,7 +128,11 @@ impl Activation {
         let scheme = self.scheme();
         let run = scheme.activation_run(x.dims())?;
         let grid = if self.is_dynamic() {
-            grid_of(&scheme, &fit(&scheme, &finite_values(x)?, run, None)?, x.device())?
+            grid_of(
+                &scheme,
+                &fit(&scheme, &finite_values(x)?, run, None)?,
+                x.device(),
+            )?
         } else {
             self.require_calibrated()?;
             self.scales.current()?
@@ -119,7 +142,9 @@ impl Activation {
 
     fn require_calibrated(&self) -> Result<()> {
         if to_vec(&self.scales.calibrated().scale)?[0] <= 0.0 {
-            bail!("its activations have no range yet; run a few batches through the model inside Qat::calibrate")
+            bail!(
+                "its activations have no range yet; run a few batches through the model inside Qat::calibrate"
+            )
         }
         Ok(())
     }
@@ -129,19 +154,37 @@ impl Activation {
         if self.is_dynamic() {
             let width = x.dims().last().copied().unwrap_or(1);
             let rows = (values.len().min(PROBE) / width).max(1);
-            *lock(&self.probe) = Some(Tensor::from_slice(&values[..rows * width], (rows, width), x.device())?);
+            *lock(&self.probe) = Some(Tensor::from_slice(
+                &values[..rows * width],
+                (rows, width),
+                x.device(),
+            )?);
         } else {
-            lock(&self.observer).get_or_insert_with(Observer::new).add(&self.scheme(), &values);
+            lock(&self.observer)
+                .get_or_insert_with(Observer::new)
+                .add(&self.scheme(), &values);
         }
         Ok(())
     }
 
     /// Forgets what calibration saw, and returns the grid it leads to, if it saw anything.
     pub(super) fn conclude(&self) -> Result<Option<Calibrated>> {
-        let Some(observer) = lock(&self.observer).take() else { return Ok(None) };
-        let Some((entry, range)) = observer.finish(&self.scheme()).in_layer(&self.name)? else { return Ok(None) };
-        let thinned = observer.sample().iter().copied().step_by(observer.sample().len().div_ceil(PROBE));
-        Ok(Some(Calibrated(entry, range, Tensor::from_iter(thinned, self.scales.calibrated().scale.device())?)))
+        let Some(observer) = lock(&self.observer).take() else {
+            return Ok(None);
+        };
+        let Some((entry, range)) = observer.finish(&self.scheme()).in_layer(&self.name)? else {
+            return Ok(None);
+        };
+        let thinned = observer
+            .sample()
+            .iter()
+            .copied()
+            .step_by(observer.sample().len().div_ceil(PROBE));
+        Ok(Some(Calibrated(
+            entry,
+            range,
+            Tensor::from_iter(thinned, self.scales.calibrated().scale.device())?,
+        )))
     }
 
     pub(super) fn adopt(&self, Calibrated(entry, range, probe): Calibrated) -> Result<()> {
@@ -151,7 +194,9 @@ impl Activation {
 
     fn set(&self, entry: Entry, range: [f32; 2]) -> Result<()> {
         self.forget_batch();
-        self.range.iter().try_for_each(|var| var.set(&Tensor::new(&range, var.device())?))?;
+        self.range
+            .iter()
+            .try_for_each(|var| var.set(&Tensor::new(&range, var.device())?))?;
         self.scales.reset(&[entry])
     }
 
@@ -162,28 +207,46 @@ impl Activation {
     /// Takes the latest training batch into a tracked scale.
     pub(crate) fn track(&self) -> Result<()> {
         let latest = lock(&self.latest).take();
-        let (Some(new), Some(var), Scaling::Tracked(share)) = (latest, &self.range, self.scheme().policy()) else {
+        let (Some(new), Some(var), Scaling::Tracked(share)) =
+            (latest, &self.range, self.scheme().policy())
+        else {
             return Ok(());
         };
         let old = to_vec(var)?;
         let range = blend([old[0], old[1]], new, share);
-        self.set(fit_range(&self.scheme(), range).in_layer(&self.name)?[0], range)
+        self.set(
+            fit_range(&self.scheme(), range).in_layer(&self.name)?[0],
+            range,
+        )
     }
 
     /// The scale and zero point of a quantizer that is not dynamic.
     pub(crate) fn entry(&self) -> Result<[f32; 2]> {
         self.require_calibrated().in_layer(&self.name)?;
         let grid = self.scales.current()?;
-        Ok([to_vec(&grid.scale)?[0], grid.zero_point.map_or(Ok(0.0), |zero| to_vec(&zero).map(|zero| zero[0]))?])
+        Ok([
+            to_vec(&grid.scale)?[0],
+            grid.zero_point
+                .map_or(Ok(0.0), |zero| to_vec(&zero).map(|zero| zero[0]))?,
+        ])
     }
 
     pub(crate) fn restore(&self, [scale, zero]: [f32; 2]) -> Result<()> {
-        self.set([scale, zero], self.scheme().levels().map(|level| (level as f32 - zero) * scale))
+        self.set(
+            [scale, zero],
+            self.scheme()
+                .levels()
+                .map(|level| (level as f32 - zero) * scale),
+        )
     }
 
     pub(super) fn state(&self) -> Vec<(String, Var, Role)> {
         let mut state = self.scales.state(&self.name, Role::Buffer);
-        state.extend(self.range.clone().map(|range| (format!("{}/range", self.name), range, Role::Buffer)));
+        state.extend(
+            self.range
+                .clone()
+                .map(|range| (format!("{}/range", self.name), range, Role::Buffer)),
+        );
         state
     }
 }

@@ -52,12 +52,24 @@ fn exponential(value: &Tensor, log: &Var) -> Result<Tensor> {
 
 pub(super) fn grid_of(scheme: &Scheme, entries: &[Entry], device: &Device) -> Result<Grid> {
     let column = |i: usize| Tensor::from_iter(entries.iter().map(|entry| entry[i]), device);
-    Ok(Grid { scale: column(0)?, zero_point: scheme.has_zero_point().then(|| column(1)).transpose()? })
+    Ok(Grid {
+        scale: column(0)?,
+        zero_point: scheme.has_zero_point().then(|| column(1)).transpose()?,
+    })
 }
 
 impl Scales {
-    pub(super) fn new(scheme: Scheme, entries: usize, learns_sharpness: bool, device: &Device) -> Result<Self> {
-        let var = |wanted: bool, len: usize| wanted.then(|| Var::zeros(len, DType::F32, device)).transpose();
+    pub(super) fn new(
+        scheme: Scheme,
+        entries: usize,
+        learns_sharpness: bool,
+        device: &Device,
+    ) -> Result<Self> {
+        let var = |wanted: bool, len: usize| {
+            wanted
+                .then(|| Var::zeros(len, DType::F32, device))
+                .transpose()
+        };
         let learned = matches!(scheme.policy(), Scaling::Learned | Scaling::LearnedOutput);
         Ok(Self {
             scheme,
@@ -76,9 +88,15 @@ impl Scales {
             ("zero_point", self.zero_point.as_ref(), Role::Buffer),
             ("log_scale", self.log_scale.as_ref(), Role::Grid),
             ("zero_shift", self.shift.as_ref(), Role::Grid),
-            ("log_sharpness", self.log_sharpness.as_ref(), Role::Sharpness),
+            (
+                "log_sharpness",
+                self.log_sharpness.as_ref(),
+                Role::Sharpness,
+            ),
         ];
-        vars.into_iter().filter_map(|(name, var, role)| Some((format!("{owner}/{name}"), var?.clone(), role))).collect()
+        vars.into_iter()
+            .filter_map(|(name, var, role)| Some((format!("{owner}/{name}"), var?.clone(), role)))
+            .collect()
     }
 
     /// Starts again from these entries.
@@ -88,11 +106,17 @@ impl Scales {
         if let (Some(var), Some(zero_point)) = (&self.zero_point, &grid.zero_point) {
             var.set(zero_point)?;
         }
-        [&self.log_scale, &self.shift].into_iter().flatten().try_for_each(|var| var.set(&var.zeros_like()?))
+        [&self.log_scale, &self.shift]
+            .into_iter()
+            .flatten()
+            .try_for_each(|var| var.set(&var.zeros_like()?))
     }
 
     pub(super) fn calibrated(&self) -> Grid {
-        Grid { scale: self.scale.detach(), zero_point: self.zero_point.as_ref().map(|zero| zero.detach()) }
+        Grid {
+            scale: self.scale.detach(),
+            zero_point: self.zero_point.as_ref().map(|zero| zero.detach()),
+        }
     }
 
     /// The grid as a file would store it, tied to the learned variables.
@@ -104,32 +128,71 @@ impl Scales {
         let (base, (smallest, largest)) = (self.scale.detach(), self.scheme.precision.limits());
         let size = (log_scale.detach().clamp(-SCALE_REACH, SCALE_REACH)?.exp()? * base.abs()?)?;
         let held = self.hold(&(size.clamp(smallest, largest)? * base.sign()?)?)?;
-        let zero_point = self.zero_point.as_ref().zip(self.shift.as_ref()).map(|(base, shift)| {
-            let moved = (base.detach() + shift.as_tensor())?;
-            if self.scheme.zero == Zero::Offset {
-                return Ok(moved);
-            }
-            let [low, high] = self.scheme.levels().map(f64::from);
-            straight_through(&moved.detach().clamp(low, high)?.round()?, &moved)
-        });
-        Ok(Grid { scale: exponential(&held, log_scale)?, zero_point: zero_point.transpose()? })
+        let zero_point = self
+            .zero_point
+            .as_ref()
+            .zip(self.shift.as_ref())
+            .map(|(base, shift)| {
+                let moved = (base.detach() + shift.as_tensor())?;
+                if self.scheme.zero == Zero::Offset {
+                    return Ok(moved);
+                }
+                let [low, high] = self.scheme.levels().map(f64::from);
+                straight_through(&moved.detach().clamp(low, high)?.round()?, &moved)
+            });
+        Ok(Grid {
+            scale: exponential(&held, log_scale)?,
+            zero_point: zero_point.transpose()?,
+        })
     }
 
     fn hold(&self, values: &Tensor) -> Result<Tensor> {
-        values.detach().to_dtype(self.scheme.precision.dtype())?.to_dtype(DType::F32)
+        values
+            .detach()
+            .to_dtype(self.scheme.precision.dtype())?
+            .to_dtype(DType::F32)
     }
 
     /// The op for a grid, and the offsets to add to its result if the scheme has them.
-    pub(super) fn op(&self, mut grid: Grid, run: usize, rounding: Rounding) -> Result<(Quantization, Option<Tensor>)> {
-        let anchored = self.scheme.policy() == Scaling::LearnedOutput || self.scheme.zero == Zero::Offset;
-        let offset = grid.zero_point.take_if(|_| self.scheme.zero == Zero::Offset).map(|zero| {
-            let offset = (zero * &grid.scale)?.neg()?;
-            straight_through(&self.hold(&offset)?, &offset)
-        });
-        let k = rounding.sharpness().zip(self.log_sharpness.as_ref()).map(|(k, log)| {
-            exponential(&(log.detach().clamp(-SHARPNESS_REACH, SHARPNESS_REACH)?.exp()? * k)?, log)
-        });
+    pub(super) fn op(
+        &self,
+        mut grid: Grid,
+        run: usize,
+        rounding: Rounding,
+    ) -> Result<(Quantization, Option<Tensor>)> {
+        let anchored =
+            self.scheme.policy() == Scaling::LearnedOutput || self.scheme.zero == Zero::Offset;
+        let offset = grid
+            .zero_point
+            .take_if(|_| self.scheme.zero == Zero::Offset)
+            .map(|zero| {
+                let offset = (zero * &grid.scale)?.neg()?;
+                straight_through(&self.hold(&offset)?, &offset)
+            });
+        let k = rounding
+            .sharpness()
+            .zip(self.log_sharpness.as_ref())
+            .map(|(k, log)| {
+                exponential(
+                    &(log
+                        .detach()
+                        .clamp(-SHARPNESS_REACH, SHARPNESS_REACH)?
+                        .exp()?
+                        * k)?,
+                    log,
+                )
+            });
         let (anchor, levels) = (anchored.then(|| self.calibrated()), self.scheme.levels());
-        Ok((Quantization { grid, anchor, run, levels, rounding, k: k.transpose()? }, offset.transpose()?))
+        Ok((
+            Quantization {
+                grid,
+                anchor,
+                run,
+                levels,
+                rounding,
+                k: k.transpose()?,
+            },
+            offset.transpose()?,
+        ))
     }
 }

@@ -151,7 +151,10 @@ impl Scheme {
     /// Unless the grid is [`asymmetric`](Self::asymmetric), an activation's starts at 0, as suits
     /// the output of a ReLU, and a weight's has its zero point in the middle.
     pub fn uint(bits: u8) -> Self {
-        Self { signed: false, ..Self::int(bits) }
+        Self {
+            signed: false,
+            ..Self::int(bits)
+        }
     }
 
     /// The levels -1, 0 and 1.
@@ -161,28 +164,43 @@ impl Scheme {
 
     /// Leaves out one level, so that signed ones mirror each other: `-127..=127` for 8 bits.
     pub fn narrow(self) -> Self {
-        Self { narrow: true, ..self }
+        Self {
+            narrow: true,
+            ..self
+        }
     }
 
     /// Gives each scale an integer zero point. Replaces [`signed_scales`](Self::signed_scales).
     pub fn asymmetric(self) -> Self {
-        Self { zero: Zero::Point, ..self }
+        Self {
+            zero: Zero::Point,
+            ..self
+        }
     }
 
     /// Lets a scale be negative, so that the extra negative level serves whichever side needs it,
     /// as in GGUF's Q4_0. Replaces [`asymmetric`](Self::asymmetric).
     pub fn signed_scales(self) -> Self {
-        Self { zero: Zero::SignedScale, ..self }
+        Self {
+            zero: Zero::SignedScale,
+            ..self
+        }
     }
 
     #[cfg(feature = "llm")]
     pub(crate) fn float_offset(self) -> Self {
-        Self { zero: Zero::Offset, ..self }
+        Self {
+            zero: Zero::Offset,
+            ..self
+        }
     }
 
     /// Sets which values share a scale.
     pub fn granularity(self, granularity: Granularity) -> Self {
-        Self { granularity: Some(granularity), ..self }
+        Self {
+            granularity: Some(granularity),
+            ..self
+        }
     }
 
     /// Sets the float type that scales are held to.
@@ -192,17 +210,27 @@ impl Scheme {
 
     /// Sets how scales are found.
     pub fn calibration(self, calibration: Calibration) -> Self {
-        Self { calibration: Some(calibration), ..self }
+        Self {
+            calibration: Some(calibration),
+            ..self
+        }
     }
 
     /// Sets what happens to scales during training.
     pub fn scaling(self, scaling: Scaling) -> Self {
-        Self { scaling: Some(scaling), ..self }
+        Self {
+            scaling: Some(scaling),
+            ..self
+        }
     }
 
     pub(crate) fn levels(&self) -> [i32; 2] {
         let (half, narrow) = (1 << (self.bits.clamp(2, 8) - 1), i32::from(self.narrow));
-        if self.signed { [narrow - half, half - 1] } else { [0, 2 * half - 1 - narrow] }
+        if self.signed {
+            [narrow - half, half - 1]
+        } else {
+            [0, 2 * half - 1 - narrow]
+        }
     }
 
     pub(crate) fn is_ternary(&self) -> bool {
@@ -227,15 +255,22 @@ impl Scheme {
 
     fn check(&self) -> Result<()> {
         if !(2..=8).contains(&self.bits) {
-            bail!("{} bits are not supported; choose 2 to 8, or Scheme::ternary()", self.bits)
+            bail!(
+                "{} bits are not supported; choose 2 to 8, or Scheme::ternary()",
+                self.bits
+            )
         }
         let is_share = |share: f64| share > 0.0 && share <= 1.0;
         match (self.method(), self.policy()) {
             (Calibration::Percentile(p), _) if !(p > 50.0 && p <= 100.0) => {
                 bail!("the percentile is {p}; choose one above 50 and up to 100, such as 99.9")
             }
-            (Calibration::MovingAverage(share), _) | (_, Scaling::Tracked(share)) if !is_share(share) => {
-                bail!("a moving average gives the newest batch a share of {share}; choose above 0 and up to 1")
+            (Calibration::MovingAverage(share), _) | (_, Scaling::Tracked(share))
+                if !is_share(share) =>
+            {
+                bail!(
+                    "a moving average gives the newest batch a share of {share}; choose above 0 and up to 1"
+                )
             }
             _ => Ok(()),
         }
@@ -258,7 +293,9 @@ impl Scheme {
             Granularity::Tensor => dims[0] * columns,
             Granularity::Channel => columns,
             Granularity::Group(size) => group(size, columns)?,
-            Granularity::Token => bail!("Granularity::Token is for activations; use Channel for a weight"),
+            Granularity::Token => {
+                bail!("Granularity::Token is for activations; use Channel for a weight")
+            }
         };
         Ok((self, run))
     }
@@ -266,17 +303,29 @@ impl Scheme {
     /// This scheme with the defaults for an activation.
     pub(super) fn for_activation(mut self) -> Result<Self> {
         let whole = match *self.granularity.get_or_insert(Granularity::Tensor) {
-            Granularity::Channel => bail!("Granularity::Channel is for weights; use Tensor, Token or Group for an activation"),
+            Granularity::Channel => bail!(
+                "Granularity::Channel is for weights; use Tensor, Token or Group for an activation"
+            ),
             granularity => granularity == Granularity::Tensor,
         };
-        match *self.scaling.get_or_insert(if whole { Scaling::Learned } else { Scaling::Dynamic }) {
-            Scaling::LearnedOutput => bail!("Scaling::LearnedOutput is for weights; use Learned for an activation"),
+        match *self.scaling.get_or_insert(if whole {
+            Scaling::Learned
+        } else {
+            Scaling::Dynamic
+        }) {
+            Scaling::LearnedOutput => {
+                bail!("Scaling::LearnedOutput is for weights; use Learned for an activation")
+            }
             Scaling::Dynamic => {}
-            scaling if !whole => bail!("scales by token or group depend on the input, so they cannot be {scaling:?}; use Scaling::Dynamic"),
+            scaling if !whole => bail!(
+                "scales by token or group depend on the input, so they cannot be {scaling:?}; use Scaling::Dynamic"
+            ),
             _ => {}
         }
         if matches!(self.zero, Zero::SignedScale | Zero::Offset) {
-            bail!("signed scales and float offsets are for weights; use asymmetric() for an activation")
+            bail!(
+                "signed scales and float offsets are for weights; use asymmetric() for an activation"
+            )
         }
         self.check()?;
         Ok(self)

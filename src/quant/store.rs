@@ -23,7 +23,10 @@ pub(super) struct Store {
 impl Store {
     /// The name and variable behind a tensor that this backend gave out.
     pub(super) fn find(&self, tensor: &Tensor) -> Option<(String, Var)> {
-        self.vars.iter().find(|(_, var)| var.id() == tensor.id()).map(|(name, var)| (name.clone(), var.clone()))
+        self.vars
+            .iter()
+            .find(|(_, var)| var.id() == tensor.id())
+            .map(|(name, var)| (name.clone(), var.clone()))
     }
 }
 
@@ -33,18 +36,37 @@ pub(super) struct Tracking<'a> {
 }
 
 impl Tracking<'_> {
-    fn fetch(&self, name: &str, dtype: DType, read: impl FnOnce(DType) -> Result<Tensor>) -> Result<Tensor> {
+    fn fetch(
+        &self,
+        name: &str,
+        dtype: DType,
+        read: impl FnOnce(DType) -> Result<Tensor>,
+    ) -> Result<Tensor> {
         if dtype.is_float() && dtype != DType::F32 {
-            bail!("`{name}` is read as {dtype:?}, but master weights are f32; read it as f32 and convert it in forward")
+            bail!(
+                "`{name}` is read as {dtype:?}, but master weights are f32; read it as f32 and convert it in forward"
+            )
         }
         let store = &mut *lock(&self.store);
         if !store.vars.contains_key(name) && !store.aliases.contains_key(name) {
-            let tensor = read(if dtype.is_float() { self.source.dtype() } else { dtype })?;
-            if let Some(first) = store.matrices.get(&tensor.id()).filter(|first| store.vars.contains_key(*first)) {
+            let tensor = read(if dtype.is_float() {
+                self.source.dtype()
+            } else {
+                dtype
+            })?;
+            if let Some(first) = store
+                .matrices
+                .get(&tensor.id())
+                .filter(|first| store.vars.contains_key(*first))
+            {
                 store.aliases.insert(name.to_owned(), first.clone());
             } else {
-                store.matrices.extend((tensor.rank() > 1).then(|| (tensor.id(), name.to_owned())));
-                store.vars.insert(name.to_owned(), Var::from_tensor(&tensor.to_dtype(dtype)?)?);
+                store
+                    .matrices
+                    .extend((tensor.rank() > 1).then(|| (tensor.id(), name.to_owned())));
+                store
+                    .vars
+                    .insert(name.to_owned(), Var::from_tensor(&tensor.to_dtype(dtype)?)?);
             }
         }
         let name = store.aliases.get(name).map_or(name, String::as_str);
@@ -57,16 +79,30 @@ impl Tracking<'_> {
 }
 
 impl SimpleBackend for Tracking<'_> {
-    fn get(&self, shape: Shape, name: &str, init: Init, dtype: DType, _: &Device) -> Result<Tensor> {
-        let tensor = self.fetch(name, dtype, |dtype| self.source.get_with_hints_dtype(&shape, name, init, dtype))?;
+    fn get(
+        &self,
+        shape: Shape,
+        name: &str,
+        init: Init,
+        dtype: DType,
+        _: &Device,
+    ) -> Result<Tensor> {
+        let tensor = self.fetch(name, dtype, |dtype| {
+            self.source.get_with_hints_dtype(&shape, name, init, dtype)
+        })?;
         if tensor.shape() != &shape {
-            bail!("`{name}` is read with shape {shape:?}, and elsewhere with {:?}", tensor.shape())
+            bail!(
+                "`{name}` is read with shape {shape:?}, and elsewhere with {:?}",
+                tensor.shape()
+            )
         }
         Ok(tensor)
     }
 
     fn get_unchecked(&self, name: &str, dtype: DType, _: &Device) -> Result<Tensor> {
-        self.fetch(name, dtype, |dtype| self.source.get_unchecked_dtype(name, dtype))
+        self.fetch(name, dtype, |dtype| {
+            self.source.get_unchecked_dtype(name, dtype)
+        })
     }
 
     fn contains_tensor(&self, name: &str) -> bool {

@@ -43,12 +43,24 @@ impl Summary {
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let width = self.0.iter().map(|row| row.name.len()).fold(5, usize::max);
-        let percent = |share: Option<f64>| share.map_or("-".to_owned(), |share| format!("{:.1}%", 100.0 * share));
-        write!(f, "{:width$}  {:32} {:>10} {:>7} {:>8}", "layer", "grid", "bytes", "error", "clipped")?;
+        let percent = |share: Option<f64>| {
+            share.map_or("-".to_owned(), |share| format!("{:.1}%", 100.0 * share))
+        };
+        write!(
+            f,
+            "{:width$}  {:32} {:>10} {:>7} {:>8}",
+            "layer", "grid", "bytes", "error", "clipped"
+        )?;
         for row in &self.0 {
-            let grid = row.scheme.map_or("f32".to_owned(), |scheme| scheme.to_string());
+            let grid = row
+                .scheme
+                .map_or("f32".to_owned(), |scheme| scheme.to_string());
             let (error, clipped) = (percent(row.error), percent(row.clipped));
-            write!(f, "\n{:width$}  {grid:32} {:>10} {error:>7} {clipped:>8}", row.name, row.bytes)?;
+            write!(
+                f,
+                "\n{:width$}  {grid:32} {:>10} {error:>7} {clipped:>8}",
+                row.name, row.bytes
+            )?;
         }
         Ok(())
     }
@@ -61,21 +73,50 @@ fn squares(values: impl Iterator<Item = f32>) -> f64 {
 /// The relative error and the clipped share of `x`.
 fn measure(op: &Quantization, x: &Tensor, rounded: &Tensor) -> Result<[Option<f64>; 2]> {
     let (values, rounded) = (to_vec(x)?, to_vec(rounded)?);
-    let error = squares(values.iter().zip(rounded).map(|(x, y)| x - y)) / squares(values.iter().copied()).max(f64::MIN_POSITIVE);
+    let error = squares(values.iter().zip(rounded).map(|(x, y)| x - y))
+        / squares(values.iter().copied()).max(f64::MIN_POSITIVE);
     let [low, high] = op.levels;
-    let wider = Quantization { levels: [low - 1, high + 1], grid: op.grid.clone(), anchor: op.anchor.clone(), k: None, ..*op };
-    let clipped = to_vec(&wider.codes(x)?)?.iter().filter(|&&code| code < low as f32 || code > high as f32).count();
-    Ok([Some(error.sqrt()), Some(clipped as f64 / values.len() as f64)])
+    let wider = Quantization {
+        levels: [low - 1, high + 1],
+        grid: op.grid.clone(),
+        anchor: op.anchor.clone(),
+        k: None,
+        ..*op
+    };
+    let clipped = to_vec(&wider.codes(x)?)?
+        .iter()
+        .filter(|&&code| code < low as f32 || code > high as f32)
+        .count();
+    Ok([
+        Some(error.sqrt()),
+        Some(clipped as f64 / values.len() as f64),
+    ])
 }
 
 fn weight_row(weight: &Weight) -> Result<LayerSummary> {
     let name = weight.name.clone();
     let Some(latent) = &weight.quantizer else {
-        return Ok(LayerSummary { name, scheme: None, bytes: 4 * weight.var.elem_count(), error: None, clipped: None });
+        return Ok(LayerSummary {
+            name,
+            scheme: None,
+            bytes: 4 * weight.var.elem_count(),
+            error: None,
+            clipped: None,
+        });
     };
     let codes = latent.codes()?;
-    let [error, clipped] = measure(&latent.op(Rounding::Hard)?.0, &weight.var, &latent.quantized(Rounding::Hard)?)?;
-    Ok(LayerSummary { name, scheme: Some(codes.scheme), bytes: codes.bytes(), error, clipped })
+    let [error, clipped] = measure(
+        &latent.op(Rounding::Hard)?.0,
+        &weight.var,
+        &latent.quantized(Rounding::Hard)?,
+    )?;
+    Ok(LayerSummary {
+        name,
+        scheme: Some(codes.scheme),
+        bytes: codes.bytes(),
+        error,
+        clipped,
+    })
 }
 
 fn activation_row(activation: &Activation) -> Result<LayerSummary> {
@@ -85,15 +126,25 @@ fn activation_row(activation: &Activation) -> Result<LayerSummary> {
         measure(&op, &x, &op.apply(&x)?)
     })?;
     let bytes = if activation.is_dynamic() { 0 } else { 8 };
-    Ok(LayerSummary { name: format!("{}/activations", activation.name), scheme: Some(scheme), bytes, error, clipped })
+    Ok(LayerSummary {
+        name: format!("{}/activations", activation.name),
+        scheme: Some(scheme),
+        bytes,
+        error,
+        clipped,
+    })
 }
 
 impl Qat {
     /// The bits, size, error and clipped share of each layer under hard rounding.
     pub fn summary(&self) -> Result<Summary> {
         let (weights, activations) = (self.weights(), self.activations());
-        let weights = weights.iter().map(|weight| weight_row(weight).in_layer(&weight.name));
-        let activations = activations.iter().map(|a| activation_row(a).in_layer(&a.name));
+        let weights = weights
+            .iter()
+            .map(|weight| weight_row(weight).in_layer(&weight.name));
+        let activations = activations
+            .iter()
+            .map(|a| activation_row(a).in_layer(&a.name));
         let mut rows = weights.chain(activations).collect::<Result<Vec<_>>>()?;
         rows.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(Summary(rows))
@@ -107,8 +158,11 @@ impl Qat {
         let (mut total, mut count) = (0.0, 0);
         for latent in self.latents() {
             let (hard, _) = latent.op(Rounding::Hard)?;
-            let gap = (latent.quantized(self.rounding())?.detach() - latent.quantized(Rounding::Hard)?.detach())?;
-            let steps = gap.reshape(((), hard.run))?.broadcast_div(&hard.grid.scale.detach().unsqueeze(1)?)?;
+            let gap = (latent.quantized(self.rounding())?.detach()
+                - latent.quantized(Rounding::Hard)?.detach())?;
+            let steps = gap
+                .reshape(((), hard.run))?
+                .broadcast_div(&hard.grid.scale.detach().unsqueeze(1)?)?;
             total += squares(to_vec(&steps)?.into_iter());
             count += steps.elem_count();
         }

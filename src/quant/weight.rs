@@ -29,7 +29,11 @@ pub struct Weight {
 impl Weight {
     /// The weight as the model's rounding gives it now. Call this in every forward pass.
     pub fn tensor(&self) -> Result<Tensor> {
-        match self.quantizer.as_ref().and_then(|latent| Some((latent, latent.control.active()?))) {
+        match self
+            .quantizer
+            .as_ref()
+            .and_then(|latent| Some((latent, latent.control.active()?)))
+        {
             Some((latent, rounding)) => latent.quantized(rounding).in_layer(&self.name),
             None => Ok(self.var.as_tensor().clone()),
         }
@@ -42,7 +46,11 @@ impl Weight {
 
     /// While calibrating, notes which columns the input of a linear layer uses most.
     pub(crate) fn observe(&self, x: &Tensor) -> Result<()> {
-        let Some(latent) = self.quantizer.as_ref().filter(|latent| latent.control.phase() == Phase::Calibrating) else {
+        let Some(latent) = self
+            .quantizer
+            .as_ref()
+            .filter(|latent| latent.control.phase() == Phase::Calibrating)
+        else {
             return Ok(());
         };
         if !is_finite(x)? {
@@ -52,10 +60,13 @@ impl Weight {
         let mut importance = lock(&latent.importance);
         let importance = importance.get_or_insert_with(|| vec![0.0; columns]);
         for row in values.chunks(columns) {
-            // Every row counts alike, or a few with huge values would decide for all.
-            let energy = row.iter().map(|x| x * x).sum::<f32>();
-            if energy.is_normal() {
-                importance.iter_mut().zip(row).for_each(|(total, x)| *total += x * x / energy);
+            // A row counts by its size, not its square, or a few huge ones would decide for all.
+            let size = row.iter().map(|x| x * x).sum::<f32>().sqrt();
+            if size.is_normal() {
+                importance
+                    .iter_mut()
+                    .zip(row)
+                    .for_each(|(total, x)| *total += x * x / size);
             }
         }
         Ok(())
@@ -74,10 +85,28 @@ pub(crate) struct Latent {
 
 impl Latent {
     /// Its scales are unset until `adopt` or `restore`.
-    pub(super) fn new(name: &str, var: Var, scheme: Scheme, learns_sharpness: bool, control: Arc<Control>) -> Result<Self> {
+    pub(super) fn new(
+        name: &str,
+        var: Var,
+        scheme: Scheme,
+        learns_sharpness: bool,
+        control: Arc<Control>,
+    ) -> Result<Self> {
         let (scheme, run) = scheme.for_weight(var.dims())?;
-        let scales = Scales::new(scheme, var.elem_count() / run, learns_sharpness, var.device())?;
-        Ok(Self { name: name.to_owned(), var, scales, run, control, importance: Mutex::new(None) })
+        let scales = Scales::new(
+            scheme,
+            var.elem_count() / run,
+            learns_sharpness,
+            var.device(),
+        )?;
+        Ok(Self {
+            name: name.to_owned(),
+            var,
+            scales,
+            run,
+            control,
+            importance: Mutex::new(None),
+        })
     }
 
     /// Finds scales for the weight as it is now, and forgets what calibration saw.
@@ -85,10 +114,15 @@ impl Latent {
         let mut importance = lock(&self.importance).take();
         if let Some(columns) = &mut importance {
             // A column that calibration never used still counts a little.
-            let floor = 1e-3 * columns.iter().sum::<f32>().max(1.0) / columns.len() as f32;
+            let floor = 1e-3 * columns.iter().sum::<f32>().max(1e-20) / columns.len() as f32;
             columns.iter_mut().for_each(|column| *column += floor);
         }
-        fit(&self.scales.scheme, &self.values()?, self.run, importance.as_deref())
+        fit(
+            &self.scales.scheme,
+            &self.values()?,
+            self.run,
+            importance.as_deref(),
+        )
     }
 
     fn values(&self) -> Result<Vec<f32>> {
@@ -102,7 +136,11 @@ impl Latent {
         let grid = match self.scales.scheme.policy() {
             Scaling::Dynamic => {
                 let scheme = &self.scales.scheme;
-                grid_of(scheme, &fit(scheme, &self.values()?, self.run, None)?, self.var.device())?
+                grid_of(
+                    scheme,
+                    &fit(scheme, &self.values()?, self.run, None)?,
+                    self.var.device(),
+                )?
             }
             _ => self.scales.current()?,
         };
@@ -112,8 +150,13 @@ impl Latent {
     pub(super) fn quantized(&self, rounding: Rounding) -> Result<Tensor> {
         let (op, offset) = self.op(rounding)?;
         let values = op.apply(&self.var)?;
-        let Some(offset) = offset else { return Ok(values) };
-        values.reshape(((), self.run))?.broadcast_add(&offset.unsqueeze(1)?)?.reshape(self.var.shape())
+        let Some(offset) = offset else {
+            return Ok(values);
+        };
+        values
+            .reshape(((), self.run))?
+            .broadcast_add(&offset.unsqueeze(1)?)?
+            .reshape(self.var.shape())
     }
 
     /// The codes and scales that hard evaluation uses.
@@ -125,40 +168,76 @@ impl Latent {
         Ok(Codes {
             scheme: self.scales.scheme,
             shape: self.var.dims().to_vec(),
-            steps: to_vec(&op.codes(&self.var)?)?.iter().map(|code| (code - low) as u8).collect(),
+            steps: to_vec(&op.codes(&self.var)?)?
+                .iter()
+                .map(|code| (code - low) as u8)
+                .collect(),
             scales: to_vec(&op.grid.scale)?,
-            zeros: offset.or(op.grid.zero_point).as_ref().map(to_vec).transpose()?,
+            zeros: offset
+                .or(op.grid.zero_point)
+                .as_ref()
+                .map(to_vec)
+                .transpose()?,
         })
     }
 
     /// Takes the grid of codes that the weight was dequantized from.
     pub(crate) fn restore(&self, codes: &Codes) -> Result<()> {
         let (ours, theirs) = (&self.scales.scheme, &codes.scheme);
-        if (ours.levels(), ours.zero, ours.precision, self.run) != (theirs.levels(), theirs.zero, theirs.precision, codes.run()) {
+        if (ours.levels(), ours.zero, ours.precision, self.run)
+            != (theirs.levels(), theirs.zero, theirs.precision, codes.run())
+        {
             bail!("the codes are {theirs}, but the model's configuration asks for {ours}")
         }
         let entry = |(index, &scale): (usize, &f32)| {
             let zero = codes.zeros.as_ref().map_or(0.0, |zeros| zeros[index]);
-            [scale, if ours.zero == Zero::Offset { -zero / scale } else { zero }]
+            [
+                scale,
+                if ours.zero == Zero::Offset {
+                    -zero / scale
+                } else {
+                    zero
+                },
+            ]
         };
-        self.scales.reset(&codes.scales.iter().enumerate().map(entry).collect::<Vec<_>>())
+        self.scales.reset(
+            &codes
+                .scales
+                .iter()
+                .enumerate()
+                .map(entry)
+                .collect::<Vec<_>>(),
+        )
     }
 
     /// The grid step of each run, and the values that its outer levels stand for.
     pub(crate) fn limits(&self) -> Result<Limits> {
         let policy = self.scales.scheme.policy();
-        let grid = if policy == Scaling::Learned { self.scales.current()? } else { self.scales.calibrated() };
-        let (scales, zeros) = (to_vec(&grid.scale)?, grid.zero_point.as_ref().map(to_vec).transpose()?);
+        let grid = if policy == Scaling::Learned {
+            self.scales.current()?
+        } else {
+            self.scales.calibrated()
+        };
+        let (scales, zeros) = (
+            to_vec(&grid.scale)?,
+            grid.zero_point.as_ref().map(to_vec).transpose()?,
+        );
         let [low, high] = self.scales.scheme.levels().map(|level| level as f32);
         let limit = |(index, &scale): (usize, &f32)| {
             let zero = zeros.as_ref().map_or(0.0, |zeros| zeros[index]);
-            let (a, b) = ((low + MARGIN - zero) * scale, (high - MARGIN - zero) * scale);
+            let (a, b) = (
+                (low + MARGIN - zero) * scale,
+                (high - MARGIN - zero) * scale,
+            );
             match policy {
                 // A dynamic range is made by the weights, so clamping to it could only shrink it.
                 Scaling::Dynamic => [scale.abs(), f32::MIN, f32::MAX],
                 _ => [scale.abs(), a.min(b), a.max(b)],
             }
         };
-        Ok(Limits { run: self.run, runs: scales.iter().enumerate().map(limit).collect() })
+        Ok(Limits {
+            run: self.run,
+            runs: scales.iter().enumerate().map(limit).collect(),
+        })
     }
 }

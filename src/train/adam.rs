@@ -21,7 +21,13 @@ pub struct ParamGroup {
 impl ParamGroup {
     /// The names label the saved state and errors, and must differ across all groups.
     pub fn new(vars: impl IntoIterator<Item = (String, Var)>, params: ParamsAdamW) -> Self {
-        Self { vars: vars.into_iter().filter(|(_, var)| var.dtype().is_float()).collect(), params }
+        Self {
+            vars: vars
+                .into_iter()
+                .filter(|(_, var)| var.dtype().is_float())
+                .collect(),
+            params,
+        }
     }
 }
 
@@ -61,20 +67,43 @@ pub struct Adam {
 impl Adam {
     /// An optimizer with these groups, numbered in order.
     pub fn with_groups(groups: impl IntoIterator<Item = ParamGroup>) -> Result<Self> {
-        let (mut adam, mut names) = (Self { groups: Vec::new(), slots: Vec::new() }, BTreeSet::new());
+        let (mut adam, mut names) = (
+            Self {
+                groups: Vec::new(),
+                slots: Vec::new(),
+            },
+            BTreeSet::new(),
+        );
         for (group, ParamGroup { vars, params }) in groups.into_iter().enumerate() {
-            let betas_fit = [params.beta1, params.beta2].iter().all(|beta| (0.0..1.0).contains(beta));
-            if !betas_fit || ![params.lr, params.eps, params.weight_decay].iter().all(|x| (0.0..f64::INFINITY).contains(x)) {
-                bail!("Adam: group {group} has {params:?}; betas must lie in [0, 1), and the rest be finite and not negative")
+            let betas_fit = [params.beta1, params.beta2]
+                .iter()
+                .all(|beta| (0.0..1.0).contains(beta));
+            if !betas_fit
+                || ![params.lr, params.eps, params.weight_decay]
+                    .iter()
+                    .all(|x| (0.0..f64::INFINITY).contains(x))
+            {
+                bail!(
+                    "Adam: group {group} has {params:?}; betas must lie in [0, 1), and the rest be finite and not negative"
+                )
             }
             adam.groups.push(params);
             for (name, var) in vars {
                 if !names.insert(name.clone()) {
-                    bail!("Adam: `{name}` is given twice; put each variable in one group, under a name of its own")
+                    bail!(
+                        "Adam: `{name}` is given twice; put each variable in one group, under a name of its own"
+                    )
                 }
                 let moment = || Var::zeros(var.shape(), DType::F32, var.device());
                 let count = Var::zeros((), DType::U32, &Device::Cpu)?;
-                adam.slots.push(Slot { mean: moment()?, variance: moment()?, count, name, group, var });
+                adam.slots.push(Slot {
+                    mean: moment()?,
+                    variance: moment()?,
+                    count,
+                    name,
+                    group,
+                    var,
+                });
             }
         }
         Ok(adam)
@@ -92,42 +121,79 @@ impl Adam {
 
     /// Copies of the moments and step counts, for `candle_core::safetensors::save`.
     pub fn state(&self) -> Result<HashMap<String, Tensor>> {
-        self.state_vars().map(|(name, var)| Ok((name, var.detach().copy()?))).collect()
+        self.state_vars()
+            .map(|(name, var)| Ok((name, var.detach().copy()?)))
+            .collect()
     }
 
     /// Takes back what [`state`](Self::state) gave. If anything does not fit, nothing changes.
     pub fn load_state(&mut self, state: &HashMap<String, Tensor>) -> Result<()> {
-        let fits = |name: &String, var: &Var| state.get(name).is_some_and(|t| t.shape() == var.shape() && t.dtype() == var.dtype());
-        let misfits: Vec<_> = self.state_vars().filter(|(name, var)| !fits(name, var)).map(|(name, _)| name).collect();
+        let fits = |name: &String, var: &Var| {
+            state
+                .get(name)
+                .is_some_and(|t| t.shape() == var.shape() && t.dtype() == var.dtype())
+        };
+        let misfits: Vec<_> = self
+            .state_vars()
+            .filter(|(name, var)| !fits(name, var))
+            .map(|(name, _)| name)
+            .collect();
         if !misfits.is_empty() {
-            bail!("Adam: the state lacks these, or has them in another shape or dtype: {}", listing(misfits))
+            bail!(
+                "Adam: the state lacks these, or has them in another shape or dtype: {}",
+                listing(misfits)
+            )
         }
-        self.state_vars().try_for_each(|(name, var)| var.set(&state[&name].to_device(var.device())?))
+        self.state_vars()
+            .try_for_each(|(name, var)| var.set(&state[&name].to_device(var.device())?))
     }
 
-    pub(super) fn set_momentum(&mut self, momentum: f64) {
-        self.groups.iter_mut().for_each(|params| params.beta1 = momentum);
+    pub(super) fn set_betas(&mut self, betas: [f64; 2]) {
+        self.groups
+            .iter_mut()
+            .for_each(|params| [params.beta1, params.beta2] = betas);
     }
 
     pub(super) fn state_vars(&self) -> impl Iterator<Item = (String, &Var)> {
         self.slots.iter().flat_map(|slot| {
-            let parts = [("mean", &slot.mean), ("variance", &slot.variance), ("count", &slot.count)];
+            let parts = [
+                ("mean", &slot.mean),
+                ("variance", &slot.variance),
+                ("count", &slot.count),
+            ];
             parts.map(|(part, var)| (format!("{}/adam_{part}", slot.name), var))
         })
     }
 
     /// Updates the variables in order. `limits` is asked just before each one's turn.
-    pub(super) fn step_within(&mut self, grads: &GradStore, limits: impl Fn(&str) -> Result<Option<Limits>>) -> Result<()> {
-        let reached = || self.slots.iter().filter_map(|slot| Some((slot, grads.get(&slot.var)?)));
+    pub(super) fn step_within(
+        &mut self,
+        grads: &GradStore,
+        limits: impl Fn(&str) -> Result<Option<Limits>>,
+    ) -> Result<()> {
+        let reached = || {
+            self.slots
+                .iter()
+                .filter_map(|slot| Some((slot, grads.get(&slot.var)?)))
+        };
         for (slot, grad) in reached() {
             if !is_finite(grad)? {
-                bail!("the gradient of `{}` holds NaN or an infinity, so nothing was updated; check the batch, or lower the learning rate", slot.name)
+                bail!(
+                    "the gradient of `{}` holds NaN or an infinity, so nothing was updated; check the batch, or lower the learning rate",
+                    slot.name
+                )
             }
         }
         for (slot, grad) in reached() {
             let count = slot.count.to_scalar::<u32>()?.saturating_add(1);
             slot.count.set(&Tensor::new(count, &Device::Cpu)?)?;
-            let ParamsAdamW { lr, beta1, beta2, eps, weight_decay } = self.groups[slot.group];
+            let ParamsAdamW {
+                lr,
+                beta1,
+                beta2,
+                eps,
+                weight_decay,
+            } = self.groups[slot.group];
             let step = Step {
                 betas: [beta1 as f32, beta2 as f32],
                 rate: (lr / (1.0 - beta1.powf(count.into()))) as f32,
@@ -135,7 +201,12 @@ impl Adam {
                 epsilon: eps as f32,
                 keep: (1.0 - lr * weight_decay) as f32,
             };
-            update(step, [&slot.var, &slot.mean, &slot.variance], grad, limits(&slot.name)?.as_ref())?;
+            update(
+                step,
+                [&slot.var, &slot.mean, &slot.variance],
+                grad,
+                limits(&slot.name)?.as_ref(),
+            )?;
         }
         Ok(())
     }
@@ -146,7 +217,12 @@ impl Optimizer for Adam {
 
     /// One group, whose variables are named by position: keep their order to restore a state.
     fn new(vars: Vec<Var>, params: ParamsAdamW) -> Result<Self> {
-        Self::with_groups([ParamGroup::new(vars.into_iter().enumerate().map(|(i, var)| (i.to_string(), var)), params)])
+        Self::with_groups([ParamGroup::new(
+            vars.into_iter()
+                .enumerate()
+                .map(|(i, var)| (i.to_string(), var)),
+            params,
+        )])
     }
 
     fn step(&mut self, grads: &GradStore) -> Result<()> {

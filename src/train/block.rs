@@ -1,10 +1,9 @@
 //! Fits one quantized block of a model to the outputs of its float original.
 
-use candle_core::{D, Module, Result, Tensor, bail};
+use candle_core::{Module, Result, Tensor, bail};
 
 use super::{Batches, Schedule, Trainer};
 use crate::Qat;
-use crate::ops::data::to_vec;
 
 /// Calibration looks at this many batches.
 const CALIBRATION_BATCHES: usize = 8;
@@ -32,12 +31,18 @@ pub struct BlockTuner {
     schedule: Schedule,
     batch: usize,
     seed: u64,
+    weights: Option<Tensor>,
 }
 
 impl BlockTuner {
     /// A tuner whose steps each see `batch` entries of the inputs' first dimension.
     pub fn new(schedule: Schedule, batch: usize) -> Self {
-        Self { schedule, batch, seed: 0 }
+        Self {
+            schedule,
+            batch,
+            seed: 0,
+            weights: None,
+        }
     }
 
     /// Sets the seed of the order of batches.
@@ -45,43 +50,83 @@ impl BlockTuner {
         Self { seed, ..self }
     }
 
-    /// Calibrates and trains `block`, which `qat` has built, and leaves it hard. `progress` gets
-    /// the number of steps done.
-    ///
-    /// The loss is the squared error of each vector along the last dimension, relative to the
-    /// target's size, so that a few huge vectors do not decide for all.
-    pub fn tune(&self, qat: &Qat, block: &impl Module, inputs: &Tensor, targets: &Tensor, mut progress: impl FnMut(usize)) -> Result<()> {
-        let (inputs, targets) = (inputs.detach().contiguous()?, targets.detach().contiguous()?);
-        if inputs.dim(0)? != targets.dim(0)? {
-            bail!("there are {} inputs and {} targets; give one target for each input", inputs.dim(0)?, targets.dim(0)?)
+    /// Weighs the squared errors. `weights` has one entry for each target along its first
+    /// dimension, and broadcasts against the targets along the others.
+    pub fn weights(self, weights: &Tensor) -> Self {
+        Self {
+            weights: Some(weights.detach()),
+            ..self
         }
-        let mut batches = Batches::new(inputs.dim(0)?, self.batch, self.seed)?;
-        let mut draw = |step: usize| {
-            let indices = batches.indices(step, inputs.device())?;
-            Result::Ok((inputs.index_select(&indices, 0)?, targets.index_select(&indices, 0)?))
-        };
-        qat.calibrate(|| (0..CALIBRATION_BATCHES).try_for_each(|step| block.forward(&draw(step)?.0).map(drop)))?;
+    }
+
+    /// Calibrates and trains `block`, which `qat` has built, for the least squared error, and leaves it hard. `progress` gets
+    /// the number of steps done.
+    pub fn tune(
+        &self,
+        qat: &Qat,
+        block: &impl Module,
+        inputs: &Tensor,
+        targets: &Tensor,
+        mut progress: impl FnMut(usize),
+    ) -> Result<()> {
+        let (inputs, targets) = (
+            inputs.detach().contiguous()?,
+            targets.detach().contiguous()?,
+        );
+        let (count, weights) = (
+            inputs.dim(0)?,
+            self.weights.as_ref().map(Tensor::contiguous).transpose()?,
+        );
+        if targets.dim(0)? != count
+            || weights
+                .as_ref()
+                .is_some_and(|w| w.dims().first() != Some(&count) || w.rank() != targets.rank())
+        {
+            bail!(
+                "there are {count} inputs; give as many targets, and weights of the targets' rank for each"
+            )
+        }
+        let mut batches = Batches::new(count, self.batch, self.seed)?;
+        qat.calibrate(|| {
+            (0..CALIBRATION_BATCHES).try_for_each(|step| {
+                block
+                    .forward(&inputs.index_select(&batches.indices(step, inputs.device())?, 0)?)
+                    .map(drop)
+            })
+        })?;
         let mut trainer = Trainer::new(qat, self.schedule.clone())?;
         for step in 0..self.schedule.steps() {
-            let (input, target) = draw(step)?;
-            trainer.step(&relative_error(&block.forward(&input)?, &target)?)?;
+            let indices = batches.indices(step, inputs.device())?;
+            let draw = |all: &Tensor| all.index_select(&indices, 0);
+            let weights = weights.as_ref().map(draw).transpose()?;
+            trainer.step(&error_slope(
+                &block.forward(&draw(&inputs)?)?,
+                &draw(&targets)?,
+                weights.as_ref(),
+            )?)?;
             progress(step + 1);
         }
         Ok(())
     }
 }
 
-fn relative_error(output: &Tensor, target: &Tensor) -> Result<Tensor> {
+/// Something with the gradient of the weighted mean squared error, though not its value. One
+/// product carries that gradient, which keeps the graph short.
+fn error_slope(output: &Tensor, target: &Tensor, weights: Option<&Tensor>) -> Result<Tensor> {
     if output.shape() != target.shape() {
-        bail!("the block gives {:?} where the targets are {:?}; they must agree", output.dims(), target.dims())
+        bail!(
+            "the block gives {:?} where the targets are {:?}; they must agree",
+            output.dims(),
+            target.dims()
+        )
     }
-    let energy = target.sqr()?.sum_keepdim(D::Minus1)?;
-    // No vector counts for more than one of median size, or those near zero would take over.
-    let mut sizes = to_vec(&energy)?;
-    let middle = sizes.len() / 2;
-    let median = *sizes.select_nth_unstable_by(middle, f32::total_cmp).1;
-    let weights = (energy.maximum(if median.is_normal() { median } else { 1.0 })?.recip()? / sizes.len() as f64)?;
-    // One product carries the whole gradient, which keeps the graph short.
-    let pull = (output.detach() - target)?.broadcast_mul(&(weights * 2.0)?)?;
-    (output * pull)?.sum_all()
+    let (error, factor) = (
+        (output.detach() - target)?,
+        2.0 / target.elem_count() as f64,
+    );
+    let slope = match weights {
+        Some(weights) => error.broadcast_mul(&(weights * factor)?)?,
+        None => (error * factor)?,
+    };
+    (output * slope)?.sum_all()
 }

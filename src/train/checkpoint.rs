@@ -28,17 +28,35 @@ impl Manifest for Progress {
 
 impl Trainer {
     fn state(&self) -> BTreeMap<String, (Var, Role)> {
-        let optimizer = self.adam.state_vars().map(|(name, var)| (name, var.clone(), Role::Buffer));
-        self.qat.state().into_iter().chain(optimizer).map(|(name, var, role)| (name, (var, role))).collect()
+        let optimizer = self
+            .adam
+            .state_vars()
+            .map(|(name, var)| (name, var.clone(), Role::Buffer));
+        self.qat
+            .state()
+            .into_iter()
+            .chain(optimizer)
+            .map(|(name, var, role)| (name, (var, role)))
+            .collect()
     }
 
     /// Writes weights, scales, observers, schedule and optimizer to one safetensors file.
     ///
     /// If this is interrupted, an earlier file at `path` stays whole.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
-        let entry = |(name, (var, _)): (String, (Var, Role))| require_finite(&name, &var).map(|()| Entry::tensor(name, var.into_inner()));
-        let progress = Progress { config: self.qat.config().clone(), schedule: self.schedule.clone(), step: self.step };
-        manifest::write(path.as_ref(), progress, self.state().into_iter().map(entry).collect::<Result<_>>()?)
+        let entry = |(name, (var, _)): (String, (Var, Role))| {
+            require_finite(&name, &var).map(|()| Entry::tensor(name, var.into_inner()))
+        };
+        let progress = Progress {
+            config: self.qat.config().clone(),
+            schedule: self.schedule.clone(),
+            step: self.step,
+        };
+        manifest::write(
+            path.as_ref(),
+            progress,
+            self.state().into_iter().map(entry).collect::<Result<_>>()?,
+        )
     }
 
     /// Goes on from a file that [`save`](Self::save) wrote, with the schedule in it. Given the same
@@ -52,30 +70,53 @@ impl Trainer {
     }
 
     fn restore(&mut self, file: &Container) -> Result<()> {
-        let Progress { config, schedule, step } = manifest::read(file)?;
+        let Progress {
+            config,
+            schedule,
+            step,
+        } = manifest::read(file)?;
         if &config != self.qat.config() {
             bail!("it was saved with another configuration; prepare the model with {config:?}")
         }
         schedule.check(config.method)?;
         if step > schedule.steps() {
-            bail!("it is damaged: it is at step {step} of {}", schedule.steps())
+            bail!(
+                "it is damaged: it is at step {step} of {}",
+                schedule.steps()
+            )
         }
         let state = self.state();
-        let extra: Vec<_> = file.header.offset_keys().into_iter().filter(|name| !state.contains_key(name)).collect();
+        let extra: Vec<_> = file
+            .header
+            .offset_keys()
+            .into_iter()
+            .filter(|name| !state.contains_key(name))
+            .collect();
         if !extra.is_empty() {
-            bail!("the model has no place for {}; build the model that was saved", listing(extra))
+            bail!(
+                "the model has no place for {}; build the model that was saved",
+                listing(extra)
+            )
         }
         let mut values = Vec::new();
         for (name, (var, role)) in &state {
             let value = file.tensor(name, var.dtype(), var.dims())?;
             if *role == Role::Scale {
-                Grid { scale: value.clone(), zero_point: None }.check().at(format_args!("`{name}`"))?;
+                Grid {
+                    scale: value.clone(),
+                    zero_point: None,
+                }
+                .check()
+                .at(format_args!("`{name}`"))?;
             }
             values.push((var, value.to_device(var.device())?));
         }
         values.iter().try_for_each(|(var, value)| var.set(value))?;
-        self.qat.activations().iter().for_each(|activation| activation.forget_batch());
-        self.adam.set_momentum(schedule.momentum);
+        self.qat
+            .activations()
+            .iter()
+            .for_each(|activation| activation.forget_batch());
+        self.adam.set_betas(schedule.betas);
         (self.schedule, self.step) = (schedule, step);
         self.qat.anneal(&self.schedule, step)
     }

@@ -50,7 +50,7 @@ pub struct Schedule {
     grid_rate: f64,
     scale_rate: f64,
     float_rate: f64,
-    pub(super) momentum: f64,
+    pub(super) betas: [f64; 2],
 }
 
 impl Schedule {
@@ -64,7 +64,7 @@ impl Schedule {
             grid_rate: 0.01,
             scale_rate: 0.003,
             float_rate: 0.001,
-            momentum: 0.9,
+            betas: [0.9, 0.999],
         }
     }
 
@@ -81,33 +81,51 @@ impl Schedule {
     /// Sets the first and last k. By default they are 5 and `10 / grid_rate`, and half of that for
     /// the normalized rounding, which is twice as sharp.
     pub fn sharpness(self, first: f64, last: f64) -> Self {
-        Self { sharpness: Some([first, last]), ..self }
+        Self {
+            sharpness: Some([first, last]),
+            ..self
+        }
     }
 
     /// Sets the share of the steps, at the end, that train the hard model. The default is 0.1.
     pub fn hard_finish(self, share: f64) -> Self {
-        Self { hard_finish: share, ..self }
+        Self {
+            hard_finish: share,
+            ..self
+        }
     }
 
     /// Sets the learning rate of quantized weights, in grid steps. The default is 0.01.
     pub fn grid_rate(self, rate: f64) -> Self {
-        Self { grid_rate: rate, ..self }
+        Self {
+            grid_rate: rate,
+            ..self
+        }
     }
 
     /// Sets the learning rate of the logarithms of scales and sharpness, and of zero points. The
     /// default is 0.003.
     pub fn scale_rate(self, rate: f64) -> Self {
-        Self { scale_rate: rate, ..self }
+        Self {
+            scale_rate: rate,
+            ..self
+        }
     }
 
     /// Sets the learning rate of biases, norms and excluded layers. The default is 0.001.
     pub fn float_rate(self, rate: f64) -> Self {
-        Self { float_rate: rate, ..self }
+        Self {
+            float_rate: rate,
+            ..self
+        }
     }
 
-    /// Sets Adam's first beta. The default is 0.9.
-    pub fn momentum(self, momentum: f64) -> Self {
-        Self { momentum, ..self }
+    /// Sets Adam's two betas. The defaults are 0.9 and 0.999.
+    pub fn betas(self, first: f64, second: f64) -> Self {
+        Self {
+            betas: [first, second],
+            ..self
+        }
     }
 
     fn soft_steps(&self) -> usize {
@@ -115,10 +133,18 @@ impl Schedule {
     }
 
     fn ends(&self, method: Method) -> [f64; 2] {
-        let factor = if method == Method::Normalized { 0.5 } else { 1.0 };
+        let factor = if method == Method::Normalized {
+            0.5
+        } else {
+            1.0
+        };
         match &self.ramp {
-            Ramp::Custom(values) => [values.first(), values.last()].map(|k| k.copied().unwrap_or(f64::NAN)),
-            _ => self.sharpness.unwrap_or([5.0, (RATE_TIMES_K / self.grid_rate).clamp(50.0, 1e6)].map(|k| k * factor)),
+            Ramp::Custom(values) => {
+                [values.first(), values.last()].map(|k| k.copied().unwrap_or(f64::NAN))
+            }
+            _ => self.sharpness.unwrap_or(
+                [5.0, (RATE_TIMES_K / self.grid_rate).clamp(50.0, 1e6)].map(|k| k * factor),
+            ),
         }
     }
 
@@ -126,21 +152,47 @@ impl Schedule {
         if self.steps == 0 {
             bail!("the schedule has 0 steps; give it at least 1")
         }
-        let rates = [("grid_rate", self.grid_rate), ("scale_rate", self.scale_rate), ("float_rate", self.float_rate)];
-        if let Some((name, rate)) = rates.iter().find(|(_, rate)| !(0.0..f64::INFINITY).contains(rate)) {
+        let rates = [
+            ("grid_rate", self.grid_rate),
+            ("scale_rate", self.scale_rate),
+            ("float_rate", self.float_rate),
+        ];
+        if let Some((name, rate)) = rates
+            .iter()
+            .find(|(_, rate)| !(0.0..f64::INFINITY).contains(rate))
+        {
             bail!("the schedule's {name} is {rate}; it must be finite and not negative")
         }
-        let shares = [("hard_finish", self.hard_finish), ("momentum", self.momentum)];
+        let shares = [
+            ("hard_finish", self.hard_finish),
+            ("first beta", self.betas[0]),
+            ("second beta", self.betas[1]),
+        ];
         if let Some((name, share)) = shares.iter().find(|(_, share)| !(0.0..1.0).contains(share)) {
             bail!("the schedule's {name} is {share}; it must be at least 0 and below 1")
         }
         let [first, last] = self.ends(method);
-        let custom = if let Ramp::Custom(values) = &self.ramp { &values[..] } else { &[] };
-        if let Some(k) = custom.iter().chain(&[first, last]).chain(self.sharpness.iter().flatten()).find(|k| !(k.is_finite() && **k > 0.0)) {
-            bail!("the schedule has a sharpness of {k}; give at least one value, all positive and finite")
+        let custom = if let Ramp::Custom(values) = &self.ramp {
+            &values[..]
+        } else {
+            &[]
+        };
+        if let Some(k) = custom
+            .iter()
+            .chain(&[first, last])
+            .chain(self.sharpness.iter().flatten())
+            .find(|k| !(k.is_finite() && **k > 0.0))
+        {
+            bail!(
+                "the schedule has a sharpness of {k}; give at least one value, all positive and finite"
+            )
         }
         let rate = self.grid_rate;
-        if method != Method::Ste && self.soft_steps() == self.steps && rate > 0.0 && rate * last < LEAST_RATE_TIMES_K {
+        if method != Method::Ste
+            && self.soft_steps() == self.steps
+            && rate > 0.0
+            && rate * last < LEAST_RATE_TIMES_K
+        {
             bail!(
                 "a grid rate of {rate} with a last k of {last} leaves weights between levels, which hard rounding then ruins; \
                  raise the last k to {}, or keep a hard finish",
@@ -157,7 +209,10 @@ impl Schedule {
         if step >= self.soft_steps() {
             return Rounding::Ste;
         }
-        let (t, [first, last]) = (step as f64 / (self.soft_steps() - 1).max(1) as f64, self.ends(method));
+        let (t, [first, last]) = (
+            step as f64 / (self.soft_steps() - 1).max(1) as f64,
+            self.ends(method),
+        );
         let geometric = |from: f64, to: f64, t: f64| from * (to / from).powf(t);
         method.at(match &self.ramp {
             Ramp::Geometric => geometric(first, last, t),
@@ -177,9 +232,13 @@ impl Schedule {
             Method::Ste => left(0),
             _ if step < self.soft_steps() => 1.0,
             // Weights that annealing has placed should seldom cross a boundary again.
-            _ => 0.3 * left(self.soft_steps()),
+            _ => 0.5 * left(self.soft_steps()),
         };
-        [self.scale_rate * left(0), self.float_rate * left(0), self.grid_rate * grid]
+        [
+            self.scale_rate * left(0),
+            self.float_rate * left(0),
+            self.grid_rate * grid,
+        ]
     }
 }
 
@@ -192,7 +251,11 @@ impl Qat {
     pub fn anneal(&self, schedule: &Schedule, step: usize) -> Result<()> {
         schedule.check(self.config().method)?;
         for activation in self.activations() {
-            if step == 0 { activation.forget_batch() } else { activation.track()? }
+            if step == 0 {
+                activation.forget_batch()
+            } else {
+                activation.track()?
+            }
         }
         self.set_rounding(schedule.rounding(self.config().method, step))
     }

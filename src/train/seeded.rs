@@ -24,21 +24,44 @@ pub fn seeded_var_builder(seed: u64, device: &Device) -> VarBuilder<'static> {
 struct Seeded(u64);
 
 impl SimpleBackend for Seeded {
-    fn get(&self, shape: Shape, name: &str, init: Init, dtype: DType, device: &Device) -> Result<Tensor> {
+    fn get(
+        &self,
+        shape: Shape,
+        name: &str,
+        init: Init,
+        dtype: DType,
+        device: &Device,
+    ) -> Result<Tensor> {
         // FNV-1a, which unlike the standard hasher is the same in every Rust release.
-        let stream = name.bytes().fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));
+        let stream = name.bytes().fold(0xcbf2_9ce4_8422_2325, |hash, byte| {
+            (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
+        });
         let mut rng = generator(self.0, stream);
         let (kind, centre, deviation) = match init {
             Init::Const(value) => (NormalOrUniform::Uniform, value, 0.0),
             Init::Randn { mean, stdev } => (NormalOrUniform::Normal, mean, stdev),
-            Init::Uniform { lo, up } => (NormalOrUniform::Uniform, (lo + up) / 2.0, (up - lo) / 12f64.sqrt()),
-            Init::Kaiming { dist, fan, non_linearity } => (dist, 0.0, non_linearity.gain() / (fan.for_shape(&shape) as f64).sqrt()),
+            Init::Uniform { lo, up } => (
+                NormalOrUniform::Uniform,
+                (lo + up) / 2.0,
+                (up - lo) / 12f64.sqrt(),
+            ),
+            Init::Kaiming {
+                dist,
+                fan,
+                non_linearity,
+            } => (
+                dist,
+                0.0,
+                non_linearity.gain() / (fan.for_shape(&shape) as f64).sqrt(),
+            ),
         };
         let mut unit = || match kind {
             NormalOrUniform::Normal => rng.sample(StandardNormal),
             NormalOrUniform::Uniform => (rng.random::<f64>() - 0.5) * 12f64.sqrt(),
         };
-        let values: Vec<f32> = (0..shape.elem_count()).map(|_| (centre + deviation * unit()) as f32).collect();
+        let values: Vec<f32> = (0..shape.elem_count())
+            .map(|_| (centre + deviation * unit()) as f32)
+            .collect();
         Tensor::from_vec(values, shape, device)?.to_dtype(dtype)
     }
 
@@ -64,10 +87,20 @@ pub struct Batches {
 impl Batches {
     /// Batches of `size` out of `examples`. Each epoch leaves out what does not fill a batch.
     pub fn new(examples: usize, size: usize, seed: u64) -> Result<Self> {
-        let Some(count) = u32::try_from(examples).ok().filter(|_| (1..=examples).contains(&size)) else {
-            bail!("batches of {size} cannot be drawn from {examples} examples; the size must be 1 to the number of examples, and that below 2^32")
+        let Some(count) = u32::try_from(examples)
+            .ok()
+            .filter(|_| (1..=examples).contains(&size))
+        else {
+            bail!(
+                "batches of {size} cannot be drawn from {examples} examples; the size must be 1 to the number of examples, and that below 2^32"
+            )
         };
-        Ok(Self { size, seed, epoch: None, order: (0..count).collect() })
+        Ok(Self {
+            size,
+            seed,
+            epoch: None,
+            order: (0..count).collect(),
+        })
     }
 
     /// The examples for a step, as indices for `Tensor::index_select`.
@@ -78,6 +111,9 @@ impl Batches {
             self.order.sort_unstable();
             self.order.shuffle(&mut generator(self.seed, epoch as u64));
         }
-        Tensor::new(&self.order[step % per_epoch * self.size..][..self.size], device)
+        Tensor::new(
+            &self.order[step % per_epoch * self.size..][..self.size],
+            device,
+        )
     }
 }

@@ -46,7 +46,11 @@ struct Cursor {
 impl Cursor {
     fn append(&mut self, count: u64, out: &mut Vec<u8>) -> Result<()> {
         if count > self.len.min(MAX_HEADER) - self.position {
-            bail!("it is cut short or damaged: its header runs past its {} bytes or the limit of {} MiB; copy it again", self.len, MAX_HEADER >> 20)
+            bail!(
+                "it is cut short or damaged: its header runs past its {} bytes or the limit of {} MiB; copy it again",
+                self.len,
+                MAX_HEADER >> 20
+            )
         }
         let start = out.len();
         out.resize(start + count as usize, 0);
@@ -57,7 +61,11 @@ impl Cursor {
     /// An unsigned number of `size` bytes, which are also appended to `out`.
     fn copy_number(&mut self, size: u64, out: &mut Vec<u8>) -> Result<u64> {
         self.append(size, out)?;
-        Ok(out.iter().rev().take(size as usize).fold(0, |number, &byte| number << 8 | u64::from(byte)))
+        Ok(out
+            .iter()
+            .rev()
+            .take(size as usize)
+            .fold(0, |number, &byte| number << 8 | u64::from(byte)))
     }
 
     fn number(&mut self, size: u64) -> Result<u64> {
@@ -73,7 +81,9 @@ impl Cursor {
     fn value(&mut self, kind: u32, out: &mut Vec<u8>) -> Result<()> {
         match (kind, scalar_size(kind)) {
             (_, Some(size)) => self.append(size, out),
-            (STRING, _) => self.copy_number(8, out).and_then(|len| self.append(len, out)),
+            (STRING, _) => self
+                .copy_number(8, out)
+                .and_then(|len| self.append(len, out)),
             (ARRAY, _) => {
                 let (kind, count) = (self.copy_number(4, out)? as u32, self.copy_number(8, out)?);
                 if kind == ARRAY || count > MAX_ITEMS {
@@ -90,9 +100,15 @@ impl Cursor {
         if !(1..=4).contains(&rank) {
             bail!("it is damaged: it has {rank} dimensions, and GGUF allows 1 to 4")
         }
-        let mut shape = (0..rank).map(|_| Ok(self.number(8)? as usize)).collect::<Result<Vec<_>>>()?;
+        let mut shape = (0..rank)
+            .map(|_| Ok(self.number(8)? as usize))
+            .collect::<Result<Vec<_>>>()?;
         shape.reverse();
-        Ok(Stored { shape, dtype: blocks::dtype(self.number(4)? as u32)?, offset: self.number(8)? })
+        Ok(Stored {
+            shape,
+            dtype: blocks::dtype(self.number(4)? as u32)?,
+            offset: self.number(8)?,
+        })
     }
 }
 
@@ -103,22 +119,38 @@ impl Gguf {
 
     fn parse(path: &Path) -> Result<Self> {
         let (file, len) = Pieces::open(path)?;
-        let mut cursor = Cursor { reader: BufReader::new(std::fs::File::open(path)?), position: 0, len };
+        let mut cursor = Cursor {
+            reader: BufReader::new(std::fs::File::open(path)?),
+            position: 0,
+            len,
+        };
         if len < 4 || cursor.number(4)?.to_le_bytes()[..4] != *MAGIC {
             bail!("it is not a GGUF file; give a .gguf file, or the folder that holds config.json")
         }
         let version = cursor.number(4)?;
         if !(2..=3).contains(&version) {
-            bail!("it has GGUF version {version}, and this release reads little-endian versions 2 and 3")
+            bail!(
+                "it has GGUF version {version}, and this release reads little-endian versions 2 and 3"
+            )
         }
         let (tensor_count, value_count) = (cursor.number(8)?, cursor.number(8)?);
         if tensor_count.max(value_count) > MAX_ENTRIES {
-            bail!("it claims {tensor_count} tensors and {value_count} metadata entries; the limit is {MAX_ENTRIES} of each")
+            bail!(
+                "it claims {tensor_count} tensors and {value_count} metadata entries; the limit is {MAX_ENTRIES} of each"
+            )
         }
-        let mut gguf = Self { path: path.to_owned(), metadata: Vec::new(), tensors: BTreeMap::new(), file, data_start: 0 };
+        let mut gguf = Self {
+            path: path.to_owned(),
+            metadata: Vec::new(),
+            tensors: BTreeMap::new(),
+            file,
+            data_start: 0,
+        };
         for _ in 0..value_count {
             let (key, kind, mut bytes) = (cursor.text()?, cursor.number(4)? as u32, Vec::new());
-            cursor.value(kind, &mut bytes).at(format_args!("`{key:.80}`"))?;
+            cursor
+                .value(kind, &mut bytes)
+                .at(format_args!("`{key:.80}`"))?;
             gguf.metadata.push((key, Value { kind, bytes }));
         }
         for _ in 0..tensor_count {
@@ -128,32 +160,45 @@ impl Gguf {
                 bail!("it is damaged: `{name:.80}` occurs twice")
             }
         }
-        let alignment = gguf.get(ALIGNMENT_KEY).map_or(DEFAULT_ALIGNMENT, |value| value.number().unwrap_or(0.0) as u64);
+        let alignment = gguf.get(ALIGNMENT_KEY).map_or(DEFAULT_ALIGNMENT, |value| {
+            value.number().unwrap_or(0.0) as u64
+        });
         if !alignment.is_power_of_two() || alignment > MAX_HEADER {
             bail!("it is damaged: {ALIGNMENT_KEY} is {alignment}, not a small power of two")
         }
         gguf.data_start = cursor.position.next_multiple_of(alignment);
         for (name, stored) in &gguf.tensors {
-            let size = blocks::byte_len(stored.dtype, &stored.shape).at(format_args!("`{name:.80}`"))?;
+            let size =
+                blocks::byte_len(stored.dtype, &stored.shape).at(format_args!("`{name:.80}`"))?;
             if stored.offset.saturating_add(size as u64) > len.saturating_sub(gguf.data_start) {
-                bail!("it is cut short or damaged: `{name:.80}` runs past its {len} bytes; copy it again")
+                bail!(
+                    "it is cut short or damaged: `{name:.80}` runs past its {len} bytes; copy it again"
+                )
             }
         }
         Ok(gguf)
     }
 
     pub(crate) fn get(&self, key: &str) -> Option<&Value> {
-        self.metadata.iter().find(|(name, _)| name == key).map(|(_, value)| value)
+        self.metadata
+            .iter()
+            .find(|(name, _)| name == key)
+            .map(|(_, value)| value)
     }
 
     pub(crate) fn stored(&self, name: &str) -> Result<&Stored> {
-        self.tensors.get(name).ok_or_else(|| candle_core::Error::Msg(format!("it has no tensor `{name}`")))
+        self.tensors
+            .get(name)
+            .ok_or_else(|| candle_core::Error::Msg(format!("it has no tensor `{name}`")))
     }
 
     /// The bytes of some entries along a tensor's outermost dimension.
     pub(crate) fn rows(&self, name: &str, rows: Range<usize>) -> Result<Vec<u8>> {
         let stored = self.stored(name)?;
         let row = blocks::byte_len(stored.dtype, &stored.shape)? / stored.shape[0];
-        self.file.read(self.data_start + stored.offset + (rows.start * row) as u64, rows.len() * row)
+        self.file.read(
+            self.data_start + stored.offset + (rows.start * row) as u64,
+            rows.len() * row,
+        )
     }
 }

@@ -29,32 +29,58 @@ pub(crate) struct Value {
 
 impl Value {
     pub(crate) fn u32(value: u32) -> Self {
-        Self { kind: U32, bytes: value.to_le_bytes().into() }
+        Self {
+            kind: U32,
+            bytes: value.to_le_bytes().into(),
+        }
     }
 
     pub(crate) fn f32(value: f32) -> Self {
-        Self { kind: F32, bytes: value.to_le_bytes().into() }
+        Self {
+            kind: F32,
+            bytes: value.to_le_bytes().into(),
+        }
     }
 
     pub(crate) fn flag(value: bool) -> Self {
-        Self { kind: BOOL, bytes: vec![value.into()] }
+        Self {
+            kind: BOOL,
+            bytes: vec![value.into()],
+        }
     }
 
     pub(crate) fn text(value: &str) -> Self {
-        Self { kind: STRING, bytes: [&(value.len() as u64).to_le_bytes(), value.as_bytes()].concat() }
+        Self {
+            kind: STRING,
+            bytes: [&(value.len() as u64).to_le_bytes(), value.as_bytes()].concat(),
+        }
     }
 
     pub(crate) fn texts(values: &[String]) -> Self {
-        Self::array(STRING, values.len(), values.iter().flat_map(|value| Self::text(value).bytes))
+        Self::array(
+            STRING,
+            values.len(),
+            values.iter().flat_map(|value| Self::text(value).bytes),
+        )
     }
 
     pub(crate) fn integers(values: &[i32]) -> Self {
-        Self::array(I32, values.len(), values.iter().flat_map(|value| value.to_le_bytes()))
+        Self::array(
+            I32,
+            values.len(),
+            values.iter().flat_map(|value| value.to_le_bytes()),
+        )
     }
 
     fn array(kind: u32, len: usize, items: impl Iterator<Item = u8>) -> Self {
-        let head = kind.to_le_bytes().into_iter().chain((len as u64).to_le_bytes());
-        Self { kind: ARRAY, bytes: head.chain(items).collect() }
+        let head = kind
+            .to_le_bytes()
+            .into_iter()
+            .chain((len as u64).to_le_bytes());
+        Self {
+            kind: ARRAY,
+            bytes: head.chain(items).collect(),
+        }
     }
 
     /// Any number or flag.
@@ -76,12 +102,17 @@ impl Value {
     }
 
     pub(crate) fn as_text(&self) -> Option<&str> {
-        (self.kind == STRING).then(|| str::from_utf8(self.bytes.get(8..)?).ok()).flatten()
+        (self.kind == STRING)
+            .then(|| str::from_utf8(self.bytes.get(8..)?).ok())
+            .flatten()
     }
 
     /// The encoded items of an array of this type.
     fn items(&self, kind: u32) -> Option<&[u8]> {
-        self.bytes.strip_prefix(&kind.to_le_bytes()).filter(|_| self.kind == ARRAY)?.get(8..)
+        self.bytes
+            .strip_prefix(&kind.to_le_bytes())
+            .filter(|_| self.kind == ARRAY)?
+            .get(8..)
     }
 
     pub(crate) fn as_texts(&self) -> Option<Vec<String>> {
@@ -96,10 +127,24 @@ impl Value {
 
     pub(crate) fn as_integers(&self) -> Option<Vec<i32>> {
         let items = self.items(I32).or(self.items(U32))?;
-        Some(items.as_chunks().0.iter().map(|&item| i32::from_le_bytes(item)).collect())
+        Some(
+            items
+                .as_chunks()
+                .0
+                .iter()
+                .map(|&item| i32::from_le_bytes(item))
+                .collect(),
+        )
     }
 
     pub(crate) fn as_floats(&self) -> Option<Vec<f32>> {
-        Some(self.items(F32)?.as_chunks().0.iter().map(|&item| f32::from_le_bytes(item)).collect())
+        Some(
+            self.items(F32)?
+                .as_chunks()
+                .0
+                .iter()
+                .map(|&item| f32::from_le_bytes(item))
+                .collect(),
+        )
     }
 }

@@ -17,11 +17,19 @@ pub(crate) struct Outgoing<'a> {
     pub(crate) bytes: Box<dyn FnOnce() -> Result<Vec<u8>> + 'a>,
 }
 
-pub(crate) fn write(path: &Path, mut metadata: Vec<(String, Value)>, tensors: Vec<Outgoing>) -> Result<()> {
+pub(crate) fn write(
+    path: &Path,
+    mut metadata: Vec<(String, Value)>,
+    tensors: Vec<Outgoing>,
+) -> Result<()> {
     metadata.retain(|(key, _)| key != ALIGNMENT_KEY);
     let padded = |len: usize| len.next_multiple_of(DEFAULT_ALIGNMENT as usize);
     let mut header = [MAGIC, &3u32.to_le_bytes()].concat();
-    header.extend([tensors.len(), metadata.len()].iter().flat_map(|&count| (count as u64).to_le_bytes()));
+    header.extend(
+        [tensors.len(), metadata.len()]
+            .iter()
+            .flat_map(|&count| (count as u64).to_le_bytes()),
+    );
     for (key, value) in metadata {
         header.extend(Value::text(&key).bytes);
         header.extend(value.kind.to_le_bytes());
@@ -31,7 +39,13 @@ pub(crate) fn write(path: &Path, mut metadata: Vec<(String, Value)>, tensors: Ve
     for tensor in &tensors {
         header.extend(Value::text(&tensor.name).bytes);
         header.extend((tensor.shape.len() as u32).to_le_bytes());
-        header.extend(tensor.shape.iter().rev().flat_map(|&dim| (dim as u64).to_le_bytes()));
+        header.extend(
+            tensor
+                .shape
+                .iter()
+                .rev()
+                .flat_map(|&dim| (dim as u64).to_le_bytes()),
+        );
         header.extend(blocks::id(tensor.dtype)?.to_le_bytes());
         header.extend((offset as u64).to_le_bytes());
         offset += padded(blocks::byte_len(tensor.dtype, &tensor.shape)?);
@@ -42,10 +56,19 @@ pub(crate) fn write(path: &Path, mut metadata: Vec<(String, Value)>, tensors: Ve
             out.write_all(&vec![0; padded(bytes.len()) - bytes.len()])
         };
         write_padded(header)?;
-        for Outgoing { name, shape, dtype, bytes } in tensors {
+        for Outgoing {
+            name,
+            shape,
+            dtype,
+            bytes,
+        } in tensors
+        {
             let bytes = bytes()?;
             if bytes.len() != blocks::byte_len(dtype, &shape)? {
-                bail!("`{name}` has {} bytes, which does not fit its shape {shape:?}", bytes.len())
+                bail!(
+                    "`{name}` has {} bytes, which does not fit its shape {shape:?}",
+                    bytes.len()
+                )
             }
             write_padded(bytes)?;
         }

@@ -1,0 +1,120 @@
+"""Load models in llama.cpp, candle's quantized_llama and transformers, and compare with candle-qat.
+
+Each client must tokenize the text alike and reproduce the perplexity within 1%. For a folder,
+the logits must also match those of transformers within 1e-3. Run it by hand:
+
+    pip install torch transformers accelerate compressed-tensors gguf llama-cpp-python
+    python scripts/check_clients.py --text test.txt out.gguf out-folder
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from safetensors.torch import load_file
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+@dataclass
+class Check:
+    """One model on one text."""
+
+    command: Path
+    model: Path
+    text: Path
+    context: int
+    windows: int
+
+    def content(self) -> str:
+        """The text as candle-qat reads a plain file."""
+        lines = self.text.read_text(encoding="utf-8-sig").split("\n")
+        return "".join(line + "\n" for line in lines if line)
+
+    def rust(self, reader: str) -> dict[str, torch.Tensor]:
+        manifest = ROOT / "scripts/candle-client/Cargo.toml"
+        with tempfile.TemporaryDirectory() as folder:
+            out = Path(folder) / "out.safetensors"
+            rest = map(str, [reader, self.model, self.text, self.context, self.windows, out])
+            subprocess.run(["cargo", "run", "-q", "--manifest-path", manifest, *rest], check=True)
+            return {name: tensor.clone() for name, tensor in load_file(out).items()}
+
+    def our_perplexity(self) -> float:
+        sizes = ["--context", str(self.context), "--windows", str(self.windows)]
+        command = [str(self.command), "perplexity", str(self.model), "--text", str(self.text)]
+        return float(json.loads(subprocess.check_output([*command, *sizes, "--json"]))["perplexity"])
+
+    def clients(self, tokens: torch.Tensor) -> Iterator[tuple[str, list[int], list[torch.Tensor]]]:
+        """Each client's name, its own tokens, and its logits for each window of ours."""
+        windows = tokens.view(self.windows, self.context)
+        if self.model.is_dir():
+            from transformers import AutoModelForCausalLM, AutoTokenizer
+
+            model = AutoModelForCausalLM.from_pretrained(self.model, dtype=torch.float32)
+            tokenizer = AutoTokenizer.from_pretrained(self.model)
+            with torch.no_grad():
+                logits = [model(window[None]).logits[0] for window in windows]
+            yield "transformers", tokenizer.encode(self.content(), add_special_tokens=False), logits
+            return
+
+        from gguf import GGUFReader
+        from llama_cpp import Llama
+
+        threads = {"n_threads": os.cpu_count(), "n_threads_batch": os.cpu_count()}
+        llama = Llama(str(self.model), n_ctx=self.context, logits_all=True, verbose=False, **threads)
+        logits = []
+        for window in windows:
+            llama.reset()
+            llama.eval(window.tolist())
+            logits.append(torch.tensor(llama.scores[: self.context]))
+        yield "llama.cpp", llama.tokenize(self.content().encode(), add_bos=False, special=True), logits
+
+        # quantized_llama has no tokenizer, no other architecture and no rope scaling.
+        scaled = any(t.name == "rope_freqs.weight" for t in GGUFReader(self.model).tensors)
+        if llama.metadata["general.architecture"] == "llama" and not scaled:
+            logits = list(self.rust("quantized_llama")["logits"].split(self.context))
+            yield "quantized_llama", tokens.tolist(), logits
+
+    def passes(self) -> bool:
+        ours, expected, verdicts = self.rust("candle-qat"), self.our_perplexity(), []
+        tokens = ours["tokens"]
+        for name, their_tokens, logits in self.clients(tokens):
+            pairs = zip(logits, tokens.split(self.context), strict=True)
+            losses = [torch.nn.functional.cross_entropy(rows[:-1], ids[1:]) for rows, ids in pairs]
+            found = torch.stack(losses).mean().exp().item()
+            same = their_tokens[: len(tokens)] == tokens.tolist()
+            gap = (logits[0] - ours["logits"]).abs().max().item()
+            # The other two round activations to 8 bits, so only their perplexity is held to ours.
+            close = gap <= 1e-3 or name != "transformers"
+            verdicts.append(same and close and abs(found / expected - 1) <= 0.01)
+            print(
+                f"{'ok' if verdicts[-1] else 'FAILED'}: {self.model.name} in {name}: "
+                f"perplexity {found:.3f} against {expected:.3f}, logits within {gap:.1e}, "
+                f"{'the same' if same else 'OTHER'} tokens",
+                flush=True,
+            )
+        return all(verdicts)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("models", type=Path, nargs="+", help="GGUF files and folders")
+    parser.add_argument("--text", type=Path, required=True, help="plain UTF-8 text")
+    parser.add_argument("--context", type=int, default=512)
+    parser.add_argument("--windows", type=int, default=4)
+    parser.add_argument("--command", type=Path, default=Path("candle-qat"), help="the built command")
+    args = parser.parse_args()
+    checks = [Check(args.command, path, args.text, args.context, args.windows) for path in args.models]
+    failures = [check for check in checks if not check.passes()]
+    sys.exit(1 if failures else 0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""Save a random Llama, Qwen2 or Qwen3 model with transformers, and the logits that it gives.
+
+The fixtures in tests/fixtures/transformers were made with the default sizes. With --like, the
+model takes the sizes and tokenizer of another folder, which serves to measure memory.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors.torch import save_file
+from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
+
+TINY: dict[str, Any] = {
+    "vocab_size": 48,
+    "hidden_size": 32,
+    "intermediate_size": 64,
+    "num_attention_heads": 4,
+    "num_key_value_heads": 2,
+    "max_position_embeddings": 512,
+}
+LLAMA3_ROPE: dict[str, Any] = {
+    "rope_type": "llama3",
+    "rope_theta": 500.0,
+    "factor": 8.0,
+    "low_freq_factor": 1.0,
+    "high_freq_factor": 4.0,
+    "original_max_position_embeddings": 64,
+}
+# Between them, the families cover every dtype, tied and separate heads, and shards.
+FAMILIES: dict[str, tuple[torch.dtype, dict[str, Any]]] = {
+    "llama": (torch.float32, {"tie_word_embeddings": True, "rope_parameters": LLAMA3_ROPE}),
+    "qwen2": (torch.float16, {}),
+    "qwen3": (torch.bfloat16, {"head_dim": 16}),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("family", choices=FAMILIES)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--blocks", type=int, default=2)
+    parser.add_argument("--like", type=Path, help="a folder to take the sizes and tokenizer from")
+    args = parser.parse_args()
+
+    dtype, options = FAMILIES[args.family]
+    sizes = TINY
+    if args.like:
+        sizes = {key: getattr(AutoConfig.from_pretrained(args.like), key) for key in TINY}
+        AutoTokenizer.from_pretrained(args.like).save_pretrained(args.out)
+    config = AutoConfig.for_model(args.family, num_hidden_layers=args.blocks, **sizes, **options)
+    torch.manual_seed(0)
+    model = AutoModelForCausalLM.from_config(config, dtype=dtype)
+    with torch.no_grad():
+        for name, parameter in model.named_parameters():
+            parameter.normal_(1.0 if "norm" in name else 0.0, config.hidden_size**-0.5)
+        model.save_pretrained(args.out, max_shard_size="1GB" if args.like else "50KB")
+        if not args.like:
+            loaded = AutoModelForCausalLM.from_pretrained(args.out, dtype=torch.float32)
+            tokens = torch.randint(config.vocab_size, (80,))
+            expected = {"tokens": tokens, "logits": loaded(tokens[None]).logits[0]}
+            save_file(expected, args.out / "expected.safetensors")
+
+
+if __name__ == "__main__":
+    main()

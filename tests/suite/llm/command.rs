@@ -1,0 +1,77 @@
+//! The `candle-qat` command.
+
+use std::process::{Command, Output};
+
+use super::*;
+
+fn run(tiny: &Tiny, arguments: &str) -> Output {
+    Command::new(env!("CARGO_BIN_EXE_candle-qat"))
+        .current_dir(tiny.root.path())
+        .args(arguments.split(' '))
+        .output()
+        .unwrap()
+}
+
+#[test]
+fn quantizes_and_scores() -> Result<()> {
+    let tiny = Tiny::new("llama");
+    std::fs::write(tiny.beside("text.txt"), prose(1, 1500))?;
+    for (format, out) in [
+        ("q4_0", "out.gguf"),
+        ("int4 --group-size 32 --rounding ste", "folder/"),
+    ] {
+        let output = run(
+            &tiny,
+            &format!(
+                "quantize model --text text.txt --format {format} --out {out} --steps 5 --windows 8 --context 32"
+            ),
+        );
+        assert!(
+            output.status.success()
+                && String::from_utf8_lossy(&output.stderr).contains("block 1, about"),
+            "{output:?}"
+        );
+        let output = run(
+            &tiny,
+            &format!(
+                "perplexity {out} --text text.txt --context 32 --windows 4 --reference model --json"
+            ),
+        );
+        let printed: Value = serde_json::from_slice(&output.stdout).unwrap();
+        let score = open(&tiny.beside(out)).score(
+            &Text::new(prose(1, 1500)),
+            32,
+            4,
+            Some(&open(&tiny.path)),
+        )?;
+        assert_eq!(
+            printed,
+            json!({"perplexity": score.perplexity, "kl_divergence": score.kl_divergence, "tokens": 124})
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn mistakes_give_one_line_and_a_failure() {
+    let tiny = Tiny::new("llama");
+    let cases = [
+        ("quantize model --format q4_0 --out o.gguf", "--text"),
+        (
+            "quantize model --format q4_0 --group-size 64 --out o.gguf",
+            "--group-size",
+        ),
+        ("perplexity model --text absent.txt", "absent.txt"),
+        ("perplexity absent --text absent.txt", "absent:"),
+    ];
+    for (arguments, cause) in cases {
+        let output = run(&tiny, arguments);
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            output.status.code() == Some(1)
+                && message.contains(cause)
+                && message.lines().count() == 1,
+            "{message}"
+        );
+    }
+}

@@ -1,0 +1,369 @@
+//! What quantizing writes.
+
+use std::fs::File;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use candle_core::quantized::{GgmlDType, QTensor, gguf_file};
+use candle_qat::Method;
+
+use super::*;
+
+/// A tensor as candle's own GGUF reader gives it.
+fn gguf_tensor(path: &Path, name: &str) -> QTensor {
+    let mut file = File::open(path).unwrap();
+    gguf_file::Content::read(&mut file)
+        .unwrap()
+        .tensor(&mut file, name, CPU)
+        .unwrap()
+}
+
+#[test]
+fn logits_match_transformers_for_each_family() -> Result<()> {
+    for family in ["llama", "qwen2", "qwen3"] {
+        let folder = in_repository("tests/fixtures/transformers").join(family);
+        let recorded = tensors_in(&folder.join("expected.safetensors"));
+        let tokens: Vec<u32> = flat(&recorded["tokens"])
+            .iter()
+            .map(|&token| token as u32)
+            .collect();
+        assert_near(
+            &flat(&open(&folder).logits(&tokens)?),
+            &flat(&recorded["logits"]),
+            1e-4,
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn the_score_is_that_of_the_logits() -> Result<()> {
+    let (tiny, other, text) = (
+        Tiny::new("llama"),
+        Tiny::new("qwen2"),
+        Text::new(prose(2, 100)),
+    );
+    let (model, reference) = (open(&tiny.path), open(&other.path));
+    let (mut loss, mut kl) = (0.0, 0.0);
+    for window in model.tokenize(&text, 60)?.chunks(20) {
+        let [ours, theirs] = [&model, &reference].map(|model| model.logits(&window[..19]).unwrap());
+        loss += flat(&candle_nn::loss::cross_entropy(
+            &ours,
+            &Tensor::new(&window[1..], CPU)?,
+        )?)[0]
+            / 3.0;
+        kl += flat(&candle_qat::distillation_loss(&ours, &theirs, 1.0)?)[0] / 3.0;
+    }
+    let score = model.score(&text, 20, 3, Some(&reference))?;
+    assert_near(
+        &[
+            score.perplexity.ln(),
+            score.kl_divergence.unwrap(),
+            score.tokens as f64,
+        ],
+        &[loss, kl, 57.0],
+        1e-5,
+    );
+    Ok(())
+}
+
+#[test]
+fn tuning_beats_nearest_rounding_in_every_family_and_method() -> Result<()> {
+    let int3 = Format::Int {
+        bits: 3,
+        group_size: 32,
+    };
+    for (family, method, format) in [
+        ("llama", Method::Sigmoid, Format::Q4_0),
+        ("qwen2", Method::Normalized, Format::Q4_1),
+        ("qwen3", Method::Ste, int3),
+    ] {
+        let tiny = Tiny::new(family);
+        let tuned = divergence(
+            &tiny.quantize(&small(format).method(Some(method)), "tuned")?,
+            &tiny.path,
+        );
+        let plain = divergence(&tiny.quantize(&nearest(format), "plain")?, &tiny.path);
+        assert!(tuned < 0.6 * plain, "{family}: {tuned} against {plain}");
+        assert_eq!(
+            tiny.root.path().read_dir()?.count(),
+            3,
+            "nothing is left behind"
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn outputs_hold_exactly_the_trained_codes_and_scales() -> Result<()> {
+    let tiny = Tiny::new("llama");
+    let formats = [Format::Q4_0, Format::Q4_1, Format::Q5_0, Format::Q8_0]
+        .into_iter()
+        .chain([2, 3, 4, 8].map(|bits| Format::Int {
+            bits,
+            group_size: 16,
+        }));
+    for (index, format) in formats.enumerate() {
+        let (out, kept) = (
+            tiny.beside(&index.to_string()),
+            tiny.beside("block.safetensors"),
+        );
+        small(format).steps(5).run(
+            &open(&tiny.path),
+            &Text::new(prose(1, 1500)),
+            &out,
+            |progress| {
+                if progress.block == 1 {
+                    std::fs::copy(
+                        tiny.beside(&format!("{index}.partial/block-0.safetensors")),
+                        &kept,
+                    )
+                    .unwrap();
+                }
+            },
+        )?;
+        let (trained, _) = candle_qat::Qat::load(&kept, CPU, |qat, vb| {
+            let mut wanted = None;
+            for (name, tensor) in tensors_in(&tiny.path.join("model.safetensors")) {
+                let Some((layer, part)) = name
+                    .strip_prefix("model.layers.0.")
+                    .and_then(|name| name.rsplit_once('.'))
+                else {
+                    continue;
+                };
+                if tensor.rank() == 1 {
+                    vb.pp(layer).get(tensor.shape(), part)?;
+                } else {
+                    let weight = qat.weight(
+                        tensor.shape(),
+                        part,
+                        candle_nn::Init::Const(0.0),
+                        &vb.pp(layer),
+                    )?;
+                    wanted = wanted.or((layer == "self_attn.q_proj").then_some(weight));
+                }
+            }
+            Ok(wanted.unwrap())
+        })?;
+        let stored = match format {
+            Format::Int { bits, .. } => {
+                unpack(&out, "model.layers.0.self_attn.q_proj", bits.into())
+            }
+            // GGUF interleaves the two halves of each of Llama's query heads.
+            _ => flat(
+                &gguf_tensor(&out, "blk.0.attn_q.weight")
+                    .dequantize(CPU)?
+                    .reshape((4, 8, 2, 64))?
+                    .transpose(1, 2)?,
+            ),
+        };
+        assert_eq!(stored, flat(&trained.tensor()?), "{format:?}");
+    }
+    Ok(())
+}
+
+/// A 64 x 64 weight in groups of 16, read bit by bit as compressed-tensors lays it out.
+fn unpack(folder: &Path, layer: &str, bits: usize) -> Vec<f64> {
+    let tensors = tensors_in(&folder.join("model.safetensors"));
+    let words = tensors[&format!("{layer}.weight_packed")]
+        .to_vec2::<i32>()
+        .unwrap();
+    let scales = flat(&tensors[&format!("{layer}.weight_scale")]);
+    assert_eq!(
+        flat(&tensors[&format!("{layer}.weight_shape")]),
+        [64.0, 64.0]
+    );
+    let code = |i: usize| {
+        (0..bits)
+            .map(|b| {
+                (words[i / 64][(i % 64 * bits + b) / 32] >> ((i % 64 * bits + b) % 32) & 1) << b
+            })
+            .sum::<i32>()
+    };
+    (0..64 * 64)
+        .map(|i| f64::from(code(i) - (1 << (bits - 1))) * scales[i / 16])
+        .collect()
+}
+
+#[test]
+fn conversions_keep_the_model_its_tokenizer_and_untouched_tensors() -> Result<()> {
+    for family in ["llama", "qwen2", "qwen3"] {
+        let (tiny, text) = (Tiny::new(family), Text::new(prose(3, 50) + "<end>"));
+        let gguf = tiny.quantize(&nearest(Format::Q8_0), "first.gguf")?;
+        let (second, folder) = (tiny.beside("second.gguf"), tiny.beside("folder"));
+        nearest(Format::Q5_0).run(&open(&gguf), &text, &second, |_| {})?;
+        nearest(Format::Int {
+            bits: 8,
+            group_size: 32,
+        })
+        .run(&open(&gguf), &text, &folder, |_| {})?;
+        for path in [&gguf, &folder] {
+            assert!(divergence(path, &tiny.path) < 1e-3, "{family}");
+            assert_eq!(
+                open(path).tokenize(&text, 999)?,
+                open(&tiny.path).tokenize(&text, 999)?
+            );
+        }
+        for name in ["token_embd.weight", "blk.1.ffn_norm.weight"] {
+            assert_eq!(
+                gguf_tensor(&second, name).data()?,
+                gguf_tensor(&gguf, name).data()?
+            );
+        }
+        assert_eq!(
+            gguf_tensor(&second, "blk.1.ffn_up.weight").dtype(),
+            GgmlDType::Q5_0
+        );
+        let [before, after] = [&gguf, &second].map(|path| {
+            gguf_file::Content::read(&mut File::open(path).unwrap())
+                .unwrap()
+                .metadata
+        });
+        for (key, value) in before {
+            assert_eq!(
+                format!("{value:?}") == format!("{:?}", after[&key]),
+                key != "general.file_type",
+                "{key}"
+            );
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_stopped_run_resumes_to_the_same_bytes() -> Result<()> {
+    let (tiny, text, settings) = (
+        Tiny::new("qwen2"),
+        Text::new(prose(1, 1500)),
+        small(Format::Q4_0).steps(8),
+    );
+    let (model, out) = (open(&tiny.path), tiny.beside("resumed.gguf"));
+    let stop =
+        |progress: candle_qat::llm::Progress| assert!(progress.done < 12, "stopping on purpose");
+    assert!(
+        catch_unwind(AssertUnwindSafe(|| settings.run(&model, &text, &out, stop))).is_err()
+            && !out.exists()
+    );
+    assert_refused(
+        settings.clone().steps(9).run(&model, &text, &out, |_| {}),
+        &["resumed.gguf.partial", "another model, text or settings"],
+    );
+    let mut seen = Vec::new();
+    settings.run(&model, &text, &out, |progress| {
+        seen.push((progress.block, progress.resumed))
+    })?;
+    seen.dedup();
+    assert_eq!(seen, [(0, true), (1, false)]);
+    assert!(std::fs::read(out)? == std::fs::read(tiny.quantize(&settings, "unbroken.gguf")?)?);
+    Ok(())
+}
+
+#[test]
+fn what_cannot_work_is_refused_before_training() -> Result<()> {
+    let tiny = Tiny::new("llama");
+    let (gguf, text_path) = (
+        tiny.quantize(&nearest(Format::Q8_0), "in.gguf")?,
+        tiny.beside("text.txt"),
+    );
+    std::fs::write(&text_path, prose(1, 1500))?;
+    std::fs::write(tiny.beside("notes"), "mine")?;
+    let run = |settings: Quantize, model: &Path, out: &Path| {
+        settings.run(&open(model), &Text::open(&text_path)?, out, |_| {
+            panic!("work began")
+        })
+    };
+    let (q4, out) = (small(Format::Q4_0), tiny.beside("out"));
+    assert_refused(
+        run(q4.clone(), &gguf, &tiny.beside("model/../in.gguf")),
+        &["in.gguf", "also an input"],
+    );
+    assert_refused(
+        run(q4.clone(), &gguf, &text_path),
+        &["text.txt", "also an input"],
+    );
+    assert_refused(run(small(INT4), &tiny.path, &tiny.path), &["also an input"]);
+    assert_refused(
+        run(q4.clone(), &gguf, &tiny.beside("notes")),
+        &["notes", "not replaced"],
+    );
+    assert_refused(
+        run(small(INT4), &gguf, &tiny.path),
+        &["not an empty folder"],
+    );
+    assert_refused(
+        run(q4.clone(), &gguf, &tiny.beside("missing/out.gguf")),
+        &["missing", "folder that exists"],
+    );
+    assert_refused(
+        run(q4.clone(), &gguf, &tiny.beside(&"x".repeat(300))),
+        &["cannot be written"],
+    );
+    assert_refused(
+        run(q4.clone().windows(1000), &gguf, &out),
+        &["text.txt", "need 32000"],
+    );
+    assert_refused(run(q4.clone().context(129), &gguf, &out), &["129", "128"]);
+    assert_refused(run(q4.clone().steps(0), &gguf, &out), &["0 steps"]);
+    assert_refused(
+        run(
+            small(Format::Int {
+                bits: 4,
+                group_size: 64,
+            }),
+            &gguf,
+            &out,
+        ),
+        &["down_proj", "96 columns", "32, 48"],
+    );
+    tiny.edit("tokenizer.json", |tokenizer| {
+        tokenizer["pre_tokenizer"] = json!({"type": "Whitespace"})
+    });
+    assert_refused(
+        run(q4, &tiny.path, &out),
+        &["tokenizer.json", "convert_hf_to_gguf.py"],
+    );
+    assert_eq!(
+        tiny.root.path().read_dir()?.count(),
+        4,
+        "nothing is left behind"
+    );
+    Ok(())
+}
+
+#[test]
+fn version_1_outputs_give_their_recorded_logits() {
+    let recorded = tensors_in(&in_repository("tests/fixtures/v1/logits.safetensors"));
+    for name in ["q4_1.gguf", "int3"] {
+        assert_near(
+            &flat(&logits(&in_repository("tests/fixtures/v1").join(name))),
+            &flat(&recorded[name]),
+            1e-4,
+        );
+    }
+}
+
+#[test]
+#[ignore]
+fn zz_make_fixtures() -> Result<()> {
+    let (tiny, dir) = (Tiny::new("llama"), in_repository("tests/fixtures/v1"));
+    std::fs::create_dir_all(&dir)?;
+    let mut recorded = HashMap::new();
+    for (name, format) in [
+        ("q4_1.gguf", Format::Q4_1),
+        (
+            "int3",
+            Format::Int {
+                bits: 3,
+                group_size: 32,
+            },
+        ),
+    ] {
+        small(format).run(
+            &open(&tiny.path),
+            &Text::new(prose(1, 1500)),
+            dir.join(name),
+            |_| {},
+        )?;
+        recorded.insert(name, logits(&dir.join(name)));
+    }
+    candle_core::safetensors::save(&recorded, dir.join("logits.safetensors"))
+}

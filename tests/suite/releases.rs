@@ -1,0 +1,96 @@
+//! Files that a release wrote must open in every later one. Never regenerate these fixtures:
+//! add new ones beside them when a format's version rises.
+
+use candle_core::{DType, Module, Result};
+use candle_nn::VarBuilder;
+use candle_qat::{Config, Qat, Schedule, Trainer};
+
+use crate::checkpoint::rich_config;
+use crate::support::*;
+
+#[allow(dead_code)]
+#[path = "../../examples/common/data.rs"]
+mod data;
+#[path = "../../examples/common/idx.rs"]
+pub mod idx;
+#[allow(dead_code)]
+#[path = "../../examples/common/mlp.rs"]
+mod mlp;
+
+#[test]
+fn version_1_files_give_their_recorded_outputs() -> Result<()> {
+    let recorded = tensors_in(&in_repository("tests/fixtures/v1/outputs.safetensors"));
+    let (packed, _) = Qat::load(
+        in_repository("tests/fixtures/v1/packed.safetensors"),
+        CPU,
+        Net::new,
+    )?;
+    assert_near(
+        &flat(&packed.forward(&recorded["inputs"])?),
+        &flat(&recorded["outputs"]),
+        1e-5,
+    );
+
+    let (net, qat) = Net::fresh(&rich_config(), 1)?;
+    let mut trainer = Trainer::new(&qat, Schedule::new(1))?;
+    trainer.load(in_repository("tests/fixtures/v1/checkpoint.safetensors"))?;
+    assert_eq!(trainer.steps_done(), 10);
+    assert_near(
+        &flat(&qat.evaluate(|| net.forward(&recorded["inputs"]))?),
+        &flat(&recorded["outputs"]),
+        1e-5,
+    );
+    net.train(&mut trainer, 20)?;
+    assert!(trainer.is_finished());
+    Ok(())
+}
+
+#[test]
+fn the_shipped_models_score_as_their_card_says() -> anyhow::Result<()> {
+    let ((_, test), build) = (data::digits(CPU)?, mlp::Mlp::builder(64));
+    let vb = VarBuilder::from_buffered_safetensors(
+        std::fs::read(in_repository("models/float.safetensors"))?,
+        DType::F32,
+        CPU,
+    )?;
+    let models = [
+        ("float", Qat::prepare(Config::float(), vb, build)?.0),
+        (
+            "sigmoid",
+            Qat::load(in_repository("models/sigmoid.safetensors"), CPU, build)?.0,
+        ),
+    ];
+    let card = std::fs::read_to_string(in_repository("models/README.md"))?;
+    for (name, model) in models {
+        let accuracy = test.accuracy(|x| model.forward(x))?;
+        let row = card
+            .lines()
+            .find(|line| line.starts_with(&format!("| `{name}.safetensors`")))
+            .unwrap();
+        assert!(
+            accuracy >= 95.0 && row.contains(&format!("{accuracy:.2}%")),
+            "{name} scores {accuracy}"
+        );
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore]
+fn zz_make_fixtures() -> Result<()> {
+    let dir = in_repository("tests/fixtures/v1");
+    std::fs::create_dir_all(&dir)?;
+    let (net, qat) = Net::calibrated(&rich_config(), 0)?;
+    let mut trainer = Trainer::new(&qat, Schedule::new(20))?;
+    net.train(&mut trainer, 10)?;
+    trainer.save(dir.join("checkpoint.safetensors"))?;
+    qat.export(dir.join("packed.safetensors"))?;
+    candle_core::safetensors::save(
+        &[
+            ("inputs", random(&[8, 16], 3)),
+            ("outputs", net.outputs(&qat)),
+        ]
+        .into(),
+        dir.join("outputs.safetensors"),
+    )
+}
