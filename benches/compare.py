@@ -33,7 +33,9 @@ def figures(command: list[str], settings: dict[str, str]) -> Figures:
 
 
 def bench(sections: list[str], settings: dict[str, str]) -> Figures:
-    return figures(["cargo", "bench", *CARGO_OPTIONS, "--bench", "speed", "--", *sections], settings)
+    return figures(
+        ["cargo", "bench", *CARGO_OPTIONS, "--bench", "speed", "--", *sections], settings
+    )
 
 
 def install() -> Path:
@@ -62,7 +64,9 @@ def goals(f: Figures) -> None:
     header()
     for curve in CURVES:
         row(f"{curve}, forward", "`neg`", f[f"round/{curve}/forward"], f["round/neg/forward"], 1.5)
-        worst = max((name for name in f if name.startswith(f"sharpness/{curve}")), key=f.__getitem__)
+        worst = max(
+            (name for name in f if name.startswith(f"sharpness/{curve}")), key=f.__getitem__
+        )
         work = f"{curve}, forward, worst k ({worst.split('/')[-1]})"
         row(work, "`neg`", f[worst], f["sharpness/neg"], 3)
         both = f[f"round/{curve}/both"]
@@ -81,7 +85,13 @@ def goals(f: Figures) -> None:
         "candle-layers-and-adamw": "float, candle's layers and AdamW",
     }
     for name, against in baselines.items():
-        row("QAT step, ms", against, f["step/qat"], f[f"step/{name}"], 1.15 if name == "float" else None)
+        row(
+            "QAT step, ms",
+            against,
+            f["step/qat"],
+            f[f"step/{name}"],
+            1.15 if name == "float" else None,
+        )
 
 
 def settings_table(main: Figures) -> None:
@@ -108,7 +118,16 @@ def language_model(args: argparse.Namespace, peers: list[str]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         ours, theirs = f"{folder}/ours", f"{folder}/theirs"
         peer = figures([*peers, args.model, args.text, theirs, args.steps, args.windows], KEEP_HEAP)
-        budget = ["--steps", args.steps, "--windows", args.windows, "--context", "256", "--batch", "2"]
+        budget = [
+            "--steps",
+            args.steps,
+            "--windows",
+            args.windows,
+            "--context",
+            "256",
+            "--batch",
+            "2",
+        ]
         target = ["--format", "int3", "--group-size", "64", "--out", ours]
         start = time.perf_counter()
         output([*command, "quantize", args.model, "--text", args.text, *budget, *target], {})

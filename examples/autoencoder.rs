@@ -46,9 +46,9 @@ fn run(Args { seed, device }: Args) -> Result<()> {
             let done = step as f64 / STEPS as f64;
             let x = train.select(&batches.indices(step, &device)?)?.pixels;
             let code = match name {
-                // k rises from 2 to 50.
-                "sigmoid" => round_sigmoid(&encode(&x)?, 2.0 * 25f64.powf(done))?,
-                "ste" => round_ste(&encode(&x)?)?,
+                // k rises from 2, and the last third of the steps train on the hard code.
+                "sigmoid" if done < 0.67 => round_sigmoid(&encode(&x)?, 2.0 * 20f64.powf(done))?,
+                "sigmoid" | "ste" => round_ste(&encode(&x)?)?,
                 _ => encode(&x)?,
             };
             adam.set_learning_rate(0.005 * (1.0 - done));

@@ -43,13 +43,13 @@ fn run(
     let out = out.unwrap_or_else(|| scratch.path().to_owned());
     common::output_folder(&out)?;
     let (train, test) = data::digits(&device)?;
-    let build = Mlp::builder(64);
+    let build = Mlp::builder(64, 40);
     let fit = |name: &str, model: &Mlp, qat: &Qat, schedule: Schedule| -> Result<()> {
         let bar = common::progress(name, STEPS)?;
         if !json && bar.is_hidden() {
             eprintln!("training: {name}");
         }
-        Ok(model.train(qat, schedule, &train, seed, || bar.inc(1))?)
+        Ok(model.train(qat, schedule, &train, 0.2, seed, || bar.inc(1))?)
     };
     let mut table = Table::default();
 

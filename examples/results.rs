@@ -47,14 +47,14 @@ impl Study {
             let (model, qat) = Qat::prepare(
                 config.clone(),
                 VarBuilder::from_tensors(float.clone(), DType::F32, device),
-                Mlp::builder(784),
+                Mlp::builder(784, 32),
             )?;
             qat.calibrate(|| model.forward(&self.train.slice(0, 1024)?.pixels).map(drop))?;
             if let Some(schedule) = &schedule {
-                model.train(&qat, schedule.clone(), &self.train, seed + 100, || {})?;
+                model.train(&qat, schedule.clone(), &self.train, 0.0, seed + 100, || {})?;
             }
             qat.export(&file)?;
-            Ok(Qat::load(&file, device, Mlp::builder(784))?.0)
+            Ok(Qat::load(&file, device, Mlp::builder(784, 32))?.0)
         };
         SEEDS.into_iter().zip(&self.floats).map(one).collect()
     }
@@ -115,12 +115,13 @@ fn run(Args { data, device }: Args) -> Result<()> {
         let (model, qat) = Qat::prepare(
             Config::float(),
             seeded_var_builder(seed, &device),
-            Mlp::builder(784),
+            Mlp::builder(784, 32),
         )?;
         model.train(
             &qat,
             Schedule::new(FLOAT_STEPS).float_rate(0.005),
             &study.train,
+            0.0,
             seed,
             || {},
         )?;

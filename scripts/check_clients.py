@@ -49,7 +49,9 @@ class Check:
     def our_perplexity(self) -> float:
         sizes = ["--context", str(self.context), "--windows", str(self.windows)]
         command = [str(self.command), "perplexity", str(self.model), "--text", str(self.text)]
-        return float(json.loads(subprocess.check_output([*command, *sizes, "--json"]))["perplexity"])
+        return float(
+            json.loads(subprocess.check_output([*command, *sizes, "--json"]))["perplexity"]
+        )
 
     def clients(self, tokens: torch.Tensor) -> Iterator[tuple[str, list[int], list[torch.Tensor]]]:
         """Each client's name, its own tokens, and its logits for each window of ours."""
@@ -68,13 +70,19 @@ class Check:
         from llama_cpp import Llama
 
         threads = {"n_threads": os.cpu_count(), "n_threads_batch": os.cpu_count()}
-        llama = Llama(str(self.model), n_ctx=self.context, logits_all=True, verbose=False, **threads)
+        llama = Llama(
+            str(self.model), n_ctx=self.context, logits_all=True, verbose=False, **threads
+        )
         logits = []
         for window in windows:
             llama.reset()
             llama.eval(window.tolist())
             logits.append(torch.tensor(llama.scores[: self.context]))
-        yield "llama.cpp", llama.tokenize(self.content().encode(), add_bos=False, special=True), logits
+        yield (
+            "llama.cpp",
+            llama.tokenize(self.content().encode(), add_bos=False, special=True),
+            logits,
+        )
 
         # quantized_llama has no tokenizer, no other architecture and no rope scaling.
         scaled = any(t.name == "rope_freqs.weight" for t in GGUFReader(self.model).tensors)
@@ -104,14 +112,20 @@ class Check:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("models", type=Path, nargs="+", help="GGUF files and folders")
     parser.add_argument("--text", type=Path, required=True, help="plain UTF-8 text")
     parser.add_argument("--context", type=int, default=512)
     parser.add_argument("--windows", type=int, default=4)
-    parser.add_argument("--command", type=Path, default=Path("candle-qat"), help="the built command")
+    parser.add_argument(
+        "--command", type=Path, default=Path("candle-qat"), help="the built command"
+    )
     args = parser.parse_args()
-    checks = [Check(args.command, path, args.text, args.context, args.windows) for path in args.models]
+    checks = [
+        Check(args.command, path, args.text, args.context, args.windows) for path in args.models
+    ]
     failures = [check for check in checks if not check.passes()]
     sys.exit(1 if failures else 0)
 

@@ -21,3 +21,8 @@ pub use train::{
     Adam, Batches, BlockTuner, ParamGroup, Ramp, Schedule, Trainer, check_gradients,
     distillation_loss, seeded_var_builder,
 };
+
+/// Compiles and runs the guide's example with the other documentation tests.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/guide.md")]
+struct Guide;

@@ -55,7 +55,7 @@ fn draw(area: &DrawingArea<SVGBackend, plotters::coord::Shift>, chart: &Chart) -
         .y_label_area_size(52)
         .build_cartesian_2d(
             span(|point| point.0, [0.0; 2]),
-            span(|point| point.1, [0.05, 0.32]),
+            span(|point| point.1, [0.05, 0.42]),
         )?;
     plot.configure_mesh()
         .max_light_lines(0)

@@ -77,7 +77,7 @@ impl Adam {
         for (group, ParamGroup { vars, params }) in groups.into_iter().enumerate() {
             let betas_fit = [params.beta1, params.beta2]
                 .iter()
-                .all(|beta| (0.0..1.0).contains(beta));
+                .all(|beta| (0.0..1.0).contains(&(*beta as f32)));
             if !betas_fit
                 || ![params.lr, params.eps, params.weight_decay]
                     .iter()
@@ -194,6 +194,8 @@ impl Adam {
                 eps,
                 weight_decay,
             } = self.groups[slot.group];
+            // The corrections must undo the betas that the kernel uses, which are f32.
+            let [beta1, beta2] = [beta1, beta2].map(|beta| f64::from(beta as f32));
             let step = Step {
                 betas: [beta1 as f32, beta2 as f32],
                 rate: (lr / (1.0 - beta1.powf(count.into()))) as f32,

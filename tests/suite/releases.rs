@@ -47,7 +47,7 @@ fn version_1_files_give_their_recorded_outputs() -> Result<()> {
 
 #[test]
 fn the_shipped_models_score_as_their_card_says() -> anyhow::Result<()> {
-    let ((_, test), build) = (data::digits(CPU)?, mlp::Mlp::builder(64));
+    let ((_, test), build) = (data::digits(CPU)?, mlp::Mlp::builder(64, 40));
     let vb = VarBuilder::from_buffered_safetensors(
         std::fs::read(in_repository("models/float.safetensors"))?,
         DType::F32,
@@ -73,24 +73,4 @@ fn the_shipped_models_score_as_their_card_says() -> anyhow::Result<()> {
         );
     }
     Ok(())
-}
-
-#[test]
-#[ignore]
-fn zz_make_fixtures() -> Result<()> {
-    let dir = in_repository("tests/fixtures/v1");
-    std::fs::create_dir_all(&dir)?;
-    let (net, qat) = Net::calibrated(&rich_config(), 0)?;
-    let mut trainer = Trainer::new(&qat, Schedule::new(20))?;
-    net.train(&mut trainer, 10)?;
-    trainer.save(dir.join("checkpoint.safetensors"))?;
-    qat.export(dir.join("packed.safetensors"))?;
-    candle_core::safetensors::save(
-        &[
-            ("inputs", random(&[8, 16], 3)),
-            ("outputs", net.outputs(&qat)),
-        ]
-        .into(),
-        dir.join("outputs.safetensors"),
-    )
 }

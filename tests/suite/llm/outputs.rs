@@ -340,30 +340,3 @@ fn version_1_outputs_give_their_recorded_logits() {
         );
     }
 }
-
-#[test]
-#[ignore]
-fn zz_make_fixtures() -> Result<()> {
-    let (tiny, dir) = (Tiny::new("llama"), in_repository("tests/fixtures/v1"));
-    std::fs::create_dir_all(&dir)?;
-    let mut recorded = HashMap::new();
-    for (name, format) in [
-        ("q4_1.gguf", Format::Q4_1),
-        (
-            "int3",
-            Format::Int {
-                bits: 3,
-                group_size: 32,
-            },
-        ),
-    ] {
-        small(format).run(
-            &open(&tiny.path),
-            &Text::new(prose(1, 1500)),
-            dir.join(name),
-            |_| {},
-        )?;
-        recorded.insert(name, logits(&dir.join(name)));
-    }
-    candle_core::safetensors::save(&recorded, dir.join("logits.safetensors"))
-}
