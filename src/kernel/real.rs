@@ -154,6 +154,10 @@ pub(super) const LANES: usize = 8;
 
 /// For each of `M` outputs, the sum of `term` over the rows of `N` equally long columns.
 #[inline(always)]
+#[expect(
+    clippy::needless_range_loop,
+    reason = "the index runs along every column at once"
+)]
 pub(super) fn reduce<T: Real, const N: usize, const M: usize>(
     columns: [&[T]; N],
     term: impl Fn([T; N]) -> [T; M],

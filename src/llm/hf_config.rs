@@ -46,7 +46,10 @@ pub(super) fn read(config: &Value) -> Result<Architecture> {
     for key in ["mlp_bias", "use_sliding_window", "rope_interleaved"] {
         require(config, key, json!(false))?;
     }
-    require(config, "attention_bias", json!(family == Family::Qwen2))?;
+    // Qwen2 always has its biases, whatever this says.
+    if family != Family::Qwen2 {
+        require(config, "attention_bias", json!(false))?;
+    }
     if let Some(kind) = config["layer_types"]
         .as_array()
         .into_iter()

@@ -16,6 +16,7 @@ use super::{Text, gguf_config, hf_config};
 use crate::error::{Locate, listing};
 use crate::export::container::require_finite;
 use crate::export::gguf::{Gguf, blocks};
+use crate::ops::data::to_vec;
 use crate::ops::linear::linear;
 use crate::{Config, Qat, nn};
 
@@ -158,7 +159,7 @@ impl Model {
             .advance(states)
     }
 
-    fn slabs(&self) -> impl Iterator<Item = Range<usize>> {
+    pub(super) fn slabs(&self) -> impl Iterator<Item = Range<usize>> {
         let (vocab, rows) = (
             self.architecture.vocab,
             SLAB.div_ceil(self.architecture.hidden),
@@ -179,9 +180,7 @@ impl Model {
         }
         let mut states = vec![0f32; tokens.len() * hidden];
         for slab in self.slabs() {
-            let table = crate::ops::data::to_vec(
-                &self.rows(&self.architecture.embedding(), slab.clone())?,
-            )?;
+            let table = to_vec(&self.rows(&self.architecture.embedding(), slab.clone())?)?;
             for (state, &token) in states
                 .chunks_mut(hidden)
                 .zip(tokens)
@@ -223,18 +222,16 @@ impl Model {
         nn::rms_norm(a.hidden, a.eps, weights)?.forward(&states)
     }
 
-    /// The logits for `[tokens, hidden]`.
-    pub(super) fn head(&self, states: &Tensor) -> Result<Tensor> {
-        let head = self.architecture.head();
-        let parts = self
-            .slabs()
-            .map(|slab| linear(states, &self.rows(&head, slab)?, None));
-        Tensor::cat(&parts.collect::<Result<Vec<_>>>()?, 1)
-    }
-
     /// The logits after each token of one sequence, as `[tokens, vocabulary]`.
     pub fn logits(&self, tokens: &[u32]) -> Result<Tensor> {
-        self.head(&self.final_states(tokens, tokens.len())?.squeeze(0)?)
+        let (states, head) = (
+            self.final_states(tokens, tokens.len())?.squeeze(0)?,
+            self.architecture.head(),
+        );
+        let parts = self
+            .slabs()
+            .map(|slab| linear(&states, &self.rows(&head, slab)?, None));
+        Tensor::cat(&parts.collect::<Result<Vec<_>>>()?, 1)
     }
 
     /// The first tokens of a text, at most `limit` of them, with no special tokens added.

@@ -1,13 +1,14 @@
 //! Perplexity, and the divergence from a reference model.
 
-use candle_core::{Result, bail};
+use candle_core::{Result, Tensor, bail};
 
 use super::{Model, Text};
 use crate::kernel::threads;
 use crate::ops::data::to_vec;
+use crate::ops::linear::linear;
 
-/// Logits of one model that are in memory at once.
-const LOGITS: usize = 1 << 24;
+/// Tokens whose logits, for one slab of the vocabulary, are in memory at once.
+const TOKENS_AT_ONCE: usize = 512;
 
 /// How well a model predicts a text.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -21,23 +22,89 @@ pub struct Score {
     pub tokens: usize,
 }
 
-fn log_total(logits: &[f32]) -> f64 {
-    let top = logits.iter().copied().fold(f32::MIN, f32::max);
-    f64::from(top)
-        + logits
-            .iter()
-            .map(|logit| f64::from((logit - top).exp()))
-            .sum::<f64>()
-            .ln()
+/// Running sums over one token's softmax, relative to the largest logit so far.
+#[derive(Clone, Copy)]
+struct Softmax {
+    top: f32,
+    total: f64,
+    /// The same sum, with each term times its logit's lead over the scored model's.
+    lead: f64,
 }
 
-fn divergence(reference: &[f32], logits: &[f32], total: f64) -> f64 {
-    let reference_total = log_total(reference);
-    let term = |(&p, &q): (&f32, &f32)| {
-        let log_p = f64::from(p) - reference_total;
-        f64::from((log_p as f32).exp()) * (log_p - (f64::from(q) - total))
+impl Softmax {
+    const EMPTY: Self = Self {
+        top: f32::MIN,
+        total: 0.0,
+        lead: 0.0,
     };
-    reference.iter().zip(logits).map(term).sum()
+
+    fn add(&mut self, logits: &[f32], scored: &[f32]) {
+        let top = logits.iter().copied().fold(self.top, f32::max);
+        let kept = f64::from(self.top - top).exp();
+        let (mut total, mut lead) = (self.total * kept, self.lead * kept);
+        for (logit, scored) in logits.iter().zip(scored) {
+            let term = f64::from((logit - top).exp());
+            total += term;
+            lead += term * f64::from(logit - scored);
+        }
+        *self = Self { top, total, lead };
+    }
+
+    fn log_total(&self) -> f64 {
+        f64::from(self.top) + self.total.ln()
+    }
+}
+
+/// What one position needs of the logits: the next token's, and the sums of the scored model and
+/// of the reference.
+#[derive(Clone, Copy)]
+struct Tally {
+    next: f32,
+    sums: [Softmax; 2],
+}
+
+/// Goes through the heads slab by slab, so that each is read once and never held whole.
+fn tally(states: &[(&Model, Tensor)], tokens: &[u32]) -> Result<Vec<Tally>> {
+    let mut tallies = vec![
+        Tally {
+            next: 0.0,
+            sums: [Softmax::EMPTY; 2]
+        };
+        tokens.len()
+    ];
+    for slab in states[0].0.slabs() {
+        let heads = states
+            .iter()
+            .map(|(model, _)| model.rows(&model.architecture.head(), slab.clone()));
+        let heads = heads.collect::<Result<Vec<_>>>()?;
+        for (start, tallies) in (0..)
+            .step_by(TOKENS_AT_ONCE)
+            .zip(tallies.chunks_mut(TOKENS_AT_ONCE))
+        {
+            let logits = states.iter().zip(&heads).map(|((_, states), head)| {
+                to_vec(&linear(
+                    &states.narrow(0, start, tallies.len())?,
+                    head,
+                    None,
+                )?)
+            });
+            let logits = logits.collect::<Result<Vec<_>>>()?;
+            threads::map(tallies.iter_mut().enumerate(), |(row, tally)| {
+                let of = |model: usize| &logits[model][row * slab.len()..][..slab.len()];
+                for (model, sums) in tally.sums.iter_mut().enumerate().take(logits.len()) {
+                    sums.add(of(model), of(0));
+                }
+                if let Some(next) = tokens
+                    .get(start + row + 1)
+                    .map(|&next| next as usize)
+                    .filter(|next| slab.contains(next))
+                {
+                    tally.next = of(0)[next - slab.start];
+                }
+            });
+        }
+    }
+    Ok(tallies)
 }
 
 impl Model {
@@ -73,28 +140,18 @@ impl Model {
         let states = models
             .map(|model| Ok((model, model.final_states(&tokens, context)?.flatten_to(1)?)))
             .collect::<Result<Vec<_>>>()?;
-        let (share, mut sums) = (LOGITS.div_ceil(vocab), [0.0; 2]);
-        for start in (0..tokens.len()).step_by(share) {
-            let rows = share.min(tokens.len() - start);
-            let logits = states
-                .iter()
-                .map(|(model, states)| to_vec(&model.head(&states.narrow(0, start, rows)?)?))
-                .collect::<Result<Vec<_>>>()?;
-            let terms = threads::map(0..rows, |row| {
-                let next = start + row + 1;
-                if next.is_multiple_of(context) {
-                    return [0.0; 2];
+        let mut sums = [0.0; 2];
+        for window in tally(&states, &tokens)?.chunks(context) {
+            for Tally {
+                next,
+                sums: [ours, theirs],
+            } in &window[..context - 1]
+            {
+                sums[0] += ours.log_total() - f64::from(*next);
+                if reference.is_some() {
+                    sums[1] += theirs.lead / theirs.total - theirs.log_total() + ours.log_total();
                 }
-                let ours = &logits[0][row * vocab..][..vocab];
-                let total = log_total(ours);
-                let kl = logits.get(1).map_or(0.0, |theirs| {
-                    divergence(&theirs[row * vocab..][..vocab], ours, total)
-                });
-                [total - f64::from(ours[tokens[next] as usize]), kl]
-            });
-            sums = terms
-                .iter()
-                .fold(sums, |sums, term| [sums[0] + term[0], sums[1] + term[1]]);
+            }
         }
         if !sums.iter().all(|sum| sum.is_finite()) {
             bail!(

@@ -134,8 +134,8 @@ pub(crate) fn is_finite(tensor: &Tensor) -> Result<bool> {
     if tensor.device().is_cpu() {
         return with_slices([tensor], |[data]| pointwise::all_finite(data));
     }
-    let tensor = tensor.detach();
-    Ok(to_vec(&(&tensor - &tensor)?.sum_all()?)?[0] == 0.0)
+    let finite = tensor.detach().abs()?.lt(f64::INFINITY)?;
+    Ok(tensor.elem_count() == 0 || finite.min_all()?.to_scalar::<u8>()? == 1)
 }
 
 /// Storage of `dtype`. A finite value stays finite: a steep slope must not overflow `f16`.

@@ -3,7 +3,6 @@
 use std::ops::RangeInclusive;
 
 use candle_core::{Result, Shape, Tensor, bail};
-use serde::{Deserialize, Serialize};
 
 use super::data::{Lane, in_lanes, like, require_float, store, with_slices};
 use super::record::{if_tracked, record};
@@ -14,8 +13,7 @@ use crate::kernel::curve::Curve;
 use crate::kernel::fake_quant::{self as kernel, FakeQuant, Rule, Wanted};
 
 /// What takes the place of `round` in [`fake_quantize`], forward and backward.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Rounding {
     /// [`round_sigmoid`](crate::round_sigmoid) and its exact gradient.

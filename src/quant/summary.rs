@@ -70,9 +70,13 @@ fn squares(values: impl Iterator<Item = f32>) -> f64 {
     values.map(|value| f64::from(value).powi(2)).sum()
 }
 
-/// The relative error and the clipped share of `x`.
-fn measure(op: &Quantization, x: &Tensor, rounded: &Tensor) -> Result<[Option<f64>; 2]> {
-    let (values, rounded) = (to_vec(x)?, to_vec(rounded)?);
+/// The relative error of `rounded` against `exact`, and the share of `x` that `op` clips.
+fn measure(
+    op: &Quantization,
+    x: &Tensor,
+    [exact, rounded]: [&Tensor; 2],
+) -> Result<[Option<f64>; 2]> {
+    let (values, rounded) = (to_vec(exact)?, to_vec(rounded)?);
     let error = squares(values.iter().zip(rounded).map(|(x, y)| x - y))
         / squares(values.iter().copied()).max(f64::MIN_POSITIVE);
     let [low, high] = op.levels;
@@ -108,7 +112,7 @@ fn weight_row(weight: &Weight) -> Result<LayerSummary> {
     let [error, clipped] = measure(
         &latent.op(Rounding::Hard)?.0,
         &weight.var,
-        &latent.quantized(Rounding::Hard)?,
+        [&latent.unrounded()?, &latent.quantized(Rounding::Hard)?],
     )?;
     Ok(LayerSummary {
         name,
@@ -123,7 +127,7 @@ fn activation_row(activation: &Activation) -> Result<LayerSummary> {
     let (scheme, probe) = (activation.scheme(), lock(&activation.probe).clone());
     let [error, clipped] = probe.map_or(Ok([None; 2]), |x| {
         let op = activation.op(&x, Rounding::Hard)?;
-        measure(&op, &x, &op.apply(&x)?)
+        measure(&op, &x, [&x, &op.apply(&x)?])
     })?;
     let bytes = if activation.is_dynamic() { 0 } else { 8 };
     Ok(LayerSummary {

@@ -159,6 +159,37 @@ impl Latent {
             .reshape(self.var.shape())
     }
 
+    /// What the weight stands for without rounding and clamping. It differs from the variable by
+    /// what an anchored grid has learned.
+    pub(super) fn unrounded(&self) -> Result<Tensor> {
+        let (
+            Quantization {
+                grid,
+                anchor: Some(anchor),
+                ..
+            },
+            offset,
+        ) = self.op(Rounding::Hard)?
+        else {
+            return self.var.detach().copy();
+        };
+        let zeros = grid.scale.zeros_like()?;
+        let [inner, outer, offset] = [anchor.zero_point, grid.zero_point, offset]
+            .map(|t| t.unwrap_or_else(|| zeros.clone()));
+        let (gain, shift) = (
+            (&grid.scale / anchor.scale)?,
+            (((inner - outer)? * &grid.scale)? + offset)?,
+        );
+        let scaled = self
+            .var
+            .reshape(((), self.run))?
+            .broadcast_mul(&gain.unsqueeze(1)?)?;
+        Ok(scaled
+            .broadcast_add(&shift.unsqueeze(1)?)?
+            .reshape(self.var.shape())?
+            .detach())
+    }
+
     /// The codes and scales that hard evaluation uses.
     pub(crate) fn codes(&self) -> Result<Codes> {
         self.values()?;

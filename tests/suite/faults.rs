@@ -55,6 +55,13 @@ fn export_holds_the_trained_scale() -> Result<()> {
     (0..300).try_for_each(|_| {
         trainer.step(&candle_nn::loss::mse(&weight.tensor()?, &(&values * 0.8)?)?)
     })?;
+    // The unrounded weights follow the scale, so nothing counts as rounding error.
+    assert_near(
+        &flat(&qat.tensors()?["layer.weight"]),
+        &flat(&(&values * 0.8)?),
+        1e-2,
+    );
+    assert!(qat.summary()?.layers()[0].error.unwrap() < 1e-3);
     qat.export(&path)?;
     assert_near(
         &flat(&tensors_in(&path)["layer.weight/scale"]),

@@ -84,7 +84,8 @@ fn the_weights_rate_is_in_grid_steps() -> Result<()> {
         Config::new(Scheme::int(4).calibration(Calibration::MinMax)),
         &start,
     )?;
-    Trainer::new(&qat, Schedule::new(10).grid_rate(0.25))?.step(&weight.tensor()?.sum_all()?)?;
+    Trainer::new(&qat, Schedule::new(10).grid_rate(0.25).scale_rate(0.0))?
+        .step(&weight.tensor()?.sum_all()?)?;
     assert_near(
         &flat(&qat.tensors()?["layer.weight"]),
         &[6.75, 0.15, 675.0, 15.0],

@@ -1,0 +1,107 @@
+//! The one handle on all of a model's quantizers and parameters.
+
+mod build;
+mod origin;
+mod state;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
+use candle_core::Result;
+
+use super::control::{Control, Phase, lock};
+use super::store::Store;
+use super::{Config, Quantizer, Weight};
+use crate::Rounding;
+use crate::error::Locate;
+use origin::Origin;
+
+/// Builds a model's quantized layers, and then controls them all. Clones share one model.
+///
+/// | Step | Call |
+/// |---|---|
+/// | Build | [`prepare`](Self::prepare), then [`linear`](Self::linear) and its kin inside it |
+/// | Find activation ranges | [`calibrate`](Self::calibrate) |
+/// | Train | [`Trainer`](crate::Trainer), or [`vars`](Self::vars) and [`anneal`](Self::anneal) |
+/// | Inspect | [`evaluate`](Self::evaluate), [`summary`](Self::summary), [`rounding_gap`](Self::rounding_gap) |
+/// | Ship | [`export`](Self::export), [`load`](Self::load) |
+#[derive(Clone, Debug)]
+pub struct Qat(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    config: Config,
+    /// The model comes from an exported file, which has its scales and no BatchNorm left to fold.
+    restoring: bool,
+    control: Arc<Control>,
+    store: Arc<Mutex<Store>>,
+    layers: Mutex<Layers>,
+}
+
+#[derive(Debug, Default)]
+struct Layers {
+    /// By the tensor's name.
+    weights: BTreeMap<String, Weight>,
+    /// The layer that each of those was first made for.
+    owners: BTreeMap<String, String>,
+    activations: BTreeMap<String, Quantizer>,
+    origins: Vec<Origin>,
+}
+
+impl Qat {
+    /// Finds all scales anew: those of activations from the batches that `run` sends through the
+    /// model, and those of weights from their present values. The model computes in float meanwhile.
+    ///
+    /// If `run` fails, as it does on a batch with NaN or an infinity, no scale changes.
+    pub fn calibrate(&self, run: impl FnOnce() -> Result<()>) -> Result<()> {
+        let outcome = self.0.control.during(Phase::Calibrating, run);
+        // Concluding also empties the observers, so all of it happens before any error returns.
+        let (latents, activations) = (self.latents(), self.activations());
+        let grids: Vec<_> = latents
+            .iter()
+            .map(|latent| latent.conclude().in_layer(&latent.name))
+            .collect();
+        let ranges: Vec<_> = activations
+            .iter()
+            .map(|activation| activation.conclude())
+            .collect();
+        outcome?;
+        let grids = grids.into_iter().collect::<Result<Vec<_>>>()?;
+        let ranges = ranges.into_iter().collect::<Result<Vec<_>>>()?;
+        Origin::renew(&mut lock(&self.0.layers).origins)?;
+        for (latent, entries) in latents.iter().zip(grids) {
+            latent.scales.reset(&entries)?;
+        }
+        for (activation, calibrated) in activations.iter().zip(ranges) {
+            calibrated.map_or(Ok(()), |calibrated| activation.adopt(calibrated))?;
+        }
+        Ok(())
+    }
+
+    /// Runs `body` with hard rounding, as the exported model computes, and changes no state.
+    pub fn evaluate<R>(&self, body: impl FnOnce() -> R) -> R {
+        self.0.control.during(Phase::Evaluating, body)
+    }
+
+    /// Sets the rounding of all quantizers. A new model has [`Rounding::Ste`].
+    pub fn set_rounding(&self, rounding: Rounding) -> Result<()> {
+        rounding.rule(None)?;
+        // Whoever sets a rounding is about to change the weights on purpose.
+        lock(&self.0.layers).origins.clear();
+        *lock(&self.0.control.rounding) = rounding;
+        Ok(())
+    }
+
+    /// The rounding in force outside [`evaluate`](Self::evaluate).
+    pub fn rounding(&self) -> Rounding {
+        *lock(&self.0.control.rounding)
+    }
+
+    /// Refuses a model whose weights were replaced after its scales were found.
+    pub(crate) fn check_origins(&self) -> Result<()> {
+        lock(&self.0.layers)
+            .origins
+            .iter()
+            .try_for_each(Origin::check)
+    }
+}
