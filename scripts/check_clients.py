@@ -27,7 +27,7 @@ ROOT = Path(__file__).resolve().parent.parent
 class Check:
     """One model on one text."""
 
-    command: Path
+    command: str
     model: Path
     text: Path
     context: int
@@ -48,7 +48,7 @@ class Check:
 
     def our_perplexity(self) -> float:
         sizes = ["--context", str(self.context), "--windows", str(self.windows)]
-        command = [str(self.command), "perplexity", str(self.model), "--text", str(self.text)]
+        command = [self.command, "perplexity", str(self.model), "--text", str(self.text)]
         return float(
             json.loads(subprocess.check_output([*command, *sizes, "--json"]))["perplexity"]
         )
@@ -119,9 +119,7 @@ def main() -> None:
     parser.add_argument("--text", type=Path, required=True, help="plain UTF-8 text")
     parser.add_argument("--context", type=int, default=512)
     parser.add_argument("--windows", type=int, default=4)
-    parser.add_argument(
-        "--command", type=Path, default=Path("candle-qat"), help="the built command"
-    )
+    parser.add_argument("--command", default="candle-qat", help="the built command")
     args = parser.parse_args()
     checks = [
         Check(args.command, path, args.text, args.context, args.windows) for path in args.models

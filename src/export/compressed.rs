@@ -92,7 +92,9 @@ pub(crate) fn scheme(config: &Value) -> Result<Scheme> {
             ))
         };
         weights[key]
-            .as_u64()
+            .as_f64()
+            .filter(|number| number.fract() == 0.0)
+            .map(|number| number as u64)
             .filter(|number| range.contains(number))
             .ok_or_else(refusal)
     };

@@ -56,6 +56,20 @@ fn text_and_configs_read_alike_however_they_were_saved() -> Result<()> {
 }
 
 #[test]
+fn whole_numbers_in_a_config_may_have_a_point() -> Result<()> {
+    let tiny = Tiny::new("llama");
+    let folder = tiny.quantize(&nearest(INT4), "packed")?;
+    let (before, config) = (bits(&logits(&folder)), folder.join("config.json"));
+    let text = std::fs::read_to_string(&config)?;
+    std::fs::write(
+        &config,
+        text.replace(": 4,", ": 4.0,").replace(": 32,", ": 32.0,"),
+    )?;
+    assert_eq!(bits(&logits(&folder)), before);
+    Ok(())
+}
+
+#[test]
 fn long_text_is_tokenized_as_if_in_one_piece() -> Result<()> {
     let (tiny, text) = (Tiny::new("llama"), prose(1, 40_000));
     let whole = tokenizers::Tokenizer::from_file(tiny.path.join("tokenizer.json"))
