@@ -145,8 +145,8 @@ def main() -> None:
     parser.add_argument("--model", help="a float Hugging Face folder")
     parser.add_argument("--text", help="text to tune it on")
     parser.add_argument("--test", help="text to score it on")
-    parser.add_argument("--steps", default="40", help="steps for each block")
-    parser.add_argument("--windows", default="32", help="windows of 256 tokens")
+    parser.add_argument("--steps", default="24", help="steps for each block")
+    parser.add_argument("--windows", default="16", help="windows of 256 tokens")
     args = parser.parse_args()
     if args.model and not (args.text and args.test):
         parser.error("--model needs --text and --test")

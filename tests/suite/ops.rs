@@ -108,6 +108,24 @@ fn fake_quantize_broadcasts_and_matches_finite_differences() -> Result<()> {
 }
 
 #[test]
+fn fake_quantize_has_the_same_gradients_in_f32_as_in_f64() -> Result<()> {
+    for k in [1.0, 6.0, 10.0, 20.0, 50.0] {
+        for rounding in [Rounding::Sigmoid { k }, Rounding::Normalized { k }] {
+            let [narrow, wide] = [DType::F32, DType::F64].map(|dtype| {
+                let x = Var::from_tensor(&random(&[9, 8], 1).to_dtype(dtype).unwrap()).unwrap();
+                let scale =
+                    Var::from_tensor(&(Tensor::ones((9, 1), dtype, CPU).unwrap() * 0.5).unwrap())
+                        .unwrap();
+                let y = fake_quantize(&x, &scale, None, -2..=3, rounding).unwrap();
+                [flat(&gradient(&y, &x)), flat(&gradient(&y, &scale))].concat()
+            });
+            assert_near(&narrow, &wide, 1e-5 * k);
+        }
+    }
+    Ok(())
+}
+
+#[test]
 fn hard_roundings_have_the_gradients_of_lsq() -> Result<()> {
     let x = Var::new(&[0.3f64, 1.25, -1.0, 9.0, f64::NEG_INFINITY], CPU)?;
     let scale = Var::new(&[0.5f64; 5], CPU)?;
