@@ -1,8 +1,8 @@
 //! Causal grouped-query attention. The backward pass computes the probabilities again.
 
 use super::matmul::{Matrix, Write, multiply};
-use super::pointwise::exp;
 use super::real::{LANES, dot, sum};
+use super::swiglu::exp;
 use super::{Isa, Real, threads};
 
 /// Queries that are scored together. A band skips the keys that lie wholly in its future.

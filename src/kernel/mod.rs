@@ -17,6 +17,8 @@ mod real;
 pub(crate) mod round;
 pub(crate) mod search;
 mod sink;
+#[cfg(feature = "llm")]
+pub(crate) mod swiglu;
 pub(crate) mod threads;
 mod window;
 

@@ -1,10 +1,8 @@
 //! Element-wise and row-wise kernels of the layers around a quantizer.
 
-use std::f32::consts::LOG2_E;
-
 use super::real::{dot, reduce, sum};
 use super::sink::build;
-use super::{Isa, Real, threads};
+use super::{Isa, threads};
 
 /// Applies `formula` to equally long slices, on all threads.
 pub(crate) fn map<S: Copy + Sync, T: Copy + Send, const N: usize>(
@@ -32,41 +30,6 @@ pub(crate) fn all_finite(x: &[f32]) -> bool {
     threads::map(x.chunks(4 * threads::CHUNK), finite)
         .into_iter()
         .all(|finite| finite)
-}
-
-/// `exp(x)`, held between about 1e-17 and 1e17. NaN is not kept.
-#[inline(always)]
-pub(super) fn exp(x: f32) -> f32 {
-    (x * LOG2_E).at_least(-57.0).at_most(57.0).pow2()
-}
-
-#[inline(always)]
-fn logistic(x: f32) -> f32 {
-    1.0 / (1.0 + exp(-x))
-}
-
-/// `silu(gate) * up`.
-pub(crate) fn swiglu(gate: &[f32], up: &[f32]) -> Vec<f32> {
-    map(
-        Isa::best(),
-        [gate, up],
-        #[inline(always)]
-        |[gate, up]| gate * logistic(gate) * up,
-    )
-}
-
-/// The gradients of `gate` and `up`.
-pub(crate) fn swiglu_backward(gate: &[f32], up: &[f32], grad: &[f32]) -> [Vec<f32>; 2] {
-    let by_gate = map(
-        Isa::best(),
-        [gate, up, grad],
-        #[inline(always)]
-        |[gate, up, grad]| {
-            let s = logistic(gate);
-            grad * up * s * gate.fma(1.0 - s, 1.0)
-        },
-    );
-    [by_gate, swiglu(gate, grad)]
 }
 
 /// Fills a copy of `x`'s shape, a task of whole rows at a time.

@@ -4,9 +4,9 @@ use candle_core::{CpuStorage, D, Result, Tensor, bail};
 
 use super::data::{fusable, like, with_slices};
 use super::record::{if_tracked, record};
-#[cfg(feature = "llm")]
-use crate::kernel::attention::Attention;
 use crate::kernel::pointwise;
+#[cfg(feature = "llm")]
+use crate::kernel::{attention::Attention, swiglu};
 
 fn same_shape(y: Vec<f32>, x: &Tensor) -> (CpuStorage, candle_core::Shape) {
     (CpuStorage::F32(y), x.shape().clone())
@@ -97,14 +97,14 @@ pub(crate) fn swiglu(gate: &Tensor, up: &Tensor) -> Result<Tensor> {
     if !fusable(&[gate, up]) || gate.shape() != up.shape() {
         return gate.silu()? * up;
     }
-    let y = with_slices([gate, up], |[gate, up]| pointwise::swiglu(gate, up))?;
+    let y = with_slices([gate, up], |[gate, up]| swiglu::forward(gate, up))?;
     record(
         "swiglu",
         [gate, up],
         same_shape(y, gate),
         |[gate, up], grad| {
             let by = with_slices([gate, up, grad], |[gate, up, grad]| {
-                pointwise::swiglu_backward(gate, up, grad)
+                swiglu::backward(gate, up, grad)
             })?;
             Ok(by.map(|by| Some(like(by, gate))))
         },
