@@ -1,16 +1,19 @@
-//! Chooses, once a call, the series that evaluates a smooth rounding, and runs it on a tile.
+//! Chooses, once a call, the formula that evaluates a smooth rounding.
 //!
 //! docs/mathematics.md derives the formulas.
 
 use super::Real;
-use super::direct::{Logistic, Normalized, Sigmoid};
-use super::fitted::Fitted;
+use super::direct::{Normalized, Sigmoid};
+use super::fitted;
+use super::formula::{Exact, Passes, Periodic};
 use super::fourier::Fourier;
-use super::sink::Sink;
+use super::logistic::Logistic;
 use super::window::Window;
 
 /// Below this k the Fourier series converges faster than the direct one.
 pub(crate) const CROSSOVER: f64 = 4.4;
+/// Up to this rate the least slope is ten times the error that a fit may have.
+const GENTLE: f64 = 23.0;
 
 /// One of the two smooth roundings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,6 +25,16 @@ pub enum Curve {
     Normalized,
 }
 
+impl Curve {
+    /// The rate of the logistic that the curve tends to, over k.
+    fn steepness(self) -> f64 {
+        match self {
+            Self::Sigmoid => 1.0,
+            Self::Normalized => 2.0,
+        }
+    }
+}
+
 /// A curve at one sharpness.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Smooth {
@@ -31,116 +44,50 @@ pub(crate) struct Smooth {
     pub(crate) neighbours: Option<usize>,
 }
 
-/// A formula for the curve on `[0, 1/2]`. Oddness and `f(x + 1) = f(x) + 1` give the rest.
-pub(super) trait Series<T>: Copy + Send + Sync + 'static {
-    /// The costly function of `a` that the other two share. It runs as a pass of its own.
-    fn prepare(&self, a: T) -> T;
-    fn value(&self, a: T, prepared: T) -> T;
-    /// The derivatives by `a` and by k.
-    fn derivatives(&self, a: T, prepared: T) -> [T; 2];
-}
-
-/// A series, run on tiles of whole inputs.
-pub(super) trait Passes<T>: Send + Sync {
-    fn prepare<'a>(&self, x: &[T], scratch: &mut Sink<'a, T>) -> &'a [T];
-    fn values<'a>(&self, x: &[T], prepared: &[T], out: &mut Sink<'a, T>) -> &'a [T];
-    /// The slope times `grad`.
-    fn slopes<'a>(&self, x: &[T], prepared: &[T], grad: &[T], out: &mut Sink<'a, T>) -> &'a [T];
-    /// The derivative by k, which may use more of `scratch` than it returns.
-    fn by_k<'a>(&self, x: &[T], prepared: &[T], scratch: &mut Sink<'a, T>) -> &'a [T];
-}
-
-/// The nearest integer, the remainder and its size. An infinity counts as an integer.
-#[inline(always)]
-fn split<T: Real>(x: T) -> (T, T, T) {
-    let n = x.nearest();
-    let r = x - n;
-    (n, r, r.abs().at_least(T::ZERO))
-}
-
-impl<T: Real, S: Series<T>> Passes<T> for S {
-    fn prepare<'a>(&self, x: &[T], scratch: &mut Sink<'a, T>) -> &'a [T] {
-        let series = *self;
-        scratch.map(
-            [x],
-            #[inline(always)]
-            move |[x]| [Series::prepare(&series, split(x).2)],
-        )[0]
-    }
-
-    fn values<'a>(&self, x: &[T], prepared: &[T], out: &mut Sink<'a, T>) -> &'a [T] {
-        let series = *self;
-        out.map(
-            [x, prepared],
-            #[inline(always)]
-            move |[x, prepared]| {
-                let (n, r, a) = split(x);
-                [n + series.value(a, prepared) * T::ONE.copysign(r)]
-            },
-        )[0]
-    }
-
-    fn slopes<'a>(&self, x: &[T], prepared: &[T], grad: &[T], out: &mut Sink<'a, T>) -> &'a [T] {
-        let series = *self;
-        out.map(
-            [x, prepared, grad],
-            #[inline(always)]
-            move |[x, prepared, grad]| {
-                let slope = series.derivatives(split(x).2, prepared)[0];
-                [if x.is_nan() { x } else { slope * grad }]
-            },
-        )[0]
-    }
-
-    fn by_k<'a>(&self, x: &[T], prepared: &[T], out: &mut Sink<'a, T>) -> &'a [T] {
-        let series = *self;
-        out.map(
-            [x, prepared],
-            #[inline(always)]
-            move |[x, prepared]| {
-                let (_, r, a) = split(x);
-                let by_k = series.derivatives(a, prepared)[1] * T::ONE.copysign(r);
-                [if x.is_nan() { x } else { by_k }]
-            },
-        )[0]
-    }
-}
-
 impl Smooth {
-    /// The cheapest formula that keeps the tolerances of `T`.
-    pub(super) fn plan<T: Real>(self) -> Box<dyn Passes<T>> {
-        match Fitted::new(self) {
-            Some(fitted) => Box::new(fitted),
-            None => self.series(),
+    /// The cheapest formula whose values keep the tolerance of `T`.
+    pub(super) fn for_values<T: Real>(self) -> Box<dyn Passes<T>> {
+        let fitted = (!self.is_logistic::<T>()).then(|| fitted::plan(self));
+        fitted.flatten().unwrap_or_else(|| self.series())
+    }
+
+    /// The same for slopes. Adam scales even the faintest gradient up to a whole step, so no slope
+    /// may drown in the error of a fit, as those near an integer would on a steep curve.
+    pub(super) fn for_slopes<T: Real>(self) -> Box<dyn Passes<T>> {
+        match self.k * self.curve.steepness() <= GENTLE {
+            true => self.for_values(),
+            false => self.series(),
         }
+    }
+
+    /// Whether the boundaries beyond the nearest are lost in the precision of `T`.
+    fn is_logistic<T: Real>(self) -> bool {
+        4.0 * (-self.k / 2.0).exp() < T::NEGLIGIBLE
     }
 
     /// The shortest series that is exact to the precision of `T`.
-    pub(super) fn series<T: Real>(self) -> Box<dyn Passes<T>> {
+    pub(super) fn series<T: Real>(self) -> Box<dyn Exact<T>> {
         let (curve, k) = (self.curve, self.k.min(T::SHARPEST));
         if let Some(neighbours) = self.neighbours {
-            return Box::new(Window {
+            return Box::new(Periodic(Window {
                 curve,
                 k,
                 neighbours,
-            });
+            }));
         }
+        let is_single = T::NEGLIGIBLE > 1e-10;
         if k < CROSSOVER {
-            return match T::NEGLIGIBLE > 1e-10 {
-                true => Box::new(Fourier::<T, 4>::new(curve, k)),
-                false => Box::new(Fourier::<T, 9>::new(curve, k)),
+            return match is_single {
+                true => Box::new(Periodic(Fourier::<T, 4>::new(curve, k))),
+                false => Box::new(Periodic(Fourier::<T, 9>::new(curve, k))),
             };
         }
-        let steepness = if curve == Curve::Sigmoid { 1.0 } else { 2.0 };
-        if steepness * k / 2.0 > T::UNDERFLOW {
-            return Box::new(Logistic::new(k, steepness));
-        }
         let enough = |terms: f64| 4.0 * (terms + 1.0) * (-k * (terms + 1.0)).exp() < T::NEGLIGIBLE;
-        if enough(0.0) {
-            direct::<T, 0>(curve, k)
+        if self.is_logistic::<T>() {
+            Box::new(Periodic(Logistic::new(k, curve.steepness())))
         } else if enough(1.0) {
             direct::<T, 1>(curve, k)
-        } else if enough(4.0) {
+        } else if is_single || enough(4.0) {
             direct::<T, 4>(curve, k)
         } else {
             direct::<T, 9>(curve, k)
@@ -148,9 +95,9 @@ impl Smooth {
     }
 }
 
-fn direct<T: Real, const N: usize>(curve: Curve, k: f64) -> Box<dyn Passes<T>> {
+fn direct<T: Real, const N: usize>(curve: Curve, k: f64) -> Box<dyn Exact<T>> {
     match curve {
-        Curve::Sigmoid => Box::new(Sigmoid::<T, N>::new(k)),
-        Curve::Normalized => Box::new(Normalized::<T, N>::new(k)),
+        Curve::Sigmoid => Box::new(Periodic(Sigmoid::<T, N>::new(k))),
+        Curve::Normalized => Box::new(Periodic(Normalized::<T, N>::new(k))),
     }
 }

@@ -1,4 +1,4 @@
-//! The curves at large k, as rational functions of one exponential.
+//! The curves at moderate k, as rational functions of one exponential.
 //!
 //! With `d = 1/2 - a` the distance to the boundary, the exponential is `e = exp(-k d)`: it cannot
 //! overflow, and `d` is exact where the curve is steep. The two nearest integers are summed
@@ -8,7 +8,7 @@
 use std::f64::consts::LOG2_E;
 
 use super::Real;
-use super::curve::Series;
+use super::formula::{Series, pinned};
 use super::real::polynomial;
 
 /// A polynomial whose coefficients depend on k.
@@ -51,54 +51,9 @@ impl<T: Real, const N: usize> Tail<T, N> {
     }
 }
 
-/// Both curves lie between 0 and `a`. Saying so makes them exact at the integers.
 #[inline(always)]
-pub(super) fn pinned<T: Real>(value: T, a: T) -> T {
-    value.at_least(T::ZERO).at_most(a)
-}
-
-/// Either curve once only the nearest boundary matters: `σ(-steepness k d)`.
-#[derive(Clone, Copy)]
-pub(super) struct Logistic<T> {
-    steepness: T,
-    rate: T,
-    log2_rate: T,
-}
-
-impl<T: Real> Logistic<T> {
-    pub(super) fn new(k: f64, steepness: f64) -> Self {
-        Self {
-            steepness: T::of(steepness),
-            rate: T::of(steepness * k),
-            log2_rate: T::of(steepness * k * LOG2_E),
-        }
-    }
-}
-
-impl<T: Real> Series<T> for Logistic<T> {
-    #[inline(always)]
-    fn prepare(&self, a: T) -> T {
-        let (power, floor) = (
-            (a - T::HALF) * self.log2_rate,
-            T::of(-T::UNDERFLOW * LOG2_E),
-        );
-        let e = power.at_least(floor).pow2();
-        if power > floor { e } else { T::ZERO }
-    }
-
-    #[inline(always)]
-    fn value(&self, _: T, e: T) -> T {
-        e / (T::ONE + e)
-    }
-
-    #[inline(always)]
-    fn derivatives(&self, a: T, e: T) -> [T; 2] {
-        let density = e / ((T::ONE + e) * (T::ONE + e));
-        [
-            self.rate * density,
-            (a - T::HALF) * self.steepness * density,
-        ]
-    }
+fn decay<T: Real>(a: T, log2_k: T) -> T {
+    ((a - T::HALF) * log2_k).pow2()
 }
 
 /// `f = g(e) - g(q / e)` with `g(z) = z / (1 + z) + z tail(z)`.
@@ -124,9 +79,6 @@ impl<T: Real, const N: usize> Sigmoid<T, N> {
     #[inline(always)]
     fn side(&self, z: T) -> [T; 2] {
         let density = z / ((T::ONE + z) * (T::ONE + z));
-        if N == 0 {
-            return [density, T::ZERO];
-        }
         let [tail, by_log, by_k] = self.tail.at(z);
         [z.fma(tail + by_log, density), z * by_k]
     }
@@ -134,28 +86,21 @@ impl<T: Real, const N: usize> Sigmoid<T, N> {
 
 impl<T: Real, const N: usize> Series<T> for Sigmoid<T, N> {
     #[inline(always)]
-    fn prepare(&self, a: T) -> T {
-        ((a - T::HALF) * self.log2_k).pow2()
-    }
-
-    #[inline(always)]
-    fn value(&self, a: T, e: T) -> T {
+    fn value(&self, a: T) -> T {
+        let e = decay(a, self.log2_k);
         let far = self.q / e;
         let main = (e - far) / ((T::ONE + self.q) + (e + far));
         let tail = &self.tail.value;
-        let value = match N {
-            0 => main,
-            1 => (e - far).fma(tail[0], main),
-            _ => (-far).fma(polynomial(tail, far), e.fma(polynomial(tail, e), main)),
-        };
+        let value = (-far).fma(polynomial(tail, far), e.fma(polynomial(tail, e), main));
         pinned(value, a)
     }
 
     #[inline(always)]
-    fn derivatives(&self, a: T, e: T) -> [T; 2] {
+    fn derivatives(&self, a: T) -> [T; 3] {
+        let e = decay(a, self.log2_k);
         let ([near, near_k], [far, far_k]) = (self.side(e), self.side(self.q / e));
         let by_k = (a - T::HALF) * near + (a + T::HALF) * far + (near_k - far_k);
-        [self.k * (near + far), by_k]
+        [self.value(a), self.k * (near + far), by_k]
     }
 }
 
@@ -199,19 +144,12 @@ impl<T: Real, const N: usize> Normalized<T, N> {
 
 impl<T: Real, const N: usize> Series<T> for Normalized<T, N> {
     #[inline(always)]
-    fn prepare(&self, a: T) -> T {
-        ((a - T::HALF) * self.log2_k).pow2()
-    }
-
-    #[inline(always)]
-    fn value(&self, a: T, e: T) -> T {
+    fn value(&self, a: T) -> T {
+        let e = decay(a, self.log2_k);
         let (p, p_above) = (self.root_q / e, self.root_q * e);
         // Both sums are multiplied by (1 + p)² (1 + q / p)², which leaves one division.
         let (root_below, root_above) = (T::ONE + p_above, e + self.root_q);
         let (below, above) = (root_below * root_below, root_above * root_above);
-        if N == 0 {
-            return pinned(above / (below + above), a);
-        }
         let (common_below, common_above) = (below * ((T::ONE + p) * (T::ONE + p)), below * above);
         let (mass, moment) = (&self.mass.value, &self.moment.value);
         let above = polynomial(mass, p_above).fma(common_above, above);
@@ -224,7 +162,8 @@ impl<T: Real, const N: usize> Series<T> for Normalized<T, N> {
     }
 
     #[inline(always)]
-    fn derivatives(&self, a: T, e: T) -> [T; 2] {
+    fn derivatives(&self, a: T) -> [T; 3] {
+        let e = decay(a, self.log2_k);
         let ([h0, m0], [h1, m1]) = (self.side(self.root_q / e), self.side(self.root_q * e));
         let ratio = e * e;
         let inverse = T::ONE / ratio.fma(h1[0], h0[0]);
@@ -235,6 +174,7 @@ impl<T: Real, const N: usize> Series<T> for Normalized<T, N> {
         let by_ratio = above(0) + above(0);
         let by_k = (a - T::HALF) * by_ratio + (a - T::ONE) * above(1) - a * below(1);
         [
+            f,
             self.k * (by_ratio + above(1) - below(1)),
             by_k + (above(2) + below(2)),
         ]

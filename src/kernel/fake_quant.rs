@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::curve::{Passes, Smooth};
+use super::curve::Smooth;
+use super::formula::{Exact, Passes, ScaleTerm, Step};
 use super::real::{dot, sum};
 use super::sink::{Scratch, Sink, TILE, build, tiles};
 use super::{Isa, Real};
@@ -60,8 +61,8 @@ type Columns<'a, T> = [&'a [T]; 2];
 impl<T: Real> FakeQuant<'_, T> {
     pub(crate) fn forward(&self, x: &[T]) -> Vec<T> {
         let plan = match self.rule {
-            Rule::Soft(smooth) => Some(smooth.plan::<T>()),
-            _ => None,
+            Rule::Soft(smooth) => smooth.for_values::<T>(),
+            _ => Box::new(Step(T::ZERO)),
         };
         let (y, _) = build(self.isa, x.len(), |range, out| {
             let (mut scratch, zeros) = (Scratch::new(), [T::ZERO; TILE]);
@@ -69,24 +70,18 @@ impl<T: Real> FakeQuant<'_, T> {
                 let scratch = &mut scratch.sink(self.isa);
                 let ([scale, zero], inner) = self.columns(&tile, &zeros, scratch);
                 let u = self.positions(&x[tile], inner, scratch);
-                let code = match &plan {
-                    Some(plan) => plan.values(u, plan.prepare(u, scratch), scratch),
-                    None => codes(u, scratch),
-                };
-                out.map(
-                    [code, scale, zero],
-                    #[inline(always)]
-                    |[code, scale, zero]| [(code - zero) * scale],
-                );
+                plan.scaled([u, scale, zero], out);
             }
         });
         y
     }
 
     pub(crate) fn backward(&self, x: &[T], grad: &[T], wanted: Wanted) -> Gradients<T> {
-        let plan = match self.rule {
-            Rule::Soft(smooth) | Rule::Surrogate(smooth) => Some(smooth.plan::<T>()),
-            _ => None,
+        let (plan, exact) = match self.rule {
+            Rule::Soft(smooth) | Rule::Surrogate(smooth) => {
+                (smooth.for_slopes::<T>(), wanted.k.then(|| smooth.series()))
+            }
+            Rule::Straight | Rule::Hard => (Box::new(Step(T::ONE)) as _, None),
         };
         let count = self.grid.scale.len();
         let (by_x, parts) = build(self.isa, x.len(), |range, out| {
@@ -97,7 +92,7 @@ impl<T: Real> FakeQuant<'_, T> {
                 let columns = self.columns(&tile, &zeros, scratch);
                 let inputs = [&x[tile.clone()], &grad[tile.clone()]];
                 let terms =
-                    self.differentiate(plan.as_deref(), inputs, columns, wanted, scratch, out);
+                    self.differentiate((&*plan, exact.as_deref()), inputs, columns, wanted, scratch, out);
                 part.add(self.isa, tile.start, terms);
             }
             part
@@ -162,19 +157,27 @@ impl<T: Real> FakeQuant<'_, T> {
     }
 
     /// Appends the gradient of a tile of `x` to `out`, and returns the terms of the others.
-    fn differentiate<'a>(
+    fn differentiate<'a, 'o: 'a>(
         &self,
-        plan: Option<&dyn Passes<T>>,
+        (plan, exact): (&dyn Passes<T>, Option<&dyn Exact<T>>),
         [x, grad]: [&[T]; 2],
         ([scale, zero], [inner_scale, inner_zero]): (Columns<T>, Columns<T>),
         wanted: Wanted,
         scratch: &mut Sink<'a, T>,
-        out: &mut Sink<T>,
+        out: &mut Sink<'o, T>,
     ) -> Terms<'a, T> {
         let [low, high] = self.levels;
-        let blocked = matches!(self.rule, Rule::Hard);
+        let (blocked, anchored) = (matches!(self.rule, Rule::Hard), self.anchor.is_some());
+        let inward = match anchored {
+            false => grad,
+            true => scratch.map(
+                [grad, scale, inner_scale],
+                #[inline(always)]
+                |[grad, scale, inner]| [grad * (scale / inner)],
+            )[0],
+        };
         let [u, passed] = scratch.map(
-            [x, inner_scale, inner_zero, grad],
+            [x, inner_scale, inner_zero, inward],
             #[inline(always)]
             move |[x, scale, zero, grad]| {
                 let u = x / scale + zero;
@@ -182,66 +185,32 @@ impl<T: Real> FakeQuant<'_, T> {
                 [u.within(low, high), if stopped { T::ZERO } else { grad }]
             },
         );
-        let prepared = plan.map(|plan| (plan, plan.prepare(u, scratch)));
-        let by_code = match prepared {
-            Some((plan, prepared)) => plan.slopes(u, prepared, passed, scratch),
-            None => passed,
-        };
         // An anchor holds the positions still: the grid then acts on the output alone.
-        let moving = if self.anchor.is_some() {
-            T::ZERO
+        let moving = if anchored { T::ZERO } else { T::ONE };
+        let (by_x, by_scale) = if wanted.scale {
+            let hard = matches!(self.rule, Rule::Surrogate(_));
+            let term = ScaleTerm { hard, moving };
+            let [by_x, by_scale] = plan.scaled_slopes([u, passed, grad, zero], term, out, scratch);
+            (by_x, Some(by_scale))
         } else {
-            T::ONE
+            (plan.slopes([u, passed], out), None)
         };
-        if self.anchor.is_some() {
-            out.map(
-                [by_code, scale, inner_scale],
-                #[inline(always)]
-                |[by_code, scale, inner]| [by_code * (scale / inner)],
-            );
-        } else {
-            out.map([by_code], |row| row);
-        }
-        let by_scale = wanted.scale.then(|| {
-            let code = match (prepared, self.rule) {
-                (Some((plan, prepared)), Rule::Soft(_)) => plan.values(u, prepared, scratch),
-                _ => codes(u, scratch),
-            };
-            scratch.map(
-                [grad, code, zero, by_code, u],
-                #[inline(always)]
-                move |[grad, code, zero, by_code, u]| {
-                    [grad * (code - zero) - moving * by_code * (u - zero)]
-                },
-            )[0]
-        });
         let by_zero = wanted.zero_point.then(|| {
             scratch.map(
-                [grad, by_code, scale],
+                [grad, by_x, scale],
                 #[inline(always)]
-                move |[grad, by_code, scale]| [(moving * by_code - grad) * scale],
+                move |[grad, by_x, scale]| [(moving * by_x - grad) * scale],
             )[0]
         });
-        let k = prepared
-            .filter(|_| wanted.k)
-            .map_or(0.0, |(plan, prepared)| {
-                let [by_output] = scratch.map([grad, scale], |[grad, scale]| [grad * scale]);
-                dot(plan.by_k(u, prepared, scratch), by_output).wide()
-            });
+        let k = exact.map_or(0.0, |exact| {
+            let [by_output] = scratch.map([grad, scale], |[grad, scale]| [grad * scale]);
+            dot(exact.by_k(u, scratch), by_output).wide()
+        });
         Terms {
             columns: [by_scale, by_zero],
             k,
         }
     }
-}
-
-/// Hard rounding. Adding zero turns -0 into the 0 that an integer code stands for.
-fn codes<'a, T: Real>(u: &[T], scratch: &mut Sink<'a, T>) -> &'a [T] {
-    scratch.map(
-        [u],
-        #[inline(always)]
-        |[u]| [u.nearest() + T::ZERO],
-    )[0]
 }
 
 /// A tile's terms of the gradients of scale and zero point, and its sum for k.

@@ -3,8 +3,8 @@
 use std::f64::consts::{PI, TAU};
 
 use super::Real;
-use super::curve::{Curve, Series};
-use super::direct::pinned;
+use super::curve::Curve;
+use super::formula::{Series, pinned};
 use super::real::polynomial;
 
 /// The coefficients of one harmonic, and their derivatives by k.
@@ -104,9 +104,9 @@ struct Angle<T> {
 
 impl<T: Real> Angle<T> {
     #[inline(always)]
-    fn new(a: T, sin: T) -> Self {
+    fn new(a: T) -> Self {
         Self {
-            sin,
+            sin: sin_pi((a + a).at_most(T::ONE - (a + a))),
             cos: sin_pi(a.fma(T::of(-2.0), T::HALF)),
         }
     }
@@ -134,24 +134,20 @@ impl<T: Real> Angle<T> {
 
 impl<T: Real, const J: usize> Series<T> for Fourier<T, J> {
     #[inline(always)]
-    fn prepare(&self, a: T) -> T {
-        sin_pi((a + a).at_most(T::ONE - (a + a)))
-    }
-
-    #[inline(always)]
-    fn value(&self, a: T, sin: T) -> T {
-        let angle = Angle::new(a, sin);
+    fn value(&self, a: T) -> T {
+        let angle = Angle::new(a);
         let ripple =
             angle.sines(&self.numerator[0]) / (T::ONE + angle.cosines(&self.denominator[0]));
         pinned(a + ripple, a)
     }
 
     #[inline(always)]
-    fn derivatives(&self, a: T, sin: T) -> [T; 2] {
-        let (angle, top, bottom) = (Angle::new(a, sin), &self.numerator, &self.denominator);
+    fn derivatives(&self, a: T) -> [T; 3] {
+        let (angle, top, bottom) = (Angle::new(a), &self.numerator, &self.denominator);
         let inverse = T::ONE / (T::ONE + angle.cosines(&bottom[0]));
         let ripple = angle.sines(&top[0]) * inverse;
         [
+            a + ripple,
             (angle.cosines(&top[1]) - ripple * angle.sines(&bottom[1])).fma(inverse, T::ONE),
             (angle.sines(&top[2]) - ripple * angle.cosines(&bottom[2])) * inverse,
         ]

@@ -32,7 +32,8 @@ pub(crate) trait Real:
     fn of(value: f64) -> Self;
     fn wide(self) -> f64;
     fn abs(self) -> Self;
-    fn copysign(self, sign: Self) -> Self;
+    /// Negated if the sign bit of `sign` is set.
+    fn flipped_by(self, sign: Self) -> Self;
     fn is_nan(self) -> bool;
     /// The nearest integer, ties to even.
     fn nearest(self) -> Self;
@@ -40,6 +41,8 @@ pub(crate) trait Real:
     fn fma(self, factor: Self, term: Self) -> Self;
     /// `2^self`, for `self` within the exponents of normal numbers.
     fn pow2(self) -> Self;
+    /// The same as `[top, bottom]`, in fewer steps, for formulas that divide anyway.
+    fn pow2_quotient(self) -> [Self; 2];
 
     /// The larger of the two; `floor` if `self` is NaN.
     #[inline(always)]
@@ -79,8 +82,8 @@ macro_rules! shared {
             <$float>::abs(self)
         }
         #[inline(always)]
-        fn copysign(self, sign: Self) -> Self {
-            <$float>::copysign(self, sign)
+        fn flipped_by(self, sign: Self) -> Self {
+            Self::from_bits(self.to_bits() ^ sign.to_bits() & (-Self::ZERO).to_bits())
         }
         #[inline(always)]
         fn is_nan(self) -> bool {
@@ -106,8 +109,6 @@ impl Real for f32 {
 
     #[inline(always)]
     fn pow2(self) -> Self {
-        // Adding 1.5 * 2^23 leaves the nearest integer in the low bits of the mantissa.
-        const SHIFT: f32 = 12_582_912.0;
         // A Chebyshev fit of 2^f on [-1/2, 1/2]: exact at 0, relative error 2.1e-7.
         const FIT: [f32; 6] = [
             1.0,
@@ -117,10 +118,30 @@ impl Real for f32 {
             0.009_666_368,
             0.001_338_130_2,
         ];
-        let shifted = self + SHIFT;
-        let mantissa = polynomial(&FIT, self - (shifted - SHIFT));
-        f32::from_bits(mantissa.to_bits().wrapping_add(shifted.to_bits() << 23))
+        let (fraction, exponent) = split_power(self);
+        f32::from_bits(polynomial(&FIT, fraction).to_bits().wrapping_add(exponent))
     }
+
+    #[inline(always)]
+    fn pow2_quotient(self) -> [Self; 2] {
+        // 2^f is (c + b f + f²) / (c - b f + f²) on [-1/2, 1/2]: exact at 0, relative error 5e-7.
+        const FIT: [f32; 2] = [25.038_988, 8.677_798];
+        let (fraction, exponent) = split_power(self);
+        let even = fraction.fma(fraction, FIT[0]);
+        [
+            f32::from_bits(fraction.fma(FIT[1], even).to_bits().wrapping_add(exponent)),
+            fraction.fma(-FIT[1], even),
+        ]
+    }
+}
+
+/// What `power` has beyond its nearest integer, and that integer in the place of an exponent.
+#[inline(always)]
+fn split_power(power: f32) -> (f32, u32) {
+    // Adding 1.5 * 2^23 leaves the nearest integer in the low bits of the mantissa.
+    const SHIFT: f32 = 12_582_912.0;
+    let shifted = power + SHIFT;
+    (power - (shifted - SHIFT), shifted.to_bits() << 23)
 }
 
 impl Real for f64 {
@@ -133,6 +154,11 @@ impl Real for f64 {
     #[inline(always)]
     fn pow2(self) -> Self {
         self.exp2()
+    }
+
+    #[inline(always)]
+    fn pow2_quotient(self) -> [Self; 2] {
+        [self.exp2(), 1.0]
     }
 }
 

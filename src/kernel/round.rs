@@ -16,13 +16,9 @@ pub(crate) fn hard<T: Real>(isa: Isa, x: &[T]) -> Vec<T> {
 }
 
 pub(crate) fn forward<T: Real>(isa: Isa, smooth: Smooth, x: &[T]) -> Vec<T> {
-    let plan = smooth.plan::<T>();
+    let plan = smooth.for_values::<T>();
     let (y, _) = build(isa, x.len(), |range, out| {
-        let mut scratch = Scratch::new();
-        for tile in tiles(range) {
-            let x = &x[tile];
-            plan.values(x, plan.prepare(x, &mut scratch.sink(isa)), out);
-        }
+        plan.values(&x[range], out);
     });
     y
 }
@@ -34,18 +30,17 @@ pub(crate) fn backward<T: Real>(
     [x, grad]: [&[T]; 2],
     wants_k: bool,
 ) -> (Vec<T>, f64) {
-    let plan = smooth.plan::<T>();
+    let (plan, exact) = (smooth.for_slopes::<T>(), wants_k.then(|| smooth.series::<T>()));
     let (by_x, by_k) = build(isa, x.len(), |range, out| {
-        let (mut scratch, mut by_k) = (Scratch::new(), 0.0);
-        for tile in tiles(range) {
-            let (x, grad, scratch) = (&x[tile.clone()], &grad[tile], &mut scratch.sink(isa));
-            let prepared = plan.prepare(x, scratch);
-            plan.slopes(x, prepared, grad, out);
-            if wants_k {
-                by_k += dot(plan.by_k(x, prepared, scratch), grad).wide();
-            }
-        }
-        by_k
+        plan.slopes([&x[range.clone()], &grad[range.clone()]], out);
+        let Some(exact) = &exact else { return 0.0 };
+        let mut scratch = Scratch::new();
+        tiles(range)
+            .map(|tile| {
+                let by_k = exact.by_k(&x[tile.clone()], &mut scratch.sink(isa));
+                dot(by_k, &grad[tile]).wide()
+            })
+            .sum()
     });
     (by_x, by_k.iter().sum())
 }

@@ -43,27 +43,23 @@ impl<'a, T: Copy> Sink<'a, T> {
         inputs: [&[S]; N],
         formula: impl Fn([S; N]) -> [T; M],
     ) -> [&'a [T]; M] {
-        let len = inputs[0].len();
-        assert!(inputs.iter().all(|input| input.len() == len));
-        let slots = self.take(len * M);
-        let start = slots.as_mut_ptr().cast::<T>();
-        self.isa.run(
-            #[inline(always)]
-            move || {
-                // Local copies cannot alias the output, so their loads leave the loop.
-                let (inputs, formula) = (inputs, formula);
-                for i in 0..len {
-                    // SAFETY: every input has `len` elements, as asserted above.
-                    let row = std::array::from_fn(|n| unsafe { *inputs[n].get_unchecked(i) });
-                    for (m, value) in formula(row).into_iter().enumerate() {
-                        // SAFETY: `m * len + i < M * len`, the length of `slots`.
-                        unsafe { start.add(m * len + i).write(value) };
-                    }
-                }
-            },
-        );
-        // SAFETY: the loop wrote all `M * len` slots, which are ours alone for `'a`.
-        std::array::from_fn(|m| unsafe { std::slice::from_raw_parts(start.add(m * len), len) })
+        let columns = std::array::from_fn(|_| self.take(inputs[0].len()));
+        fill(self.isa, inputs, columns, formula)
+    }
+
+    /// The same, with one column for this sink and one for `other`.
+    #[inline(always)]
+    pub(super) fn fork<'b, const N: usize>(
+        &mut self,
+        other: &mut Sink<'b, T>,
+        inputs: [&[T]; N],
+        formula: impl Fn([T; N]) -> [T; 2],
+    ) -> [&'b [T]; 2]
+    where
+        'a: 'b,
+    {
+        let columns = [self.take(inputs[0].len()), other.take(inputs[0].len())];
+        fill(self.isa, inputs, columns, formula)
     }
 
     /// Appends `len` elements: `first` copies of the first value, then `run` of each later one.
@@ -102,6 +98,37 @@ impl<'a, T: Copy> Sink<'a, T> {
         self.rest = rest;
         taken
     }
+}
+
+/// Writes all of `columns`, row by row.
+#[inline(always)]
+fn fill<'a, S: Copy, T: Copy, const N: usize, const M: usize>(
+    isa: Isa,
+    inputs: [&[S]; N],
+    columns: [&'a mut [MaybeUninit<T>]; M],
+    formula: impl Fn([S; N]) -> [T; M],
+) -> [&'a [T]; M] {
+    let len = inputs[0].len();
+    assert!(inputs.iter().all(|input| input.len() == len));
+    assert!(columns.iter().all(|column| column.len() == len));
+    let starts = columns.map(|column| column.as_mut_ptr().cast::<T>());
+    isa.run(
+        #[inline(always)]
+        move || {
+            // Local copies cannot alias the output, so their loads leave the loop.
+            let (inputs, starts, formula) = (inputs, starts, formula);
+            for i in 0..len {
+                // SAFETY: every input has `len` elements, as asserted above.
+                let row = std::array::from_fn(|n| unsafe { *inputs[n].get_unchecked(i) });
+                for (start, value) in starts.into_iter().zip(formula(row)) {
+                    // SAFETY: so has every column.
+                    unsafe { start.add(i).write(value) };
+                }
+            }
+        },
+    );
+    // SAFETY: the loop wrote all `len` slots of each column, which is ours alone for `'a`.
+    starts.map(|start| unsafe { std::slice::from_raw_parts(start, len) })
 }
 
 /// Makes a vector of `len` elements on all threads. `fill` must append the elements of the range

@@ -1,7 +1,8 @@
 //! The paper's sums over the M nearest integers, counted from the nearest one, in `f64`.
 
 use super::Real;
-use super::curve::{Curve, Series};
+use super::curve::Curve;
+use super::formula::Series;
 
 #[derive(Clone, Copy)]
 pub(super) struct Window {
@@ -49,16 +50,11 @@ impl Window {
 }
 
 impl<T: Real> Series<T> for Window {
-    fn prepare(&self, a: T) -> T {
-        a
-    }
-
-    fn value(&self, a: T, _: T) -> T {
+    fn value(&self, a: T) -> T {
         T::of(self.evaluate(a.wide())[0])
     }
 
-    fn derivatives(&self, a: T, _: T) -> [T; 2] {
-        let [_, by_a, by_k] = self.evaluate(a.wide());
-        [T::of(by_a), T::of(by_k)]
+    fn derivatives(&self, a: T) -> [T; 3] {
+        self.evaluate(a.wide()).map(T::of)
     }
 }
