@@ -127,6 +127,9 @@ def language_model(args: argparse.Namespace, peers: list[str]) -> None:
             "256",
             "--batch",
             "2",
+            # AutoRound has no such pass.
+            "--distil-steps",
+            "0",
         ]
         target = ["--format", "int3", "--group-size", "64", "--out", ours]
         start = time.perf_counter()

@@ -72,7 +72,8 @@ fn sharpness() -> Result<()> {
     let mut works = vec![work("neg", || x.neg())];
     for (name, round) in CURVES {
         let ks = [
-            0.1, 0.4, 1.0, 4.3, 4.5, 9.0, 17.0, 39.0, 79.0, 100.0, 180.0, 1000.0, 10000.0,
+            0.1, 0.4, 1.0, 4.0, 4.5, 9.0, 17.0, 24.0, 36.0, 39.0, 79.0, 100.0, 180.0, 1000.0,
+            10000.0,
         ];
         works.extend(ks.map(|k| work(format!("{name}/{k}"), move || round(x, k))));
     }

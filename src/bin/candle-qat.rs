@@ -57,6 +57,10 @@ struct QuantizeArgs {
     /// Optimizer steps for each block [default: 256].
     #[arg(long, value_name = "N")]
     steps: Option<usize>,
+    /// Steps of the last pass, which fits all scales to the float model's predictions [default: an
+    /// eighth of --steps].
+    #[arg(long, value_name = "N")]
+    distil_steps: Option<usize>,
     /// Windows to draw from the text [default: 128].
     #[arg(long, value_name = "N")]
     windows: Option<usize>,
@@ -153,6 +157,10 @@ impl QuantizeArgs {
         };
         let mut settings = Quantize::new(self.format()?).method(method).seed(self.seed);
         settings = self.steps.into_iter().fold(settings, Quantize::steps);
+        settings = self
+            .distil_steps
+            .into_iter()
+            .fold(settings, Quantize::distil_steps);
         settings = self.windows.into_iter().fold(settings, Quantize::windows);
         settings = self.context.into_iter().fold(settings, Quantize::context);
         settings = self.batch.into_iter().fold(settings, Quantize::batch);
@@ -180,7 +188,8 @@ impl QuantizeArgs {
 /// A bar on a terminal, and a line for each block anywhere else.
 struct Display {
     bar: ProgressBar,
-    block: Option<usize>,
+    /// The last block shown.
+    block: Option<Option<usize>>,
     /// When this run's own work began, and at which step.
     start: Option<(Instant, usize)>,
     per_step: Option<Duration>,
@@ -221,7 +230,10 @@ impl Display {
             ),
             None => "measuring the time left".to_owned(),
         };
-        let message = format!("block {block}, {status}");
+        let message = match block {
+            Some(block) => format!("block {block}, {status}"),
+            None => format!("last pass, {status}"),
+        };
         if is_new && !std::io::stderr().is_terminal() {
             eprintln!("{:>3}%  {message}", 100 * done / total);
         }

@@ -20,15 +20,22 @@ pub(super) fn pack_bits(values: impl IntoIterator<Item = u8>, bits: u8, out: &mu
 }
 
 /// The first `count` values of `bytes`, which must be long enough.
-pub(super) fn unpack_bits(bytes: &[u8], bits: u8, count: usize) -> impl Iterator<Item = u8> {
-    (0..count).map(move |i| {
-        let start = i * usize::from(bits);
-        let pair = [
-            bytes[start / 8],
-            bytes.get(start / 8 + 1).copied().unwrap_or(0),
-        ];
-        (u16::from_le_bytes(pair) >> (start % 8) & ((1 << bits) - 1)) as u8
-    })
+pub(super) fn unpack_bits(bytes: &[u8], bits: u8, count: usize) -> Vec<u8> {
+    let (width, mask) = (usize::from(bits), u8::MAX >> (8 - bits));
+    // Eight values fill whole bytes.
+    let mut values = vec![[0; 8]; count.div_ceil(8)];
+    for (values, start) in values.iter_mut().zip((0..).step_by(width)) {
+        let word = match bytes[start..].first_chunk() {
+            Some(&eight) => u64::from_le_bytes(eight),
+            None => bytes[start..]
+                .iter()
+                .rfold(0, |word, &byte| word << 8 | u64::from(byte)),
+        };
+        *values = std::array::from_fn(|i| (word >> (i * width)) as u8 & mask);
+    }
+    let mut values = values.into_flattened();
+    values.truncate(count);
+    values
 }
 
 pub(super) fn pack(scheme: &Scheme, steps: &[u8]) -> Vec<u8> {
@@ -59,12 +66,7 @@ pub(super) fn unpack(scheme: &Scheme, bytes: &[u8], count: usize) -> Option<Vec<
             .all(|&byte| byte < 243)
             .then(|| digits.take(count).collect());
     }
-    let (steps, [low, high]) = (
-        unpack_bits(bytes, scheme.bits, count).collect::<Vec<_>>(),
-        scheme.levels(),
-    );
-    steps
-        .iter()
-        .all(|&step| i32::from(step) <= high - low)
-        .then_some(steps)
+    let (steps, [low, high]) = (unpack_bits(bytes, scheme.bits, count), scheme.levels());
+    let highest = steps.iter().copied().fold(0, u8::max);
+    (i32::from(highest) <= high - low).then_some(steps)
 }

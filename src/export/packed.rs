@@ -151,7 +151,7 @@ impl Packed {
     }
 
     /// One of the model's tensors, dequantized if it has codes.
-    pub(crate) fn tensor(&self, name: &str, device: &Device) -> Result<Tensor> {
+    fn tensor(&self, name: &str, device: &Device) -> Result<Tensor> {
         if self.description.weights.contains_key(name) {
             return self.codes(name)?.dequantize(device);
         }
@@ -180,7 +180,7 @@ impl Packed {
     }
 
     /// All of the model's tensors, dequantized.
-    pub(crate) fn var_builder(&self, device: &Device) -> Result<VarBuilder<'static>> {
+    fn var_builder(&self, device: &Device) -> Result<VarBuilder<'static>> {
         let tensors = self
             .names()
             .into_iter()

@@ -91,8 +91,14 @@ impl<T: Real> FakeQuant<'_, T> {
                 let scratch = &mut scratch.sink(self.isa);
                 let columns = self.columns(&tile, &zeros, scratch);
                 let inputs = [&x[tile.clone()], &grad[tile.clone()]];
-                let terms =
-                    self.differentiate((&*plan, exact.as_deref()), inputs, columns, wanted, scratch, out);
+                let terms = self.differentiate(
+                    (&*plan, exact.as_deref()),
+                    inputs,
+                    columns,
+                    wanted,
+                    scratch,
+                    out,
+                );
                 part.add(self.isa, tile.start, terms);
             }
             part

@@ -118,13 +118,13 @@ impl Samples<'_> {
         let mut x = vec![0.0; 2 * degree];
         for _ in 0..2 {
             let mut columns = vec![[0.0; NODES]; 2 * degree + 1];
-            for node in 0..NODES {
-                let (t, gap) = (self.t(node), self.values[node] - self.a[node]);
+            for (node, a) in self.a.iter().enumerate() {
+                let (t, gap) = (self.t(node), self.values[node] - a);
                 let mut power = polynomial(&x[degree..], t).mul_add(t, 1.0).recip();
                 columns[2 * degree][node] = gap * power;
                 for i in 0..degree {
                     power *= t;
-                    columns[i][node] = self.a[node] * power;
+                    columns[i][node] = a * power;
                     columns[degree + i][node] = -gap * power;
                 }
             }

@@ -28,4 +28,6 @@ pub(crate) use isa::Isa;
 pub(crate) use real::Real;
 
 #[cfg(test)]
+mod lengths;
+#[cfg(test)]
 mod tests;

@@ -30,7 +30,10 @@ pub(crate) fn backward<T: Real>(
     [x, grad]: [&[T]; 2],
     wants_k: bool,
 ) -> (Vec<T>, f64) {
-    let (plan, exact) = (smooth.for_slopes::<T>(), wants_k.then(|| smooth.series::<T>()));
+    let (plan, exact) = (
+        smooth.for_slopes::<T>(),
+        wants_k.then(|| smooth.series::<T>()),
+    );
     let (by_x, by_k) = build(isa, x.len(), |range, out| {
         plan.slopes([&x[range.clone()], &grad[range.clone()]], out);
         let Some(exact) = &exact else { return 0.0 };

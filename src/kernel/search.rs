@@ -1,41 +1,72 @@
 //! The inner loop of the search for a grid with the least error.
 
-use super::real::reduce;
 use super::{Isa, Real};
+
+/// Candidates that are tried side by side, one in each vector lane.
+const ABREAST: usize = 16;
+/// Values whose terms are summed apart from the total, so that a long run loses no precision.
+const SPAN: usize = 1024;
 
 /// Rounds `values` on each candidate `[scale, zero point]`, refits the scale to those codes by
 /// least squares, and returns the candidate with the least error, weighted by `importance`.
 pub(crate) fn least_error(
     values: &[f32],
     importance: &[f32],
-    [low, high]: [f32; 2],
+    levels: [f32; 2],
     candidates: &[[f32; 2]],
 ) -> [f32; 2] {
-    Isa::best().run(
-        #[inline(always)]
-        || {
-            let (mut best, mut least) = (candidates[0], f32::INFINITY);
-            for &[scale, zero] in candidates {
-                let inverse = scale.recip();
-                // Sums of residuals rather than of values: at 8 bits the latter would cancel.
-                let [error, along, energy] = reduce(
-                    [values, importance],
-                    #[inline(always)]
-                    |[x, weight]| {
-                        let u = x * inverse;
-                        let code = (u + zero).within(low, high).nearest() - zero;
-                        let miss = weight * (u - code);
-                        [miss * (u - code), miss * code, weight * code * code]
-                    },
-                );
-                let stretch = if energy > 0.0 { along / energy } else { 0.0 };
-                let relative = scale / candidates[0][0];
-                let error = (error - stretch * along) * relative * relative;
-                if error < least {
-                    (best, least) = ([scale * (1.0 + stretch), zero], error);
-                }
+    let (mut best, mut least) = (candidates[0], f32::INFINITY);
+    for batch in candidates.chunks(ABREAST) {
+        let (mut inverses, mut zeros) = ([0.0; ABREAST], [0.0; ABREAST]);
+        for (lane, &[scale, zero]) in batch.iter().enumerate() {
+            (inverses[lane], zeros[lane]) = (scale.recip(), zero);
+        }
+        let mut totals = [[0.0; ABREAST]; 3];
+        for (values, importance) in values.chunks(SPAN).zip(importance.chunks(SPAN)) {
+            let part = Isa::best().run(
+                #[inline(always)]
+                move || sums(values, importance, levels, [inverses, zeros]),
+            );
+            for (total, part) in totals
+                .as_flattened_mut()
+                .iter_mut()
+                .zip(part.as_flattened())
+            {
+                *total += part;
             }
-            best
-        },
-    )
+        }
+        for (lane, &[scale, zero]) in batch.iter().enumerate() {
+            let [error, along, energy] = totals.map(|sums| sums[lane]);
+            let stretch = if energy > 0.0 { along / energy } else { 0.0 };
+            let relative = scale / candidates[0][0];
+            let error = (error - stretch * along) * relative * relative;
+            if error < least {
+                (best, least) = ([scale * (1.0 + stretch), zero], error);
+            }
+        }
+    }
+    best
+}
+
+/// For each candidate, the weighted sums of residual², residual × code and code². Sums of the
+/// values rather than of residuals would cancel at 8 bits.
+#[inline(always)]
+fn sums(
+    values: &[f32],
+    importance: &[f32],
+    [low, high]: [f32; 2],
+    [inverses, zeros]: [[f32; ABREAST]; 2],
+) -> [[f32; ABREAST]; 3] {
+    let [mut error, mut along, mut energy] = [[0.0; ABREAST]; 3];
+    for (x, weight) in values.iter().zip(importance) {
+        for lane in 0..ABREAST {
+            let u = x * inverses[lane];
+            let code = (u + zeros[lane]).at_least(low).at_most(high).nearest() - zeros[lane];
+            let miss = weight * (u - code);
+            error[lane] = miss.fma(u - code, error[lane]);
+            along[lane] = miss.fma(code, along[lane]);
+            energy[lane] = (weight * code).fma(code, energy[lane]);
+        }
+    }
+    [error, along, energy]
 }

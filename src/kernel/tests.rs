@@ -145,8 +145,8 @@ fn reference<T: Real>(isa: Isa, curve: Curve, _: &mut ChaCha8Rng) {
 /// Sharpnesses on both sides of each change of series, and at random.
 fn sharpnesses(rng: &mut ChaCha8Rng) -> Vec<f64> {
     let edges = [
-        4.3999, 4.4, 7.9, 8.1, 9.3, 9.4, 11.4, 11.6, 19.3, 19.5, 22.9, 23.1, 36.0, 36.1, 40.0, 40.01, 76.0, 77.0, 80.0,
-        80.01, 300.0, 300.1,
+        4.3999, 4.4, 7.9, 8.1, 9.3, 9.4, 11.4, 11.6, 19.3, 19.5, 22.9, 23.1, 36.0, 36.1, 40.0,
+        40.01, 76.0, 77.0, 80.0, 80.01, 300.0, 300.1,
     ];
     edges
         .into_iter()

@@ -16,6 +16,7 @@
 
 mod architecture;
 mod block;
+mod distil;
 mod folder;
 mod format;
 mod gguf_config;
@@ -23,6 +24,7 @@ mod hf_config;
 mod model;
 mod quantize;
 mod score;
+mod streams;
 mod text;
 mod tokenizer;
 mod workspace;

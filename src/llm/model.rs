@@ -1,6 +1,7 @@
 //! A model on disk, read one tensor at a time.
 
 use std::collections::{BTreeSet, HashMap};
+use std::hash::Hasher;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -14,7 +15,7 @@ use super::text::read_json;
 use super::tokenizer::Tokenizer;
 use super::{Text, gguf_config, hf_config};
 use crate::error::{Locate, listing};
-use crate::export::container::require_finite;
+use crate::export::container::{bytes_of, require_finite};
 use crate::export::gguf::{Gguf, blocks};
 use crate::ops::data::to_vec;
 use crate::ops::linear::linear;
@@ -128,6 +129,20 @@ impl Model {
         self.rows(spec, 0..spec.shape[0])
     }
 
+    /// Hashes every value of every tensor.
+    pub(super) fn hash_weights(&self, hasher: &mut impl Hasher) -> Result<()> {
+        for spec in self.architecture.tensors() {
+            let parts: Vec<_> = match spec.block.is_none() && spec.shape.len() == 2 {
+                true => self.slabs().collect(),
+                false => std::iter::once(0..spec.shape[0]).collect(),
+            };
+            for rows in parts {
+                hasher.write(&bytes_of(&self.rows(&spec, rows)?)?);
+            }
+        }
+        Ok(())
+    }
+
     /// The tensors of one block, under their names within it.
     pub(super) fn block_weights(&self, block: usize) -> Result<VarBuilder<'static>> {
         let specs = self.architecture.block_tensors(block);
@@ -141,13 +156,14 @@ impl Model {
         ))
     }
 
+    /// A block whose scales, if it has any, are yet to be calibrated.
     pub(super) fn block(
         &self,
         config: Config,
         weights: VarBuilder,
         rope: &Rope,
     ) -> Result<(Block, Qat)> {
-        Qat::prepare(config, weights, |qat, vb| {
+        Qat::uncalibrated(config, weights, |qat, vb| {
             Block::new(&self.architecture, rope, qat, vb)
         })
     }
@@ -214,12 +230,17 @@ impl Model {
         for block in 0..a.blocks {
             self.advance(&states, self.block_weights(block)?, &rope)?;
         }
+        self.final_norm()?.forward(&states)
+    }
+
+    pub(super) fn final_norm(&self) -> Result<nn::RmsNorm> {
+        let a = &self.architecture;
         let weights = VarBuilder::from_tensors(
             [("weight".to_owned(), self.tensor(&a.final_norm())?)].into(),
             DType::F32,
             &self.device,
         );
-        nn::rms_norm(a.hidden, a.eps, weights)?.forward(&states)
+        nn::rms_norm(a.hidden, a.eps, weights)
     }
 
     /// The logits after each token of one sequence, as `[tokens, vocabulary]`.

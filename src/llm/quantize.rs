@@ -3,30 +3,31 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 
-use candle_core::{Result, Tensor, bail};
+use candle_core::{Result, bail};
 
-use super::block::Rope;
+use super::distil::Distil;
 use super::format::Target;
+use super::streams::Streams;
 use super::workspace::{Workspace, check_output};
 use super::{Format, Model, Text, write_folder, write_gguf};
 use crate::error::Locate;
-use crate::export::container::bytes_of;
-use crate::ops::data::to_vec;
 use crate::{Batches, BlockTuner, Calibration, Config, Method, Scaling, Schedule, Scheme};
 
 /// Windows are drawn from the start of the text, up to this many times as much as they hold.
 const SURPLUS: usize = 16;
+/// Unless told otherwise, the last pass takes one step for this many of a block's.
+const STEPS_PER_DISTIL_STEP: usize = 8;
 
 /// Where a run has got to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Progress {
-    /// Steps done, over all blocks. A block that is not tuned counts as one step.
+    /// The work done, in units that take about equally long.
     pub done: usize,
-    /// Steps in the whole run.
+    /// The work of the whole run.
     pub total: usize,
-    /// The block at work, from 0.
-    pub block: usize,
+    /// The block at work, from 0, or `None` in the last pass over all blocks.
+    pub block: Option<usize>,
     /// Whether that block was taken from an earlier run that was stopped.
     pub resumed: bool,
 }
@@ -37,6 +38,7 @@ pub struct Quantize {
     format: Format,
     method: Option<Method>,
     steps: usize,
+    distil_steps: Option<usize>,
     windows: usize,
     context: usize,
     batch: usize,
@@ -50,6 +52,7 @@ impl Quantize {
             format,
             method: Some(Method::Sigmoid),
             steps: 256,
+            distil_steps: None,
             windows: 128,
             context: 256,
             batch: 1,
@@ -66,6 +69,15 @@ impl Quantize {
     /// Sets the optimizer steps for each block.
     pub fn steps(self, steps: usize) -> Self {
         Self { steps, ..self }
+    }
+
+    /// Sets the steps of the last pass, which fits all scales together to the float model's
+    /// predictions. The default is an eighth of [`steps`](Self::steps), and 0 leaves the pass out.
+    pub fn distil_steps(self, steps: usize) -> Self {
+        Self {
+            distil_steps: Some(steps),
+            ..self
+        }
     }
 
     /// Sets how many windows are drawn from the text.
@@ -107,41 +119,56 @@ impl Quantize {
         check_output(out, target, [&model.path, &text.origin])
             .at(format_args!("cannot write {}", out.display()))?;
         self.check(model, scheme)?;
-        let tokens = self
-            .method
-            .map(|_| self.draw_windows(model, text))
-            .transpose()?;
-        let workspace = Workspace::open(out, &self.describe(model, &tokens)?)?;
-        let mut streams = tokens
-            .map(|tokens| Streams::new(model, &tokens, self.context))
-            .transpose()?;
+        let windows = self.draw_windows(model, text)?;
+        let workspace = Workspace::open(out, &self.describe(model, &windows)?)?;
+        let distil = Distil {
+            model,
+            workspace: &workspace,
+            scheme,
+            steps: self.last_steps(),
+            batch: self.batch,
+            context: self.context,
+        };
         let (blocks, steps) = (
             model.architecture.blocks,
             self.method.map_or(1, |_| self.steps),
         );
+        let mut report = |done, block, resumed| {
+            progress(Progress {
+                done,
+                total: blocks * steps + distil.visits(),
+                block,
+                resumed,
+            })
+        };
+        let streams = self
+            .method
+            .filter(|_| (0..blocks).any(|block| !workspace.block_path(block).exists()))
+            .map(|_| Streams::new(model, &windows[0], self.context))
+            .transpose()?;
         for block in 0..blocks {
             let resumed = workspace.block_path(block).exists();
-            let mut report = |step: usize| {
-                progress(Progress {
-                    done: block * steps + step,
-                    total: blocks * steps,
-                    block,
-                    resumed,
-                })
-            };
+            let mut report = |step| report(block * steps + step, Some(block), resumed);
             report(0);
             self.block(
                 model,
                 scheme,
                 &workspace,
                 block,
-                streams.as_mut(),
+                streams.as_ref(),
                 &mut report,
             )
             .at(format_args!("block {block}"))?;
             report(steps);
         }
         drop(streams);
+        if distil.steps > 0 {
+            distil
+                .run(&windows[1], |visits| {
+                    report(blocks * steps + visits, None, false)
+                })
+                .at("the last pass")?;
+        }
         match target {
             Target::Gguf(dtype) => write_gguf::write(model, &workspace, dtype, out)?,
             Target::Folder { group_size, .. } => {
@@ -178,31 +205,43 @@ impl Quantize {
         }
     }
 
-    fn draw_windows(&self, model: &Model, text: &Text) -> Result<Vec<u32>> {
-        model.rope(self.context)?;
-        let tokens = model.enough_tokens(text, [self.windows, self.context], SURPLUS)?;
-        let picks = Batches::new(tokens.len() / self.context, self.windows, self.seed)?
-            .indices(0, &candle_core::Device::Cpu)?;
-        Ok(picks
-            .to_vec1::<u32>()?
-            .iter()
-            .flat_map(|&window| &tokens[window as usize * self.context..][..self.context])
-            .copied()
-            .collect())
+    fn last_steps(&self) -> usize {
+        let default = self.steps / STEPS_PER_DISTIL_STEP;
+        self.method
+            .map_or(0, |_| self.distil_steps.unwrap_or(default))
     }
 
-    /// The settings, and a hash of the tokens and of a slice of each tensor.
-    fn describe(&self, model: &Model, tokens: &Option<Vec<u32>>) -> Result<String> {
-        let mut hasher = DefaultHasher::new();
-        tokens.hash(&mut hasher);
-        for spec in model.architecture.tensors() {
-            let rows = if spec.shape.len() == 1 {
-                spec.shape[0]
-            } else {
-                model.architecture.head_size.min(spec.shape[0])
-            };
-            bytes_of(&model.rows(&spec, 0..rows)?)?.hash(&mut hasher);
+    /// The tokens to tune the blocks on, and those of the last pass. Where the text has enough,
+    /// the two share no window.
+    fn draw_windows(&self, model: &Model, text: &Text) -> Result<[Vec<u32>; 2]> {
+        if self.method.is_none() {
+            return Ok(Default::default());
         }
+        model.rope(self.context)?;
+        let tokens = model.enough_tokens(text, [self.windows, self.context], SURPLUS)?;
+        let available = tokens.len() / self.context;
+        let order = Batches::new(available, available, self.seed)?
+            .indices(0, &candle_core::Device::Cpu)?
+            .to_vec1::<u32>()?;
+        let mut picks = order.iter().cycle();
+        let last = self
+            .windows
+            .min(self.last_steps().saturating_mul(self.batch));
+        Ok([self.windows, last].map(|count| {
+            picks
+                .by_ref()
+                .take(count)
+                .flat_map(|&window| &tokens[window as usize * self.context..][..self.context])
+                .copied()
+                .collect()
+        }))
+    }
+
+    /// The settings, and a hash of the tokens and the weights.
+    fn describe(&self, model: &Model, windows: &[Vec<u32>; 2]) -> Result<String> {
+        let mut hasher = DefaultHasher::new();
+        windows.hash(&mut hasher);
+        model.hash_weights(&mut hasher)?;
         Ok(format!(
             "candle-qat {}\n{self:?}\n{:?}\ninputs {:016x}\n",
             env!("CARGO_PKG_VERSION"),
@@ -216,7 +255,10 @@ impl Quantize {
         let schedule = Schedule::new(self.steps).float_rate(0.0).hard_finish(0.15);
         let rate = |factor: f64| (factor / (self.steps as f64).sqrt()).min(0.03);
         match method {
-            Method::Ste => schedule.grid_rate(rate(0.1)).betas(0.7, 0.999),
+            Method::Ste => schedule
+                .grid_rate(rate(0.088))
+                .scale_rate(0.006)
+                .betas(0.0, 0.9),
             Method::Sigmoid => schedule
                 .grid_rate(rate(0.14))
                 .betas(0.7, 0.9)
@@ -235,28 +277,30 @@ impl Quantize {
         scheme: Scheme,
         workspace: &Workspace,
         block: usize,
-        streams: Option<&mut Streams>,
+        streams: Option<&Streams>,
         report: impl FnMut(usize),
     ) -> Result<()> {
-        let (path, weights) = (workspace.block_path(block), model.block_weights(block)?);
+        let path = workspace.block_path(block);
         let (Some(streams), Some(method)) = (streams, self.method) else {
-            let config = Config::new(
-                scheme
-                    .calibration(Calibration::MinMax)
-                    .scaling(Scaling::Fixed),
-            );
-            return if path.exists() {
-                Ok(())
-            } else {
-                model
-                    .block(config, weights, &model.rope(1)?)?
-                    .1
-                    .export(&path)
-            };
+            if path.exists() {
+                return Ok(());
+            }
+            let nearest = scheme
+                .calibration(Calibration::MinMax)
+                .scaling(Scaling::Fixed);
+            let (_, qat) = model.block(
+                Config::new(nearest),
+                model.block_weights(block)?,
+                &model.rope(1)?,
+            )?;
+            qat.calibrate(|| Ok(()))?;
+            return qat.export(&path);
         };
-        let importance = importance(&streams.float)?;
+        let weights = model.block_weights(block)?;
+        streams.forgive()?;
+        let importance = (!path.exists()).then(|| streams.importance()).transpose()?;
         model.advance(&streams.float, weights.clone(), &streams.rope)?;
-        if !path.exists() {
+        if let Some(importance) = importance {
             let (module, qat) = model.block(
                 Config::new(scheme).method(method).freeze("*norm"),
                 weights,
@@ -274,45 +318,8 @@ impl Quantize {
         // From the file, so that later blocks see exactly what is exported, resumed or not.
         model.advance(
             &streams.quantized,
-            workspace.read(block, |packed| packed.var_builder(&model.device))?,
+            workspace.weights(model, block)?,
             &streams.rope,
         )
-    }
-}
-
-/// How much the error of each token counts, as `[windows, context, 1]`: the inverse of its
-/// squared size where it enters the block, and at most that of a typical token.
-///
-/// Attention sinks are hundreds of times larger than other tokens. In the block that makes them so,
-/// they count in full, because every later token attends to them. In the blocks that only pass them
-/// on, they would drown out all the rest.
-fn importance(states: &Tensor) -> Result<Tensor> {
-    let energy =
-        (0..states.dim(0)?).map(|window| states.narrow(0, window, 1)?.sqr()?.sum_keepdim(2));
-    let energy = Tensor::cat(&energy.collect::<Result<Vec<_>>>()?, 0)?;
-    let mut sizes = to_vec(&energy)?;
-    let middle = sizes.len() / 2;
-    let typical = sizes
-        .select_nth_unstable_by(middle, f32::total_cmp)
-        .1
-        .max(f32::MIN_POSITIVE);
-    (energy.maximum(typical)? / f64::from(typical))?.recip()
-}
-
-/// The calibration windows between two blocks, in the float model and in the quantized one.
-struct Streams {
-    float: Tensor,
-    quantized: Tensor,
-    rope: Rope,
-}
-
-impl Streams {
-    fn new(model: &Model, tokens: &[u32], context: usize) -> Result<Self> {
-        let float = model.embed(tokens, context)?;
-        Ok(Self {
-            quantized: float.copy()?,
-            float,
-            rope: model.rope(context)?,
-        })
     }
 }

@@ -1,24 +1,57 @@
 //! The folder beside the output that keeps finished blocks, so that a killed run can go on.
 
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use candle_core::{Result, bail};
+use candle_core::{DType, Device, Result, Tensor, bail};
+use candle_nn::VarBuilder;
 
+use super::Model;
 use super::architecture::Spec;
 use super::format::Target;
 use crate::error::Locate;
 use crate::export::atomic;
 use crate::export::packed::Packed;
+use crate::ops::data::to_vec;
 use crate::quant::Codes;
 
 const RUN: &str = "run.txt";
+/// The folder of the notes. A run that goes on after a kill starts without them.
+const NOTES: &str = "notes";
+
+/// What the last pass keeps of a block between its visits.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Note {
+    Input,
+    /// The logarithms of the factors on each weight's scales.
+    Gains,
+    Moments,
+}
+
+type Tensors = HashMap<String, Tensor>;
 
 pub(super) struct Workspace {
     pub(super) path: PathBuf,
     /// Locked, so that two runs cannot share the folder.
     _lock: File,
+}
+
+/// A block's file, and what the last pass has learned on top of it.
+struct Finished {
+    packed: Packed,
+    gains: Tensors,
+}
+
+impl Finished {
+    fn codes(&self, spec: &Spec) -> Result<Codes> {
+        let mut codes = self.packed.codes(spec.local_name())?;
+        if let Some(gains) = self.gains.get(spec.local_name()) {
+            codes.amplify(&to_vec(gains)?);
+        }
+        Ok(codes)
+    }
 }
 
 fn is_empty(folder: &Path) -> Result<bool> {
@@ -89,6 +122,10 @@ impl Workspace {
                     "it holds an unfinished run with another model, text or settings; repeat that command, or delete this folder"
                 )
             }
+            if path.join(NOTES).exists() {
+                fs::remove_dir_all(path.join(NOTES))?;
+            }
+            fs::create_dir(path.join(NOTES))?;
             Ok(workspace)
         };
         open().in_file(&path)
@@ -98,22 +135,54 @@ impl Workspace {
         self.path.join(format!("block-{block}.safetensors"))
     }
 
+    fn note_path(&self, note: Note, block: usize) -> PathBuf {
+        self.path.join(NOTES).join(format!("{note:?}-{block}"))
+    }
+
+    pub(super) fn keep(&self, note: Note, block: usize, tensors: &Tensors) -> Result<()> {
+        let path = self.note_path(note, block);
+        candle_core::safetensors::save(tensors, &path).in_file(&path)
+    }
+
+    /// What was last kept, or nothing.
+    pub(super) fn recall(&self, note: Note, block: usize, device: &Device) -> Result<Tensors> {
+        let path = self.note_path(note, block);
+        match path.exists() {
+            true => candle_core::safetensors::load(&path, device).in_file(&path),
+            false => Ok(Tensors::new()),
+        }
+    }
+
     /// Reads from a finished block.
-    pub(super) fn read<T>(
-        &self,
-        block: usize,
-        read: impl FnOnce(&Packed) -> Result<T>,
-    ) -> Result<T> {
-        let path = self.block_path(block);
+    fn read<T>(&self, block: usize, read: impl FnOnce(&Finished) -> Result<T>) -> Result<T> {
+        let (path, gains) = (
+            self.block_path(block),
+            self.recall(Note::Gains, block, &Device::Cpu)?,
+        );
         Packed::open(&path)
-            .and_then(|packed| read(&packed).in_file(&path))
+            .and_then(|packed| read(&Finished { packed, gains }).in_file(&path))
             .at("delete this block's file to make it again")
     }
 
+    /// The codes and scales to write.
     pub(super) fn codes(&self, spec: &Spec) -> Result<Codes> {
-        self.read(spec.block.unwrap_or(0), |packed| {
-            packed.codes(spec.local_name())
-        })
+        self.read(spec.block.unwrap_or(0), |block| block.codes(spec))
+    }
+
+    /// A finished block's tensors, exactly as the output would give them.
+    pub(super) fn weights(&self, model: &Model, block: usize) -> Result<VarBuilder<'static>> {
+        let tensors = self.read(block, |finished| {
+            let tensor = |spec: &Spec| match spec.is_quantized() {
+                true => finished.codes(spec)?.dequantize(&model.device),
+                false => model.tensor(spec),
+            };
+            let specs = model.architecture.block_tensors(block);
+            specs
+                .iter()
+                .map(|spec| Ok((spec.local_name().to_owned(), tensor(spec)?)))
+                .collect()
+        })?;
+        Ok(VarBuilder::from_tensors(tensors, DType::F32, &model.device))
     }
 
     pub(super) fn remove(self) -> Result<()> {

@@ -36,6 +36,24 @@ impl Codes {
         Tensor::from_vec(values, self.shape.clone(), device)
     }
 
+    /// Multiplies the values of each run by the exponential of its gain, as nearly as the scheme's
+    /// precision allows. The codes stay.
+    #[cfg(feature = "llm")]
+    pub(crate) fn amplify(&mut self, gains: &[f32]) {
+        let precision = self.scheme.precision;
+        let (smallest, largest) = precision.limits();
+        let amplify = |values: &mut [f32], least: f32| {
+            for (value, gain) in values.iter_mut().zip(gains) {
+                let size = (value.abs() * gain.exp()).clamp(least, largest);
+                *value = precision.round(size).copysign(*value);
+            }
+        };
+        amplify(&mut self.scales, smallest);
+        if let (Some(offsets), Zero::Offset) = (&mut self.zeros, self.scheme.zero) {
+            amplify(offsets, 0.0);
+        }
+    }
+
     /// The bytes that `count` codes of a scheme take when packed. Three levels go five to a byte.
     pub(crate) fn packed_len(scheme: &Scheme, count: usize) -> usize {
         if scheme.is_ternary() {

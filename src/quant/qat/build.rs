@@ -27,6 +27,17 @@ impl Qat {
         Self::new(config, false).build(vb, build)
     }
 
+    /// As [`prepare`](Self::prepare), for a model that is calibrated next: it spares the first
+    /// search for scales. The model must have no BatchNorm to fold.
+    #[cfg(feature = "llm")]
+    pub(crate) fn uncalibrated<M>(
+        config: Config,
+        vb: VarBuilder,
+        build: impl FnOnce(&Qat, VarBuilder) -> Result<M>,
+    ) -> Result<(M, Self)> {
+        Self::new(config, true).build(vb, build)
+    }
+
     pub(crate) fn new(config: Config, restoring: bool) -> Self {
         let control = Arc::new(Control::new());
         Self(Arc::new(Shared {

@@ -23,12 +23,14 @@ fn quantizes_and_scores() -> Result<()> {
         let output = run(
             &tiny,
             &format!(
-                "quantize model --text text.txt --format {format} --out {out} --steps 5 --windows 8 --context 32"
+                "quantize model --text text.txt --format {format} --out {out} --steps 5 --distil-steps 1 --windows 8 --context 32"
             ),
         );
         assert!(
             output.status.success()
-                && String::from_utf8_lossy(&output.stderr).contains("block 1, about"),
+                && ["block 1, about", "last pass, about"]
+                    .iter()
+                    .all(|line| String::from_utf8_lossy(&output.stderr).contains(line)),
             "{output:?}"
         );
         let output = run(

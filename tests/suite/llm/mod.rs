@@ -4,6 +4,7 @@
 mod command;
 mod inputs;
 mod outputs;
+mod resume;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};

@@ -1,7 +1,6 @@
 //! What quantizing writes.
 
 use std::fs::File;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use candle_core::quantized::{GgmlDType, QTensor, gguf_file};
 use candle_qat::Method;
@@ -94,6 +93,30 @@ fn tuning_beats_nearest_rounding_in_every_family_and_method() -> Result<()> {
 }
 
 #[test]
+fn the_last_pass_nears_the_float_model_and_changes_only_scales() -> Result<()> {
+    let tiny = Tiny::new("qwen3");
+    for (format, name) in [(INT4, "folder"), (Format::Q4_1, "file")] {
+        let [without, with] = [0, 40].map(|steps| {
+            let settings = small(format).steps(2).distil_steps(steps);
+            tiny.quantize(&settings, &format!("{name}-{steps}"))
+                .unwrap()
+        });
+        let [before, after] = [&without, &with].map(|path| divergence(path, &tiny.path));
+        assert!(after < 0.95 * before, "{format:?}: {after} against {before}");
+    }
+    let [without, with] = ["folder-0", "folder-40"]
+        .map(|name| tensors_in(&tiny.beside(name).join("model.safetensors")));
+    for (name, tensor) in without {
+        assert_eq!(
+            flat(&tensor) != flat(&with[&name]),
+            name.ends_with("weight_scale"),
+            "{name}"
+        );
+    }
+    Ok(())
+}
+
+#[test]
 fn outputs_hold_exactly_the_trained_codes_and_scales() -> Result<()> {
     let tiny = Tiny::new("llama");
     let formats = [Format::Q4_0, Format::Q4_1, Format::Q5_0, Format::Q8_0]
@@ -107,12 +130,12 @@ fn outputs_hold_exactly_the_trained_codes_and_scales() -> Result<()> {
             tiny.beside(&index.to_string()),
             tiny.beside("block.safetensors"),
         );
-        small(format).steps(5).run(
+        small(format).steps(5).distil_steps(0).run(
             &open(&tiny.path),
             &Text::new(prose(1, 1500)),
             &out,
             |progress| {
-                if progress.block == 1 {
+                if progress.block == Some(1) {
                     std::fs::copy(
                         tiny.beside(&format!("{index}.partial/block-0.safetensors")),
                         &kept,
@@ -226,34 +249,6 @@ fn conversions_keep_the_model_its_tokenizer_and_untouched_tensors() -> Result<()
             );
         }
     }
-    Ok(())
-}
-
-#[test]
-fn a_stopped_run_resumes_to_the_same_bytes() -> Result<()> {
-    let (tiny, text, settings) = (
-        Tiny::new("qwen2"),
-        Text::new(prose(1, 1500)),
-        small(Format::Q4_0).steps(8),
-    );
-    let (model, out) = (open(&tiny.path), tiny.beside("resumed.gguf"));
-    let stop =
-        |progress: candle_qat::llm::Progress| assert!(progress.done < 12, "stopping on purpose");
-    assert!(
-        catch_unwind(AssertUnwindSafe(|| settings.run(&model, &text, &out, stop))).is_err()
-            && !out.exists()
-    );
-    assert_refused(
-        settings.clone().steps(9).run(&model, &text, &out, |_| {}),
-        &["resumed.gguf.partial", "another model, text or settings"],
-    );
-    let mut seen = Vec::new();
-    settings.run(&model, &text, &out, |progress| {
-        seen.push((progress.block, progress.resumed))
-    })?;
-    seen.dedup();
-    assert_eq!(seen, [(0, true), (1, false)]);
-    assert!(std::fs::read(out)? == std::fs::read(tiny.quantize(&settings, "unbroken.gguf")?)?);
     Ok(())
 }
 

@@ -1,0 +1,143 @@
+//! The layers' kernels at lengths 0 to 130 and odd offsets: the tests to run under valgrind. Each
+//! input is a heap block that ends where its slice does. Kernels that start at length 1 are given
+//! no empty tensor by their ops.
+
+use super::adam::{Limits, Step};
+use super::conv::{Axis, Conv, MaxPool};
+use super::matmul::{Matrix, product};
+use super::{pointwise, search};
+
+/// Small whole numbers, whose sums and products are exact in any order.
+fn block(len: usize, offset: usize) -> Vec<f32> {
+    let value = |i: usize| (i * i % 7) as f32 - 2.0;
+    (0..offset).chain(0..len).map(value).collect()
+}
+
+/// Checks that `kernel` gives finite values, and the same wherever its inputs start.
+fn at_every_length<const N: usize>(
+    first: usize,
+    sizes: impl Fn(usize) -> [usize; N],
+    kernel: impl Fn(usize, [&[f32]; N]) -> Vec<f32>,
+) {
+    for len in first..=130 {
+        let [even, odd] = [0, 1 + len % 2 * 2].map(|offset| {
+            let blocks = sizes(len).map(|size| block(size, offset));
+            kernel(len, blocks.each_ref().map(|block| &block[offset..]))
+        });
+        assert!(even.iter().all(|y| y.is_finite()), "length {len}");
+        assert_eq!(even, odd, "length {len}");
+    }
+}
+
+#[test]
+fn every_length_of_a_product_is_the_sum_of_its_terms() {
+    for turn in 0..3 {
+        let shape = |len: usize| -> [usize; 3] {
+            std::array::from_fn(|axis| [len, 5, 19][(axis + turn) % 3])
+        };
+        let sizes = |len| {
+            let [rows, inner, columns] = shape(len);
+            [rows * inner, inner * columns]
+        };
+        at_every_length(0, sizes, |len, [a, b]| {
+            let [rows, inner, columns] = shape(len);
+            let found = product(
+                Matrix::new(a, rows, inner),
+                Matrix::new(b, columns, inner).t(),
+            );
+            let term = |at: usize, i| a[at / columns * inner + i] * b[at % columns * inner + i];
+            let sum = |at| (0..inner).map(|i| term(at, i)).sum::<f32>();
+            assert_eq!(found, (0..rows * columns).map(sum).collect::<Vec<_>>());
+            found
+        });
+    }
+}
+
+#[test]
+fn every_length_of_a_convolution_and_a_pool() {
+    let axis = |input, kernel, stride, padding| Axis {
+        input,
+        kernel,
+        stride,
+        padding,
+        dilation: 1,
+    };
+    let sizes = |len: usize| [4 * 2 * len, 6 * 2 * 9, 6 * 2 * len.div_ceil(2)];
+    at_every_length(1, sizes, |len, [x, weight, grad]| {
+        let conv = Conv {
+            groups: 2,
+            inputs: 2,
+            outputs: 3,
+            axes: [axis(2, 3, 1, 1), axis(len, 3, 2, 1)],
+        };
+        let pool = MaxPool([axis(2, 2, 1, 0), axis(len, 1, 2, 0)]);
+        [
+            conv.forward(x, weight, Some(&weight[..6])),
+            conv.input_gradient(weight, grad),
+            conv.weight_gradient(x, grad),
+            conv.bias_gradient(grad),
+            pool.backward(x, &pool.forward(x)),
+        ]
+        .concat()
+    });
+}
+
+#[test]
+fn every_length_of_the_row_kernels() {
+    let sizes = |len| [2 * len, len];
+    at_every_length(1, sizes, |len, [x, weight]| {
+        let step = Step {
+            betas: [0.9, 0.99],
+            rate: 0.1,
+            correction: 1.0,
+            epsilon: 1e-8,
+            keep: 1.0,
+        };
+        let limits = Limits {
+            run: len,
+            runs: vec![[1.0, -1.0, 1.0]; 2],
+        };
+        let mut state = [x.to_vec(), x.to_vec(), vec![1.0; x.len()]];
+        step.apply(state.each_mut().map(Vec::as_mut_slice), x, Some(&limits));
+        assert!(pointwise::all_finite(x));
+        let candidates: Vec<_> = (0..len).map(|i| [1.0 + i as f32, 0.0]).collect();
+        [
+            state.concat(),
+            pointwise::rms_norm(x, weight, 1e-5),
+            pointwise::rms_norm_backward(x, weight, 1e-5, x).concat(),
+            pointwise::rope(x, [weight; 2], [1, len], 1.0),
+            search::least_error(weight, &x[len..], [-2.0, 1.0], &candidates).to_vec(),
+        ]
+        .concat()
+    });
+}
+
+#[cfg(feature = "llm")]
+#[test]
+fn every_length_of_attention_and_the_gate() {
+    use super::{attention::Attention, swiglu};
+
+    at_every_length(
+        0,
+        |len| [len],
+        |_, [x]| [swiglu::forward(x, x), swiglu::backward(x, x, x).concat()].concat(),
+    );
+    at_every_length(
+        1,
+        |len| [12 * len, 6 * len],
+        |positions, [q, k]| {
+            let attention = Attention {
+                batch: 1,
+                positions,
+                heads: 2,
+                kv_heads: 1,
+                size: 6,
+            };
+            [
+                attention.forward([q, k, k]),
+                attention.backward([q, k, k], q).concat(),
+            ]
+            .concat()
+        },
+    );
+}

@@ -1,0 +1,60 @@
+//! The calibration windows on their way from block to block.
+
+use candle_core::{Result, Tensor};
+
+use super::Model;
+use super::block::Rope;
+use crate::ops::data::to_vec;
+
+/// The share of the error so far that a block is asked to undo. What many blocks in a row could
+/// not undo is noise, and only blurs the gradient.
+const ERROR_KEPT: f64 = 0.85;
+
+/// Both are `[windows, context, hidden]`, and lie between the same two blocks.
+pub(super) struct Streams {
+    /// What the float blocks make of the windows.
+    pub(super) float: Tensor,
+    pub(super) quantized: Tensor,
+    pub(super) rope: Rope,
+}
+
+impl Streams {
+    pub(super) fn new(model: &Model, tokens: &[u32], context: usize) -> Result<Self> {
+        let float = model.embed(tokens, context)?;
+        Ok(Self {
+            quantized: float.copy()?,
+            float,
+            rope: model.rope(context)?,
+        })
+    }
+
+    /// Moves the float stream a little towards the quantized one, so that old errors fade.
+    pub(super) fn forgive(&self) -> Result<()> {
+        for window in 0..self.float.dim(0)? {
+            let quantized = self.quantized.narrow(0, window, 1)?;
+            let error = (self.float.narrow(0, window, 1)? - &quantized)?;
+            self.float
+                .slice_set(&(quantized + (error * ERROR_KEPT)?)?, 0, window)?;
+        }
+        Ok(())
+    }
+
+    /// How much the error of each token counts, as `[windows, context, 1]`: the inverse of its
+    /// squared size where it enters the block, and at most that of a typical token.
+    ///
+    /// Attention sinks are hundreds of times larger than other tokens. In the block that makes them
+    /// so, they count in full, because every later token attends to them. In the blocks that only
+    /// pass them on, they would drown out all the rest.
+    pub(super) fn importance(&self) -> Result<Tensor> {
+        let energy = (0..self.float.dim(0)?)
+            .map(|window| self.float.narrow(0, window, 1)?.sqr()?.sum_keepdim(2));
+        let energy = Tensor::cat(&energy.collect::<Result<Vec<_>>>()?, 0)?;
+        let mut sizes = to_vec(&energy)?;
+        let middle = sizes.len() / 2;
+        let typical = sizes
+            .select_nth_unstable_by(middle, f32::total_cmp)
+            .1
+            .max(f32::MIN_POSITIVE);
+        (energy.maximum(typical)? / f64::from(typical))?.recip()
+    }
+}
