@@ -1,6 +1,6 @@
 //! Vectorized passes that write into memory nobody has cleared.
 //!
-//! A formula runs as a few short passes over a tile that stays in the first-level cache. Short
+//! A kernel runs as a few short passes over a tile that stays in the first-level cache. Short
 //! loops let the processor overlap many elements, and each pass is compiled once, whatever
 //! comes before or after it.
 

@@ -104,6 +104,7 @@ macro_rules! everywhere {
 everywhere! {
     matches_the_60_digit_values => reference,
     matches_the_definition_at_random_points => definition,
+    faint_slopes_keep_their_size => faint_slopes,
     is_odd_periodic_and_monotonic => shape,
     is_continuous_across_integers_and_boundaries => continuity,
     tends_to_round_and_to_the_identity => limits,
@@ -173,6 +174,22 @@ fn definition<T: Real>(isa: Isa, curve: Curve, rng: &mut ChaCha8Rng) {
                 oracle(curve, x.wide(), k),
                 k,
                 (isa, curve, x.wide(), k),
+            );
+        }
+    }
+}
+
+/// Adam scales a faint gradient up, so it must be near the true one in ratio too. The single
+/// logistic leaves out the far boundary, which at an integer gives half of the slope.
+fn faint_slopes<T: Real>(isa: Isa, curve: Curve, rng: &mut ChaCha8Rng) {
+    let x: Vec<T> = (0..=64).map(|i| T::of(f64::from(i) / 128.0)).collect();
+    for k in sharpnesses(rng).into_iter().filter(|&k| k < 39.5) {
+        for (x, slope) in x.iter().zip(slopes(isa, curve, k, &x)) {
+            let ratio = slope.wide() / oracle(curve, x.wide(), k)[1];
+            assert!(
+                (0.49..1.2).contains(&ratio),
+                "{curve:?}, k {k}, x {}: {ratio}",
+                x.wide()
             );
         }
     }

@@ -1,4 +1,4 @@
-//! Quantizes a model one block at a time.
+//! The settings of a run, and its course: block by block, the last pass, the output.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
@@ -17,6 +17,8 @@ use crate::{Batches, BlockTuner, Calibration, Config, Method, Scaling, Schedule,
 const SURPLUS: usize = 16;
 /// Unless told otherwise, the last pass takes one step for this many of a block's.
 const STEPS_PER_DISTIL_STEP: usize = 8;
+/// The limit on the steps of a block, and on those of the last pass.
+const MAX_STEPS: usize = 1_000_000;
 
 /// Where a run has got to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,7 +48,8 @@ pub struct Quantize {
 }
 
 impl Quantize {
-    /// Sigmoid rounding, 256 steps a block, each on 1 of 128 windows of 256 tokens.
+    /// Sigmoid rounding, 256 steps a block, each on 1 of 128 windows of 256 tokens, and a last
+    /// pass of 32 steps.
     pub fn new(format: Format) -> Self {
         Self {
             format,
@@ -103,7 +106,8 @@ impl Quantize {
     /// Quantizes the linear layers of all blocks, and writes the model to `out` atomically.
     ///
     /// Finished blocks are kept in `out` + `.partial` until the end. The same call after a kill
-    /// goes on from them, and gives the same output as a run that was not stopped.
+    /// goes on from them, starts the last pass anew, and gives the same output as a run that was
+    /// not stopped.
     pub fn run(
         &self,
         model: &Model,
@@ -188,6 +192,10 @@ impl Quantize {
                 self.windows,
                 self.context
             )
+        }
+        let longest = self.steps.max(self.last_steps());
+        if longest > MAX_STEPS {
+            bail!("{longest} steps are beyond the limit; ask for at most {MAX_STEPS}")
         }
         for spec in model
             .architecture

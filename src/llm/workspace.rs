@@ -18,6 +18,7 @@ use crate::ops::data::to_vec;
 use crate::quant::Codes;
 
 const RUN: &str = "run.txt";
+const BLOCK: &str = "block-";
 /// The folder of the notes. A run that goes on after a kill starts without them.
 const NOTES: &str = "notes";
 
@@ -56,6 +57,11 @@ impl Finished {
 
 fn is_empty(folder: &Path) -> Result<bool> {
     Ok(fs::read_dir(folder)?.next().is_none())
+}
+
+fn has_blocks(folder: &Path) -> Result<bool> {
+    let is_block = |entry: fs::DirEntry| entry.file_name().to_string_lossy().starts_with(BLOCK);
+    Ok(fs::read_dir(folder)?.flatten().any(is_block))
 }
 
 /// Refuses an output that would destroy something, or that the result could not be moved to.
@@ -109,11 +115,7 @@ impl Workspace {
             if matches!(lock.try_lock(), Err(fs::TryLockError::WouldBlock)) {
                 bail!("another run is writing to it; wait for that, or choose another output")
             }
-            let workspace = Self {
-                path: path.clone(),
-                _lock: lock.try_clone()?,
-            };
-            if !workspace.block_path(0).exists() {
+            if !has_blocks(&path)? {
                 lock.set_len(0)?;
                 lock.write_all(run.as_bytes())?;
                 lock.sync_all()?;
@@ -126,13 +128,16 @@ impl Workspace {
                 fs::remove_dir_all(path.join(NOTES))?;
             }
             fs::create_dir(path.join(NOTES))?;
-            Ok(workspace)
+            Ok(Self {
+                path: path.clone(),
+                _lock: lock,
+            })
         };
         open().in_file(&path)
     }
 
     pub(super) fn block_path(&self, block: usize) -> PathBuf {
-        self.path.join(format!("block-{block}.safetensors"))
+        self.path.join(format!("{BLOCK}{block}.safetensors"))
     }
 
     fn note_path(&self, note: Note, block: usize) -> PathBuf {

@@ -31,7 +31,7 @@ pub struct Qat(Arc<Shared>);
 #[derive(Debug)]
 struct Shared {
     config: Config,
-    /// The model comes from an exported file, which has its scales and no BatchNorm left to fold.
+    /// The scales come later, as they do from an exported file, and no BatchNorm is left to fold.
     restoring: bool,
     control: Arc<Control>,
     store: Arc<Mutex<Store>>,

@@ -102,7 +102,10 @@ fn the_last_pass_nears_the_float_model_and_changes_only_scales() -> Result<()> {
                 .unwrap()
         });
         let [before, after] = [&without, &with].map(|path| divergence(path, &tiny.path));
-        assert!(after < 0.95 * before, "{format:?}: {after} against {before}");
+        assert!(
+            after < 0.95 * before,
+            "{format:?}: {after} against {before}"
+        );
     }
     let [without, with] = ["folder-0", "folder-40"]
         .map(|name| tensors_in(&tiny.beside(name).join("model.safetensors")));
@@ -297,6 +300,10 @@ fn what_cannot_work_is_refused_before_training() -> Result<()> {
         &["text.txt", "need 32000"],
     );
     assert_refused(run(q4.clone().context(129), &gguf, &out), &["129", "128"]);
+    assert_refused(
+        run(q4.clone().distil_steps(usize::MAX), &gguf, &out),
+        &["steps", "at most 1000000"],
+    );
     assert_refused(run(q4.clone().steps(0), &gguf, &out), &["0 steps"]);
     assert_refused(
         run(

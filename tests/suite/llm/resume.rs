@@ -56,6 +56,9 @@ fn other_settings_or_one_other_weight_do_not_resume() -> Result<()> {
     );
     stop_at(&tiny, 12, &tiny.beside("out.gguf"));
     assert_refused(tiny.quantize(&settings().steps(9), "out.gguf"), &message);
+    let block = |index: usize| tiny.beside(&format!("out.gguf.partial/block-{index}.safetensors"));
+    std::fs::rename(block(0), block(1))?;
+    assert_refused(tiny.quantize(&settings().steps(9), "out.gguf"), &message);
     let path = tiny.path.join("model.safetensors");
     let (mut tensors, name) = (tensors_in(&path), "model.layers.0.mlp.up_proj.weight");
     let changed = tensors[name].slice_assign(&[95..96, 63..64], &Tensor::new(&[[0.5f32]], CPU)?)?;
