@@ -179,15 +179,15 @@ fn definition<T: Real>(isa: Isa, curve: Curve, rng: &mut ChaCha8Rng) {
     }
 }
 
-/// Adam scales a faint gradient up, so it must be near the true one in ratio too. The single
-/// logistic leaves out the far boundary, which at an integer gives half of the slope.
+/// Adam scales a faint gradient up, so it must be near the true one in ratio too. At an
+/// integer the single logistic gives half of sigmoid's slope, and a quarter of the normalized one.
 fn faint_slopes<T: Real>(isa: Isa, curve: Curve, rng: &mut ChaCha8Rng) {
     let x: Vec<T> = (0..=64).map(|i| T::of(f64::from(i) / 128.0)).collect();
     for k in sharpnesses(rng).into_iter().filter(|&k| k < 39.5) {
         for (x, slope) in x.iter().zip(slopes(isa, curve, k, &x)) {
             let ratio = slope.wide() / oracle(curve, x.wide(), k)[1];
             assert!(
-                (0.49..1.2).contains(&ratio),
+                (0.24..1.2).contains(&ratio),
                 "{curve:?}, k {k}, x {}: {ratio}",
                 x.wide()
             );
