@@ -321,7 +321,14 @@ fn positions<T: Real>(isa: Isa, curve: Curve, rng: &mut ChaCha8Rng) {
     let all: Vec<T> = (0..140)
         .map(|_| T::of(rng.random_range(-4.0..4.0)))
         .collect();
-    let bits = |y: &[T]| y.iter().map(|y| y.wide().to_bits()).collect::<Vec<_>>();
+    // valgrind gives -0 for a negated multiply-add of zeros. Adding 0 hides that, and -0 does nothing.
+    let is_emulated = std::env::var("LD_PRELOAD").is_ok_and(|list| list.contains("vgpreload"));
+    let zero = if is_emulated { 0.0 } else { -0.0 };
+    let bits = |y: &[T]| {
+        y.iter()
+            .map(|y| (y.wide() + zero).to_bits())
+            .collect::<Vec<_>>()
+    };
     for k in [1.0, 5.0, 10.0, 15.0, 30.0, 1000.0] {
         let run = |isa: Isa, x: &[T], run: usize| {
             let grid = Grid {
