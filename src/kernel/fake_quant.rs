@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::curve::Smooth;
 use super::formula::{Exact, Passes, ScaleTerm, Step};
 use super::real::{dot, sum};
+use super::runs::Runs;
 use super::sink::{Scratch, Sink, TILE, build, tiles};
 use super::{Isa, Real};
 
@@ -55,8 +56,33 @@ pub(crate) struct Wanted {
     pub(crate) k: bool,
 }
 
-/// The scale and zero point of each element of a tile.
-type Columns<'a, T> = [&'a [T]; 2];
+/// Shorter runs are spread into columns, and longer ones taken one at a time.
+const LONG_RUN: usize = 16;
+
+/// What one element needs of the grids.
+#[derive(Clone, Copy)]
+struct Entry<T> {
+    scale: T,
+    inner_scale: T,
+    inner_zero: T,
+}
+
+impl<T: Real> Entry<T> {
+    /// Where `x` lies on the grid.
+    #[inline(always)]
+    fn position(self, x: T) -> T {
+        x / self.inner_scale + self.inner_zero
+    }
+}
+
+/// Elements that go through all the passes together.
+struct Tile<'a, T> {
+    runs: Runs,
+    /// As many zeros as it has elements.
+    zeros: &'a [T],
+    /// The outer zero point of each element.
+    zero: &'a [T],
+}
 
 impl<T: Real> FakeQuant<'_, T> {
     pub(crate) fn forward(&self, x: &[T]) -> Vec<T> {
@@ -64,13 +90,20 @@ impl<T: Real> FakeQuant<'_, T> {
             Rule::Soft(smooth) => smooth.for_values::<T>(),
             _ => Box::new(Step(T::ZERO)),
         };
+        let [low, high] = self.levels;
         let (y, _) = build(self.isa, x.len(), |range, out| {
             let (mut scratch, zeros) = (Scratch::new(), [T::ZERO; TILE]);
-            for tile in tiles(range) {
+            for range in tiles(range) {
                 let scratch = &mut scratch.sink(self.isa);
-                let ([scale, zero], inner) = self.columns(&tile, &zeros, scratch);
-                let u = self.positions(&x[tile], inner, scratch);
-                plan.scaled([u, scale, zero], out);
+                let (x, tile) = (&x[range.clone()], self.tile(range, &zeros, scratch));
+                let [u, scale] = self.across(
+                    &tile,
+                    [x, x],
+                    scratch,
+                    #[inline(always)]
+                    move |entry, [x, _]| [entry.position(x).within(low, high), entry.scale],
+                );
+                plan.scaled([u, scale, tile.zero], out);
             }
         });
         y
@@ -87,19 +120,17 @@ impl<T: Real> FakeQuant<'_, T> {
         let (by_x, parts) = build(self.isa, x.len(), |range, out| {
             let (mut scratch, zeros) = (Scratch::new(), [T::ZERO; TILE]);
             let mut part = Part::new(&range, self.run, count);
-            for tile in tiles(range) {
+            for range in tiles(range) {
                 let scratch = &mut scratch.sink(self.isa);
-                let columns = self.columns(&tile, &zeros, scratch);
-                let inputs = [&x[tile.clone()], &grad[tile.clone()]];
                 let terms = self.differentiate(
                     (&*plan, exact.as_deref()),
-                    inputs,
-                    columns,
+                    [&x[range.clone()], &grad[range.clone()]],
+                    &self.tile(range.clone(), &zeros, scratch),
                     wanted,
                     scratch,
                     out,
                 );
-                part.add(self.isa, tile.start, terms);
+                part.add(self.isa, range, terms);
             }
             part
         });
@@ -128,38 +159,62 @@ impl<T: Real> FakeQuant<'_, T> {
         }
     }
 
-    /// The outer and the inner grid, spread over a tile.
-    fn columns<'a>(
+    fn tile<'a>(
         &self,
-        tile: &Range<usize>,
+        range: Range<usize>,
         zeros: &'a [T],
         scratch: &mut Sink<'a, T>,
-    ) -> (Columns<'a, T>, Columns<'a, T>) {
-        let index = tile.start / self.run % self.grid.scale.len();
-        let runs = [self.run - tile.start % self.run, self.run];
-        let mut spread = |grid: Grid<T>| {
-            [Some(grid.scale), grid.zero_point].map(|values| match values {
-                Some(values) => scratch.spread(values, index, runs, tile.len()),
-                None => &zeros[..tile.len()],
-            })
-        };
-        let outer = spread(self.grid);
-        (outer, self.anchor.map_or(outer, spread))
+    ) -> Tile<'a, T> {
+        let zeros = &zeros[..range.len()];
+        let runs = Runs::new(range, self.run, self.grid.scale.len());
+        let spread = |values| scratch.spread(values, runs, zeros.len());
+        let zero = self.grid.zero_point.map_or(zeros, spread);
+        Tile { runs, zeros, zero }
     }
 
-    /// Where each element lies on the grid, clamped to the levels.
-    fn positions<'a>(
+    /// Appends `M` columns, computed from each element's entry and its row of `inputs`.
+    #[inline(always)]
+    fn across<'a, const M: usize>(
         &self,
-        x: &[T],
-        [scale, zero]: Columns<T>,
+        tile: &Tile<T>,
+        inputs: [&[T]; 2],
         scratch: &mut Sink<'a, T>,
-    ) -> &'a [T] {
-        let [low, high] = self.levels;
+        formula: impl Fn(Entry<T>, [T; 2]) -> [T; M],
+    ) -> [&'a [T]; M] {
+        let (scale, inner) = (self.grid.scale, self.anchor.unwrap_or(self.grid));
+        if self.run >= LONG_RUN {
+            return scratch.map_runs(
+                inputs,
+                tile.runs,
+                #[inline(always)]
+                move |index| Entry {
+                    scale: scale[index],
+                    inner_scale: inner.scale[index],
+                    inner_zero: inner.zero_point.map_or(T::ZERO, |zeros| zeros[index]),
+                },
+                formula,
+            );
+        }
+        let mut spread = |values| scratch.spread(values, tile.runs, tile.zeros.len());
+        let scale = spread(scale);
+        let [inner_scale, inner_zero] = self.anchor.map_or([scale, tile.zero], |anchor| {
+            [
+                spread(anchor.scale),
+                anchor.zero_point.map_or(tile.zeros, spread),
+            ]
+        });
         scratch.map(
-            [x, scale, zero],
+            [inputs[0], inputs[1], scale, inner_scale, inner_zero],
             #[inline(always)]
-            move |[x, scale, zero]| [(x / scale + zero).within(low, high)],
-        )[0]
+            move |[a, b, scale, inner_scale, inner_zero]| {
+                let entry = Entry {
+                    scale,
+                    inner_scale,
+                    inner_zero,
+                };
+                formula(entry, [a, b])
+            },
+        )
     }
 
     /// Appends the gradient of a tile of `x` to `out`, and returns the terms of the others.
@@ -167,28 +222,23 @@ impl<T: Real> FakeQuant<'_, T> {
         &self,
         (plan, exact): (&dyn Passes<T>, Option<&dyn Exact<T>>),
         [x, grad]: [&[T]; 2],
-        ([scale, zero], [inner_scale, inner_zero]): (Columns<T>, Columns<T>),
+        tile: &Tile<T>,
         wanted: Wanted,
         scratch: &mut Sink<'a, T>,
         out: &mut Sink<'o, T>,
     ) -> Terms<'a, T> {
         let [low, high] = self.levels;
         let (blocked, anchored) = (matches!(self.rule, Rule::Hard), self.anchor.is_some());
-        let inward = match anchored {
-            false => grad,
-            true => scratch.map(
-                [grad, scale, inner_scale],
-                #[inline(always)]
-                |[grad, scale, inner]| [grad * (scale / inner)],
-            )[0],
-        };
-        let [u, passed] = scratch.map(
-            [x, inner_scale, inner_zero, inward],
+        let [u, passed] = self.across(
+            tile,
+            [x, grad],
+            scratch,
             #[inline(always)]
-            move |[x, scale, zero, grad]| {
-                let u = x / scale + zero;
+            move |entry, [x, grad]| {
+                let u = entry.position(x);
                 let stopped = (u < low) | (u > high) | blocked;
-                [u.within(low, high), if stopped { T::ZERO } else { grad }]
+                let inward = grad * (entry.scale / entry.inner_scale);
+                [u.within(low, high), if stopped { T::ZERO } else { inward }]
             },
         );
         // An anchor holds the positions still: the grid then acts on the output alone.
@@ -196,20 +246,25 @@ impl<T: Real> FakeQuant<'_, T> {
         let (by_x, by_scale) = if wanted.scale {
             let hard = matches!(self.rule, Rule::Surrogate(_));
             let term = ScaleTerm { hard, moving };
-            let [by_x, by_scale] = plan.scaled_slopes([u, passed, grad, zero], term, out, scratch);
+            let [by_x, by_scale] =
+                plan.scaled_slopes([u, passed, grad, tile.zero], term, out, scratch);
             (by_x, Some(by_scale))
         } else {
             (plan.slopes([u, passed], out), None)
         };
         let by_zero = wanted.zero_point.then(|| {
-            scratch.map(
-                [grad, by_x, scale],
+            self.across(
+                tile,
+                [grad, by_x],
+                scratch,
                 #[inline(always)]
-                move |[grad, by_x, scale]| [(moving * by_x - grad) * scale],
+                move |entry, [grad, by_x]| [(moving * by_x - grad) * entry.scale],
             )[0]
         });
         let k = exact.map_or(0.0, |exact| {
-            let [by_output] = scratch.map([grad, scale], |[grad, scale]| [grad * scale]);
+            let [by_output] = self.across(tile, [grad; 2], scratch, |entry, [grad, _]| {
+                [grad * entry.scale]
+            });
             dot(exact.by_k(u, scratch), by_output).wide()
         });
         Terms {
@@ -245,24 +300,23 @@ impl<T: Real> Part<T> {
         }
     }
 
-    fn add(&mut self, isa: Isa, start: usize, terms: Terms<T>) {
+    fn add(&mut self, isa: Isa, range: Range<usize>, terms: Terms<T>) {
         self.k += terms.k;
-        let (run, runs_before) = (self.run, start / self.run - self.first_run);
+        let skipped = self.first_run * self.run;
+        let runs = Runs::new(
+            range.start - skipped..range.end - skipped,
+            self.run,
+            self.sums[0].len(),
+        );
         for (sums, column) in self.sums.iter_mut().zip(terms.columns) {
             let Some(mut rest) = column else { continue };
             isa.run(
                 #[inline(always)]
                 move || {
-                    let (mut index, mut count) = (runs_before % sums.len(), run - start % run);
-                    while !rest.is_empty() {
-                        let (now, later) = rest.split_at(count.min(rest.len()));
+                    for (count, index) in runs {
+                        let (now, later) = rest.split_at(count);
                         sums[index] += sum(now);
-                        index = if index + 1 == sums.len() {
-                            0
-                        } else {
-                            index + 1
-                        };
-                        (rest, count) = (later, run);
+                        rest = later;
                     }
                 },
             );

@@ -9,7 +9,7 @@ use std::f64::consts::PI;
 
 use super::curve::{Curve, Smooth};
 use super::formula::{Formula, Passes};
-use super::real::polynomial;
+use super::real::{dot, polynomial};
 use super::sink::Scratch;
 use super::{Isa, Real};
 
@@ -80,7 +80,6 @@ impl<T: Real, const N: usize> Formula<T> for Ratio<T, N> {
 /// The `x` that makes `Σ x[j] columns[j]` nearest to the last column, by Gram-Schmidt. A column
 /// that the earlier ones nearly span is left out.
 fn least_squares(mut columns: Vec<[f64; NODES]>) -> Vec<f64> {
-    let dot = |a: &[f64; NODES], b: &[f64; NODES]| super::real::dot(a, b);
     let count = columns.len() - 1;
     let mut shares = [[0.0; 2 * DEGREE + 1]; 2 * DEGREE];
     for i in 0..count {

@@ -17,6 +17,7 @@ pub(crate) mod matmul;
 pub(crate) mod pointwise;
 mod real;
 pub(crate) mod round;
+mod runs;
 pub(crate) mod search;
 mod sink;
 #[cfg(feature = "llm")]

@@ -7,6 +7,8 @@
 use std::mem::MaybeUninit;
 use std::ops::Range;
 
+use super::real::LANES;
+use super::runs::Runs;
 use super::{Isa, threads};
 
 /// Elements that go through all the passes together.
@@ -62,34 +64,63 @@ impl<'a, T: Copy> Sink<'a, T> {
         fill(self.isa, inputs, columns, formula)
     }
 
-    /// Appends `len` elements: `first` copies of the first value, then `run` of each later one.
-    /// The values start at `values[index]` and wrap around.
-    pub(super) fn spread(
+    /// As [`map`](Self::map), for a formula that also needs something of each run. `runs` must
+    /// be as long as the inputs.
+    #[inline(always)]
+    pub(super) fn map_runs<E: Copy, const N: usize, const M: usize>(
         &mut self,
-        values: &[T],
-        mut index: usize,
-        [first, run]: [usize; 2],
-        len: usize,
-    ) -> &'a [T] {
+        inputs: [&[T]; N],
+        runs: Runs,
+        entry: impl Fn(usize) -> E,
+        formula: impl Fn(E, [T; N]) -> [T; M],
+    ) -> [&'a [T]; M] {
+        let len = inputs[0].len();
+        assert!(inputs.iter().all(|input| input.len() == len));
+        let starts: [*mut T; M] = std::array::from_fn(|_| self.take(len).as_mut_ptr().cast());
+        self.isa.run(
+            #[inline(always)]
+            move || {
+                let (inputs, starts, entry, formula) = (inputs, starts, entry, formula);
+                let mut at = 0;
+                for (count, index) in runs {
+                    assert!(count <= len - at);
+                    let (entry, end) = (entry(index), at + count);
+                    while end - at >= LANES {
+                        // SAFETY: the block ends within `len`, which all inputs and columns have.
+                        unsafe { block::<_, _, N, M, LANES>(inputs, starts, at, entry, &formula) };
+                        at += LANES;
+                        // Keeps the optimizer from vectorizing across the blocks as well, which is slower.
+                        std::hint::black_box(());
+                    }
+                    while at < end {
+                        // SAFETY: as above.
+                        unsafe { block::<_, _, N, M, 1>(inputs, starts, at, entry, &formula) };
+                        at += 1;
+                    }
+                }
+                assert!(at == len);
+            },
+        );
+        // SAFETY: the loop wrote all `len` slots of each column, which is ours alone for `'a`.
+        starts.map(|start| unsafe { std::slice::from_raw_parts(start, len) })
+    }
+
+    /// Appends, for each element of `runs`, its entry of `values`. `len` is their number.
+    pub(super) fn spread(&mut self, values: &[T], runs: Runs, len: usize) -> &'a [T] {
         let slots = self.take(len);
         let mut rest = &mut *slots;
         self.isa.run(
             #[inline(always)]
             move || {
-                let mut count = first;
-                while !rest.is_empty() {
-                    let (now, later) = rest.split_at_mut(count.min(rest.len()));
+                for (count, index) in runs {
+                    let (now, later) = rest.split_at_mut(count);
                     now.fill(MaybeUninit::new(values[index]));
-                    index = if index + 1 == values.len() {
-                        0
-                    } else {
-                        index + 1
-                    };
-                    (rest, count) = (later, run);
+                    rest = later;
                 }
+                assert!(rest.is_empty());
             },
         );
-        // SAFETY: the loop ends only when it has filled all `len` slots.
+        // SAFETY: the loop filled all `len` slots.
         unsafe { std::slice::from_raw_parts(slots.as_ptr().cast(), len) }
     }
 
@@ -129,6 +160,34 @@ fn fill<'a, S: Copy, T: Copy, const N: usize, const M: usize>(
     );
     // SAFETY: the loop wrote all `len` slots of each column, which is ours alone for `'a`.
     starts.map(|start| unsafe { std::slice::from_raw_parts(start, len) })
+}
+
+/// Writes `W` rows from `at` on. It reads them all first, so it vectorizes without the tests for
+/// overlap that a loop would repeat at every run.
+///
+/// # Safety
+/// Each input must be readable, and each column writable, up to `at + W`.
+#[inline(always)]
+unsafe fn block<T: Copy, E: Copy, const N: usize, const M: usize, const W: usize>(
+    inputs: [&[T]; N],
+    columns: [*mut T; M],
+    at: usize,
+    entry: E,
+    formula: &impl Fn(E, [T; N]) -> [T; M],
+) {
+    // SAFETY: the caller vouches for these `W` elements.
+    let read: [[T; W]; N] = std::array::from_fn(|n| unsafe { *inputs[n].as_ptr().add(at).cast() });
+    let mut made = [read[0]; M];
+    for lane in 0..W {
+        let values = formula(entry, std::array::from_fn(|n| read[n][lane]));
+        for (column, value) in made.iter_mut().zip(values) {
+            column[lane] = value;
+        }
+    }
+    for (column, values) in columns.into_iter().zip(made) {
+        // SAFETY: and for these.
+        unsafe { column.add(at).cast::<[T; W]>().write(values) };
+    }
 }
 
 /// Makes a vector of `len` elements on all threads. `fill` must append the elements of the range
