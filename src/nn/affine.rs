@@ -37,21 +37,20 @@ impl Affine {
         Ok(self)
     }
 
+    /// The quantized input, and the bias in its dtype.
+    pub(super) fn operands(&self, x: &Tensor) -> Result<(Tensor, Option<Tensor>)> {
+        let bias = self.bias.as_ref().map(|bias| bias.to_dtype(x.dtype()));
+        Ok((self.input.forward(x)?, bias.transpose()?))
+    }
+
     /// Calls `op` with the quantized input and weight and the bias, all in the input's dtype.
     pub(super) fn forward(
         &self,
         x: &Tensor,
         op: impl FnOnce(&Tensor, &Tensor, Option<&Tensor>) -> Result<Tensor>,
     ) -> Result<Tensor> {
-        let (x, weight) = (
-            self.input.forward(x)?,
-            self.weight.tensor()?.to_dtype(x.dtype())?,
-        );
-        let bias = self
-            .bias
-            .as_ref()
-            .map(|bias| bias.to_dtype(x.dtype()))
-            .transpose()?;
+        let (x, bias) = self.operands(x)?;
+        let weight = self.weight.tensor()?.to_dtype(x.dtype())?;
         op(&x, &weight, bias.as_ref()).in_layer(&self.name)
     }
 }

@@ -5,7 +5,8 @@ use candle_nn::VarBuilder;
 
 use super::affine::Affine;
 use crate::Qat;
-use crate::ops::linear::linear;
+use crate::error::Locate;
+use crate::ops::linear::{linear, quantized_linear};
 
 /// A quantized linear layer. Made by [`Qat::linear`].
 ///
@@ -46,6 +47,11 @@ impl Qat {
 
 impl Module for Linear {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
+        if let Some(spec) = self.0.weight.quantization()? {
+            let (x, bias) = self.0.operands(x)?;
+            return quantized_linear(&x, (&spec, &self.0.weight.var), bias.as_ref())
+                .in_layer(&self.0.name);
+        }
         self.0.forward(x, |x, weight, bias| {
             let y = linear(x, weight, bias)?;
             self.0.weight.observe(x)?;

@@ -4,13 +4,13 @@ use std::ops::RangeInclusive;
 
 use candle_core::{Result, Shape, Tensor, bail};
 
-use super::data::{Lane, in_lanes, like, require_float, store, with_slices};
-use super::record::{if_tracked, record};
+use super::data::{Lane, in_lanes, require_float, store, with_slices};
+use super::fused::Fused;
+use super::record::record;
 use super::round::{scalar, smooth};
 use super::twin;
-use crate::kernel::Isa;
 use crate::kernel::curve::Curve;
-use crate::kernel::fake_quant::{self as kernel, FakeQuant, Rule, Wanted};
+use crate::kernel::fake_quant::Rule;
 
 /// What takes the place of `round` in [`fake_quantize`], forward and backward.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -210,6 +210,7 @@ impl Grid {
 }
 
 /// Fake quantization with one grid entry for each run of elements, so that groups need no reshape.
+#[derive(Clone)]
 pub(crate) struct Quantization {
     pub(crate) grid: Grid,
     /// A constant grid that takes the place of `grid` inside the rounding.
@@ -222,12 +223,15 @@ pub(crate) struct Quantization {
 }
 
 impl Quantization {
+    pub(super) fn rule(&self) -> Result<Rule> {
+        self.rounding.rule(self.k.as_ref())
+    }
+
     pub(crate) fn apply(&self, x: &Tensor) -> Result<Tensor> {
         require_float("fake_quantize", "x", x)?;
-        let rule = self.rounding.rule(self.k.as_ref())?;
         match x.device().is_cpu() {
-            true => in_lanes!(x.dtype(), fused(self, rule, x)),
-            false => twin::fake_quantize(self, rule, x),
+            true => in_lanes!(x.dtype(), fused(self, x)),
+            false => twin::fake_quantize(self, self.rule()?, x),
         }
     }
 
@@ -253,93 +257,13 @@ impl Quantization {
     }
 }
 
-/// What the kernel needs besides the op's three inputs.
-struct Setting {
-    rule: Rule,
-    levels: [i32; 2],
-    run: usize,
-    anchor: Option<Grid>,
-    has_zero_point: bool,
-}
-
-impl Setting {
-    /// `extra` holds the zero points, if any, and then a learned k, if any.
-    fn with_kernel<T: Lane, R>(
-        &self,
-        [scale, extra]: [&Tensor; 2],
-        body: impl FnOnce(FakeQuant<T>) -> Result<R>,
-    ) -> Result<R> {
-        let anchor = self.anchor.as_ref();
-        let inner_zero = anchor.and_then(|anchor| anchor.zero_point.as_ref());
-        let tensors = [
-            scale,
-            extra,
-            anchor.map_or(scale, |anchor| &anchor.scale),
-            inner_zero.unwrap_or(scale),
-        ];
-        with_slices(tensors, |[scale, extra, inner_scale, inner_zeros]| {
-            body(FakeQuant {
-                isa: Isa::best(),
-                rule: self.rule,
-                levels: self.levels.map(|level| T::of(level.into())),
-                run: self.run,
-                grid: kernel::Grid {
-                    scale,
-                    zero_point: self.has_zero_point.then(|| &extra[..scale.len()]),
-                },
-                anchor: anchor.map(|_| kernel::Grid {
-                    scale: inner_scale,
-                    zero_point: inner_zero.map(|_| inner_zeros),
-                }),
-            })
-        })?
-    }
-}
-
-fn fused<T: Lane>(spec: &Quantization, rule: Rule, x: &Tensor) -> Result<Tensor> {
-    let Grid { scale, zero_point } = &spec.grid;
-    // A candle op has at most three inputs, so the zero points and k travel together.
-    let extra = match (zero_point, &spec.k) {
-        (Some(zero), Some(k)) => Tensor::cat(&[zero.flatten_all()?, k.flatten_all()?], 0)?,
-        (Some(only), None) | (None, Some(only)) => only.clone(),
-        (None, None) => scale.detach(),
-    };
-    let (has_zero_point, has_k) = (zero_point.is_some(), spec.k.is_some());
-    let setting = Setting {
-        rule,
-        levels: spec.levels,
-        run: spec.run,
-        anchor: spec.anchor.clone(),
-        has_zero_point,
-    };
-    let y = setting.with_kernel::<T, _>([scale, &extra], |kernel| {
-        with_slices([x], |[x]| kernel.forward(x))
-    })?;
-    let output = (store(y, x.dtype()), x.shape().clone());
+fn fused<T: Lane>(spec: &Quantization, x: &Tensor) -> Result<Tensor> {
+    let op = Fused::new(spec, x)?;
+    let output = (store(op.forward::<T>()?, x.dtype()), x.shape().clone());
     record(
         "fake-quantize",
-        [x, scale, &extra],
+        op.inputs().each_ref(),
         output,
-        move |[x, scale, extra], grad| {
-            let wanted = Wanted {
-                scale: scale.track_op(),
-                zero_point: has_zero_point && extra.track_op(),
-                k: has_k,
-            };
-            let by = setting.with_kernel::<T, _>([scale, extra], |kernel| {
-                with_slices([x, grad], |[x, grad]| kernel.backward(x, grad, wanted))
-            })?;
-            let mut by_extra = if has_zero_point {
-                by.zero_point
-            } else {
-                Vec::new()
-            };
-            by_extra.extend(has_k.then(|| T::of(by.k)));
-            Ok([
-                if_tracked(x, || Ok(like(by.x, x)))?,
-                if_tracked(scale, || Ok(like(by.scale, scale)))?,
-                if_tracked(extra, || Ok(like(by_extra, extra)))?,
-            ])
-        },
+        move |_, grad| with_slices([grad], |[grad]| op.backward::<T>(grad))?,
     )
 }

@@ -1,8 +1,10 @@
 //! `x wᵀ + b` as one node of the graph, computing only the gradients that are needed.
 
-use candle_core::{CpuStorage, Module, Result, Tensor, bail};
+use candle_core::{CpuStorage, Module, Result, Shape, Tensor, bail};
 
 use super::data::{fusable, like, with_slices};
+use super::fake_quant::Quantization;
+use super::fused::Fused;
 use super::record::{if_tracked, record};
 use crate::kernel::matmul::{Matrix, product};
 use crate::kernel::pointwise::add_up;
@@ -10,50 +12,112 @@ use crate::kernel::pointwise::add_up;
 /// With these features candle's matmul is the vendor's, which is the one to use.
 const VENDOR_BLAS: bool = cfg!(any(feature = "mkl", feature = "accelerate"));
 
-pub(crate) fn linear(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
-    let (outputs, inputs) = weight.dims2()?;
-    if x.dims().last() != Some(&inputs) {
-        bail!(
-            "the input has shape {:?}, but its last dimension must be {inputs}",
-            x.dims()
-        )
-    }
-    let absent = weight.detach();
-    let tensors = [x, weight, bias.unwrap_or(&absent)];
-    if VENDOR_BLAS || !fusable(&tensors) {
-        return twin(x, weight, bias);
-    }
-    let rows = x.elem_count() / inputs;
-    let y = with_slices(tensors, |[x, w, b]| {
-        let mut y = product(
-            Matrix::new(x, rows, inputs),
-            Matrix::new(w, outputs, inputs).t(),
-        );
-        if bias.is_some() {
-            for row in y.chunks_mut(outputs) {
-                row.iter_mut().zip(b).for_each(|(y, b)| *y += b);
-            }
+/// The sizes of one call.
+#[derive(Clone, Copy)]
+struct Product {
+    rows: usize,
+    inputs: usize,
+    outputs: usize,
+}
+
+impl Product {
+    /// `None` if the fused kernels do not apply.
+    fn plan(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Result<Option<Self>> {
+        let (outputs, inputs) = weight.dims2()?;
+        if x.dims().last() != Some(&inputs) {
+            bail!(
+                "the input has shape {:?}, but its last dimension must be {inputs}",
+                x.dims()
+            )
         }
-        y
-    })?;
-    let mut dims = x.dims().to_vec();
-    dims[x.rank() - 1] = outputs;
+        let fits = !VENDOR_BLAS && fusable(&[x, weight, bias.unwrap_or(weight)]);
+        Ok(fits.then(|| Self {
+            rows: x.elem_count() / inputs,
+            inputs,
+            outputs,
+        }))
+    }
+
+    fn forward(self, x: &Tensor, w: &[f32], bias: Option<&Tensor>) -> Result<(CpuStorage, Shape)> {
+        let w = Matrix::new(w, self.outputs, self.inputs).t();
+        let mut y = with_slices([x], |[x]| {
+            product(Matrix::new(x, self.rows, self.inputs), w)
+        })?;
+        if let Some(bias) = bias {
+            with_slices([bias], |[b]: [&[f32]; 1]| {
+                for row in y.chunks_mut(self.outputs) {
+                    row.iter_mut().zip(b).for_each(|(y, b)| *y += b);
+                }
+            })?;
+        }
+        let mut dims = x.dims().to_vec();
+        dims[x.rank() - 1] = self.outputs;
+        Ok((CpuStorage::F32(y), dims.into()))
+    }
+
+    /// The gradients of `x` and the bias.
+    fn by_others(
+        self,
+        [x, b]: [&Tensor; 2],
+        w: &[f32],
+        grad: &[f32],
+    ) -> Result<[Option<Tensor>; 2]> {
+        let by_y = Matrix::new(grad, self.rows, self.outputs);
+        let by_x = || product(by_y, Matrix::new(w, self.outputs, self.inputs));
+        let by_b = || add_up(grad.chunks(self.outputs), self.outputs);
+        Ok([
+            if_tracked(x, || Ok(like(by_x(), x)))?,
+            if_tracked(b, || Ok(like(by_b(), b)))?,
+        ])
+    }
+
+    fn by_weight(self, x: &[f32], grad: &[f32]) -> Vec<f32> {
+        let by_y = Matrix::new(grad, self.rows, self.outputs);
+        product(by_y.t(), Matrix::new(x, self.rows, self.inputs))
+    }
+}
+
+pub(crate) fn linear(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
+    let Some(plan) = Product::plan(x, weight, bias)? else {
+        return twin(x, weight, bias);
+    };
+    let output = with_slices([weight], |[w]| plan.forward(x, w, bias))??;
+    let absent = weight.detach();
+    let inputs = [x, weight, bias.unwrap_or(&absent)];
+    record("linear", inputs, output, move |[x, w, b], grad| {
+        with_slices([x, w, grad], |[xs, ws, grad]| {
+            let [by_x, by_b] = plan.by_others([x, b], ws, grad)?;
+            let by_w = if_tracked(w, || Ok(like(plan.by_weight(xs, grad), w)))?;
+            Ok([by_x, by_w, by_b])
+        })?
+    })
+}
+
+/// [`linear`] with the weight that `spec` makes of `latent`. As one node, it spares the graph an
+/// edge of the weight's size.
+pub(crate) fn quantized_linear(
+    x: &Tensor,
+    (spec, latent): (&Quantization, &Tensor),
+    bias: Option<&Tensor>,
+) -> Result<Tensor> {
+    let Some(plan) = Product::plan(x, latent, bias)? else {
+        return twin(x, &spec.apply(latent)?.to_dtype(x.dtype())?, bias);
+    };
+    let op = Fused::new(spec, latent)?;
+    let weight = op.forward::<f32>()?;
+    let output = plan.forward(x, &weight, bias)?;
+    let ([latent, scale, zero_point, k], absent) = (&op.inputs(), latent.detach());
+    let inputs = [x, latent, scale, zero_point, k, bias.unwrap_or(&absent)];
     record(
-        "linear",
-        tensors,
-        (CpuStorage::F32(y), dims.into()),
-        move |[x, w, b], grad| {
-            with_slices([x, w, grad], |[xs, ws, grad]| {
-                let by_y = Matrix::new(grad, rows, outputs);
-                Ok([
-                    if_tracked(x, || {
-                        Ok(like(product(by_y, Matrix::new(ws, outputs, inputs)), x))
-                    })?,
-                    if_tracked(w, || {
-                        Ok(like(product(by_y.t(), Matrix::new(xs, rows, inputs)), w))
-                    })?,
-                    if_tracked(b, || Ok(like(add_up(grad.chunks(outputs), outputs), b)))?,
-                ])
+        "quantized-linear",
+        inputs,
+        output,
+        move |[x, .., b], grad| {
+            with_slices([x, grad], |[xs, grad]| {
+                let [by_x, by_b] = plan.by_others([x, b], &weight, grad)?;
+                let [by_latent, by_scale, by_zero, by_k] =
+                    op.backward(&plan.by_weight(xs, grad))?;
+                Ok([by_x, by_latent, by_scale, by_zero, by_k, by_b])
             })?
         },
     )

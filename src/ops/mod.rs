@@ -4,6 +4,7 @@ pub(crate) mod adam;
 pub(crate) mod conv;
 pub(crate) mod data;
 pub(crate) mod fake_quant;
+mod fused;
 pub(crate) mod linear;
 mod record;
 pub(crate) mod round;

@@ -2,43 +2,65 @@
 
 use std::sync::Mutex;
 
-use candle_core::{
-    CpuStorage, CustomOp1, CustomOp2, CustomOp3, Error, Layout, Result, Shape, Tensor,
-};
+use candle_core::{Context, CpuStorage, CustomOp3, Error, Layout, Result, Shape, Tensor};
 
 use super::data::untracked;
 
-type Backward<const N: usize> =
-    dyn Fn([&Tensor; N], &Tensor) -> Result<[Option<Tensor>; N]> + Send + Sync;
+/// The inputs that a candle op can have.
+const EDGES: usize = 3;
 
-pub(super) struct Recorded<const N: usize> {
+/// Maps the gradient of the output to those of the edges.
+type Backward = dyn Fn(&Tensor) -> Result<Vec<Tensor>> + Send + Sync;
+
+struct Recorded {
     name: &'static str,
-    /// Handed to candle by the forward pass, so the graph holds nothing but the inputs.
+    /// Handed to candle by the forward pass, so the graph does not hold it twice.
     output: Mutex<Option<(CpuStorage, Shape)>>,
-    backward: Box<Backward<N>>,
+    backward: Box<Backward>,
 }
 
 /// Makes `output` a node of the graph. `backward` maps the inputs and the output's gradient to
-/// theirs. It must give one for every tracked input: candle panics on a missing one.
+/// theirs, and must give one for every tracked input. Of more than three tracked inputs, the third
+/// and later ones are copied into one tensor, so they should be small, and need one dtype.
 pub(super) fn record<const N: usize>(
     name: &'static str,
     inputs: [&Tensor; N],
     (storage, shape): (CpuStorage, Shape),
     backward: impl Fn([&Tensor; N], &Tensor) -> Result<[Option<Tensor>; N]> + Send + Sync + 'static,
-) -> Result<Tensor>
-where
-    Recorded<N>: Apply<N>,
-{
-    if !inputs.iter().any(|input| input.track_op()) {
+) -> Result<Tensor> {
+    let tracked = inputs.into_iter().filter(|input| input.track_op());
+    let mut edges = joined(tracked.cloned().collect())?;
+    let Some(unused) = edges.first().map(Tensor::detach) else {
         return Ok(untracked(storage, shape));
-    }
-    let output = Mutex::new(Some((storage, shape)));
-    Recorded {
+    };
+    edges.resize(EDGES, unused);
+    let inputs = inputs.map(Tensor::clone);
+    let op = Recorded {
         name,
-        output,
-        backward: Box::new(backward),
+        output: Mutex::new(Some((storage, shape))),
+        backward: Box::new(move |grad| {
+            let gradients = backward(inputs.each_ref(), grad)?.into_iter().zip(&inputs);
+            let needed = gradients
+                .filter(|(_, input)| input.track_op())
+                .map(|(gradient, _)| {
+                    gradient.with_context(|| format!("{name} left out a gradient"))
+                });
+            joined(needed.collect::<Result<_>>()?)
+        }),
+    };
+    edges[0].apply_op3(&edges[1], &edges[2], op)
+}
+
+/// At most [`EDGES`] tensors: those that are too many are joined to the last.
+fn joined(mut tensors: Vec<Tensor>) -> Result<Vec<Tensor>> {
+    if tensors.len() > EDGES {
+        let rest = tensors
+            .drain(EDGES - 1..)
+            .map(|tensor| tensor.flatten_all());
+        let rest = rest.collect::<Result<Vec<_>>>()?;
+        tensors.push(Tensor::cat(&rest, 0)?);
     }
-    .apply(inputs)
+    Ok(tensors)
 }
 
 /// The gradient of `input`, computed only if the graph needs it.
@@ -49,100 +71,33 @@ pub(super) fn if_tracked(
     input.track_op().then(gradient).transpose()
 }
 
-pub(super) trait Apply<const N: usize> {
-    fn apply(self, inputs: [&Tensor; N]) -> Result<Tensor>;
-}
-
-impl Apply<1> for Recorded<1> {
-    fn apply(self, [a]: [&Tensor; 1]) -> Result<Tensor> {
-        a.apply_op1(self)
+impl CustomOp3 for Recorded {
+    fn name(&self) -> &'static str {
+        self.name
     }
-}
 
-impl Apply<2> for Recorded<2> {
-    fn apply(self, [a, b]: [&Tensor; 2]) -> Result<Tensor> {
-        a.apply_op2(b, self)
-    }
-}
-
-impl Apply<3> for Recorded<3> {
-    fn apply(self, [a, b, c]: [&Tensor; 3]) -> Result<Tensor> {
-        a.apply_op3(b, c, self)
-    }
-}
-
-impl<const N: usize> Recorded<N> {
-    fn take(&self) -> Result<(CpuStorage, Shape)> {
+    fn cpu_fwd(
+        &self,
+        _: &CpuStorage,
+        _: &Layout,
+        _: &CpuStorage,
+        _: &Layout,
+        _: &CpuStorage,
+        _: &Layout,
+    ) -> Result<(CpuStorage, Shape)> {
         let output = self.output.lock().ok().and_then(|mut output| output.take());
         output.ok_or_else(|| Error::msg(format!("{} ran twice", self.name)))
     }
-}
-
-impl CustomOp1 for Recorded<1> {
-    fn name(&self) -> &'static str {
-        self.name
-    }
-
-    fn cpu_fwd(&self, _: &CpuStorage, _: &Layout) -> Result<(CpuStorage, Shape)> {
-        self.take()
-    }
-
-    fn bwd(&self, a: &Tensor, _: &Tensor, grad: &Tensor) -> Result<Option<Tensor>> {
-        (self.backward)([a], grad).map(|[a]| a)
-    }
-}
-
-impl CustomOp2 for Recorded<2> {
-    fn name(&self) -> &'static str {
-        self.name
-    }
-
-    fn cpu_fwd(
-        &self,
-        _: &CpuStorage,
-        _: &Layout,
-        _: &CpuStorage,
-        _: &Layout,
-    ) -> Result<(CpuStorage, Shape)> {
-        self.take()
-    }
 
     fn bwd(
         &self,
-        a: &Tensor,
-        b: &Tensor,
         _: &Tensor,
-        grad: &Tensor,
-    ) -> Result<(Option<Tensor>, Option<Tensor>)> {
-        (self.backward)([a, b], grad).map(Into::into)
-    }
-}
-
-impl CustomOp3 for Recorded<3> {
-    fn name(&self) -> &'static str {
-        self.name
-    }
-
-    fn cpu_fwd(
-        &self,
-        _: &CpuStorage,
-        _: &Layout,
-        _: &CpuStorage,
-        _: &Layout,
-        _: &CpuStorage,
-        _: &Layout,
-    ) -> Result<(CpuStorage, Shape)> {
-        self.take()
-    }
-
-    fn bwd(
-        &self,
-        a: &Tensor,
-        b: &Tensor,
-        c: &Tensor,
+        _: &Tensor,
+        _: &Tensor,
         _: &Tensor,
         grad: &Tensor,
     ) -> Result<(Option<Tensor>, Option<Tensor>, Option<Tensor>)> {
-        (self.backward)([a, b, c], grad).map(Into::into)
+        let mut gradients = (self.backward)(grad)?.into_iter();
+        Ok((gradients.next(), gradients.next(), gradients.next()))
     }
 }

@@ -176,7 +176,7 @@ fn fake_quantize_twins_agree() -> Result<()> {
                 k: k.as_deref().cloned(),
             };
             let vars: Vec<_> = [&x, &scale, &zero].into_iter().chain(&k).collect();
-            let twin = twin::fake_quantize(&spec, rounding.rule(spec.k.as_ref())?, &x);
+            let twin = twin::fake_quantize(&spec, spec.rule()?, &x);
             assert_twins(
                 spec.apply(&x),
                 twin,
@@ -210,6 +210,48 @@ fn linear_twins_agree() {
             "linear",
         );
     }
+}
+
+#[test]
+fn a_quantized_linear_layer_is_its_two_ops_whichever_inputs_train() -> Result<()> {
+    let scale = Var::from_tensor(&random(&[18], 3).abs()?.affine(0.3, 0.4)?)?;
+    let k = Var::new(&[7f32], &Device::Cpu)?;
+    let vars = [
+        var(&[2, 5, 40], 1),
+        var(&[9, 40], 2),
+        scale,
+        var(&[18], 4),
+        k,
+        var(&[9], 5),
+    ];
+    for choice in 1..64 {
+        let trains = |i: &usize| choice >> i & 1 == 1;
+        let [x, latent, scale, zero, k, bias] = std::array::from_fn(|i| match trains(&i) {
+            true => vars[i].as_tensor().clone(),
+            false => vars[i].detach(),
+        });
+        let spec = Quantization {
+            grid: Grid {
+                scale,
+                zero_point: Some(zero),
+            },
+            anchor: None,
+            run: 20,
+            levels: [-4, 3],
+            rounding: Rounding::Sigmoid { k: 7.0 },
+            k: Some(k),
+        };
+        let weight = twin::fake_quantize(&spec, spec.rule()?, &latent)?;
+        let trained: Vec<_> = (0..6).filter(trains).map(|i| &vars[i]).collect();
+        assert_twins(
+            linear::quantized_linear(&x, (&spec, &latent), Some(&bias)),
+            linear::twin(&x, &weight, Some(&bias)),
+            &trained,
+            1e-5,
+            &format!("inputs {choice:06b}"),
+        );
+    }
+    Ok(())
 }
 
 #[test]

@@ -29,14 +29,23 @@ pub struct Weight {
 impl Weight {
     /// The weight as the model's rounding gives it now. Call this in every forward pass.
     pub fn tensor(&self) -> Result<Tensor> {
-        match self
-            .quantizer
-            .as_ref()
-            .and_then(|latent| Some((latent, latent.control.active()?)))
-        {
+        match self.active() {
             Some((latent, rounding)) => latent.quantized(rounding).in_layer(&self.name),
             None => Ok(self.var.as_tensor().clone()),
         }
+    }
+
+    /// The op that makes [`tensor`](Self::tensor) of the variable, if one op does.
+    pub(crate) fn quantization(&self) -> Result<Option<Quantization>> {
+        self.active()
+            .filter(|(latent, _)| latent.scales.scheme.zero != Zero::Offset)
+            .map(|(latent, rounding)| Ok(latent.op(rounding).in_layer(&self.name)?.0))
+            .transpose()
+    }
+
+    fn active(&self) -> Option<(&Latent, Rounding)> {
+        let latent = self.quantizer.as_deref()?;
+        Some((latent, latent.control.active()?))
     }
 
     /// The name of the bias beside this weight.
