@@ -43,9 +43,21 @@ pub(crate) fn write(
             .map_err(std::io::Error::from)?
             .sync_all()?;
         temporary.persist(path).map_err(std::io::Error::from)?;
-        // Makes the rename durable. Not every platform can open a folder, and the file is whole anyway.
-        let _ = File::open(folder).and_then(|folder| folder.sync_all());
+        sync_folder_of(path);
         Ok(())
     };
     attempt().at(format_args!("cannot write {}", path.display()))
+}
+
+/// Moves a finished file or folder into place.
+#[cfg(feature = "llm")]
+pub(crate) fn rename(from: &Path, to: &Path) -> Result<()> {
+    std::fs::rename(from, to)?;
+    sync_folder_of(to);
+    Ok(())
+}
+
+/// Makes a rename durable. Not every platform can open a folder, and the file is whole anyway.
+fn sync_folder_of(path: &Path) {
+    let _ = File::open(folder_of(path)).and_then(|folder| folder.sync_all());
 }

@@ -13,7 +13,7 @@ use super::manifest::{self, Manifest};
 use crate::error::{Locate, listing};
 use crate::ops::data::to_vec;
 use crate::ops::fake_quant::Grid;
-use crate::quant::{Codes, Zero};
+use crate::quant::{Codes, Start, Zero};
 use crate::{Config, Qat, Rounding, Scheme};
 
 #[derive(Serialize, Deserialize)]
@@ -202,7 +202,7 @@ impl Packed {
         device: &Device,
         build: impl FnOnce(&Qat, VarBuilder) -> Result<M>,
     ) -> Result<(M, Qat)> {
-        let (model, qat) = Qat::new(self.description.config.clone(), true)
+        let (model, qat) = Qat::new(self.description.config.clone(), Start::File)
             .build(self.var_builder(device)?, build)?;
         let (read, activations) = (qat.parameters(), qat.activations());
         let ranges = self.file.header.offset_keys().into_iter().filter(|name| {

@@ -9,6 +9,7 @@ use candle_nn::{Optimizer, ParamsAdamW};
 
 use super::Model;
 use super::block::{Block, Rope};
+use super::model::SLAB_TOKENS;
 use super::workspace::{Note, Workspace};
 use crate::error::Locate;
 use crate::ops::linear::linear;
@@ -18,8 +19,6 @@ use crate::{Adam, Config, ParamGroup, Qat, Scheme};
 const RATE_TIMES_LEVELS: f64 = 0.016;
 /// With more steps than this, the rate falls as their root.
 const FULL_RATE_STEPS: f64 = 32.0;
-/// Tokens whose logits, for one slab of the vocabulary, are in memory at once.
-const TOKENS_AT_ONCE: usize = 512;
 /// A logit this far below the largest counts as no lower, which keeps denormals out.
 const FAINTEST_LOGIT: f32 = -50.0;
 /// The name that a block's input is kept under.
@@ -82,8 +81,8 @@ impl Distil<'_> {
         let states = self.model.final_norm()?.forward(&output)?.flatten_to(1)?;
         let both = Tensor::cat(&[states.detach(), targets.flatten_to(1)?], 0)?;
         let head = self.model.architecture.head();
-        let means = (0..both.dim(0)?).step_by(TOKENS_AT_ONCE).map(|start| {
-            let count = TOKENS_AT_ONCE.min(both.dim(0)? - start);
+        let means = (0..both.dim(0)?).step_by(SLAB_TOKENS).map(|start| {
+            let count = SLAB_TOKENS.min(both.dim(0)? - start);
             let slabs = self.model.slabs().map(|slab| self.model.rows(&head, slab));
             expected_rows(&both.narrow(0, start, count)?, slabs)
         });

@@ -19,10 +19,13 @@ use crate::export::container::{bytes_of, require_finite};
 use crate::export::gguf::{Gguf, blocks};
 use crate::ops::data::to_vec;
 use crate::ops::linear::linear;
+use crate::quant::Start;
 use crate::{Config, Qat, nn};
 
 /// Values of the embedding or the head that are in memory at once.
 const SLAB: usize = 1 << 22;
+/// Tokens whose logits, for one such slab, are in memory at once.
+pub(super) const SLAB_TOKENS: usize = 512;
 
 #[derive(Debug)]
 pub(super) enum Source {
@@ -129,7 +132,7 @@ impl Model {
         self.rows(spec, 0..spec.shape[0])
     }
 
-    /// Hashes every value of every tensor.
+    /// Hashes every value of every tensor. Decoding them also refuses a damaged one before any work.
     pub(super) fn hash_weights(&self, hasher: &mut impl Hasher) -> Result<()> {
         for spec in self.architecture.tensors() {
             let parts: Vec<_> = match spec.block.is_none() && spec.shape.len() == 2 {
@@ -145,10 +148,19 @@ impl Model {
 
     /// The tensors of one block, under their names within it.
     pub(super) fn block_weights(&self, block: usize) -> Result<VarBuilder<'static>> {
+        self.gather(block, |spec| self.tensor(spec))
+    }
+
+    /// The same, with each tensor from `read`.
+    pub(super) fn gather(
+        &self,
+        block: usize,
+        read: impl Fn(&Spec) -> Result<Tensor>,
+    ) -> Result<VarBuilder<'static>> {
         let specs = self.architecture.block_tensors(block);
         let tensors = specs
             .iter()
-            .map(|spec| Ok((spec.local_name().to_owned(), self.tensor(spec)?)));
+            .map(|spec| Ok((spec.local_name().to_owned(), read(spec)?)));
         Ok(VarBuilder::from_tensors(
             tensors.collect::<Result<HashMap<_, _>>>()?,
             DType::F32,
@@ -163,7 +175,7 @@ impl Model {
         weights: VarBuilder,
         rope: &Rope,
     ) -> Result<(Block, Qat)> {
-        Qat::uncalibrated(config, weights, |qat, vb| {
+        Qat::new(config, Start::Calibration).build(weights, |qat, vb| {
             Block::new(&self.architecture, rope, qat, vb)
         })
     }

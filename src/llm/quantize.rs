@@ -173,12 +173,12 @@ impl Quantize {
                 })
                 .at("the last pass")?;
         }
-        match target {
-            Target::Gguf(dtype) => write_gguf::write(model, &workspace, dtype, out)?,
+        workspace.publish(out, |path| match target {
+            Target::Gguf(dtype) => write_gguf::write(model, &workspace, dtype, path),
             Target::Folder { group_size, .. } => {
-                write_folder::write(model, &workspace, scheme, group_size, out)?
+                write_folder::write(model, &workspace, scheme, group_size, path)
             }
-        }
+        })?;
         workspace.remove()
     }
 

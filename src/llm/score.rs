@@ -2,13 +2,11 @@
 
 use candle_core::{Result, Tensor, bail};
 
+use super::model::SLAB_TOKENS;
 use super::{Model, Text};
 use crate::kernel::threads;
 use crate::ops::data::to_vec;
 use crate::ops::linear::linear;
-
-/// Tokens whose logits, for one slab of the vocabulary, are in memory at once.
-const TOKENS_AT_ONCE: usize = 512;
 
 /// How well a model predicts a text.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -78,8 +76,8 @@ fn tally(states: &[(&Model, Tensor)], tokens: &[u32]) -> Result<Vec<Tally>> {
             .map(|(model, _)| model.rows(&model.architecture.head(), slab.clone()));
         let heads = heads.collect::<Result<Vec<_>>>()?;
         for (start, tallies) in (0..)
-            .step_by(TOKENS_AT_ONCE)
-            .zip(tallies.chunks_mut(TOKENS_AT_ONCE))
+            .step_by(SLAB_TOKENS)
+            .zip(tallies.chunks_mut(SLAB_TOKENS))
         {
             let logits = states.iter().zip(&heads).map(|((_, states), head)| {
                 to_vec(&linear(

@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use candle_core::{DType, Device, Result, Tensor, bail};
+use candle_core::{Device, Result, Tensor, bail};
 use candle_nn::VarBuilder;
 
 use super::Model;
@@ -19,7 +19,7 @@ use crate::quant::Codes;
 
 const RUN: &str = "run.txt";
 const BLOCK: &str = "block-";
-/// The folder of the notes. A run that goes on after a kill starts without them.
+/// The folder of the notes and the unfinished output. A run that goes on after a kill empties it.
 const NOTES: &str = "notes";
 
 /// What the last pass keeps of a block between its visits.
@@ -34,7 +34,7 @@ pub(super) enum Note {
 type Tensors = HashMap<String, Tensor>;
 
 pub(super) struct Workspace {
-    pub(super) path: PathBuf,
+    path: PathBuf,
     /// Locked, so that two runs cannot share the folder.
     _lock: File,
 }
@@ -176,18 +176,24 @@ impl Workspace {
 
     /// A finished block's tensors, exactly as the output would give them.
     pub(super) fn weights(&self, model: &Model, block: usize) -> Result<VarBuilder<'static>> {
-        let tensors = self.read(block, |finished| {
-            let tensor = |spec: &Spec| match spec.is_quantized() {
+        self.read(block, |finished| {
+            model.gather(block, |spec| match spec.is_quantized() {
                 true => finished.codes(spec)?.dequantize(&model.device),
                 false => model.tensor(spec),
-            };
-            let specs = model.architecture.block_tensors(block);
-            specs
-                .iter()
-                .map(|spec| Ok((spec.local_name().to_owned(), tensor(spec)?)))
-                .collect()
-        })?;
-        Ok(VarBuilder::from_tensors(tensors, DType::F32, &model.device))
+            })
+        })
+    }
+
+    /// Has `write` make the output in here, and moves it to `out`. A kill thus leaves nothing
+    /// outside this folder.
+    pub(super) fn publish(
+        &self,
+        out: &Path,
+        write: impl FnOnce(&Path) -> Result<()>,
+    ) -> Result<()> {
+        let staged = self.path.join(NOTES).join("output");
+        write(&staged)?;
+        atomic::rename(&staged, out).in_file(out)
     }
 
     pub(super) fn remove(self) -> Result<()> {

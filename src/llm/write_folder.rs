@@ -71,7 +71,7 @@ pub(super) fn write(
     group_size: usize,
     out: &Path,
 ) -> Result<()> {
-    let (specs, staging) = (model.architecture.tensors(), workspace.path.join("output"));
+    let specs = model.architecture.tensors();
     let mut entries = Vec::new();
     for spec in &specs {
         if spec.is_quantized() {
@@ -80,19 +80,16 @@ pub(super) fn write(
             entries.push(untouched(model, spec)?);
         }
     }
-    if staging.exists() {
-        fs::remove_dir_all(&staging).in_file(&staging)?;
-    }
-    fs::create_dir(&staging).in_file(&staging)?;
+    fs::create_dir(out).in_file(out)?;
     container::write(
-        &staging.join("model.safetensors"),
+        &out.join("model.safetensors"),
         ("format", "pt".to_owned()),
         entries,
     )?;
     for (name, bytes) in companions(model, scheme.bits, group_size)? {
-        atomic::write(&staging.join(name), |file| Ok(file.write_all(&bytes)?))?;
+        atomic::write(&out.join(name), |file| Ok(file.write_all(&bytes)?))?;
     }
-    fs::rename(&staging, out).in_file(out)
+    Ok(())
 }
 
 fn trained<'a>(

@@ -16,6 +16,7 @@ mod weight;
 pub(crate) use codes::Codes;
 pub use config::{Config, Method};
 pub use qat::Qat;
+pub(crate) use qat::Start;
 pub use quantizer::Quantizer;
 pub(crate) use scales::Role;
 pub(crate) use scheme::Zero;

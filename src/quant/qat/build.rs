@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use candle_core::{DType, Result, Shape, Tensor, Var, bail};
 use candle_nn::{Init, VarBuilder};
 
-use super::{Origin, Qat, Shared};
+use super::{Origin, Qat, Shared, Start};
 use crate::error::Locate;
 use crate::quant::control::{Control, lock};
 use crate::quant::quantizer::Activation;
@@ -24,25 +24,14 @@ impl Qat {
         vb: VarBuilder,
         build: impl FnOnce(&Qat, VarBuilder) -> Result<M>,
     ) -> Result<(M, Self)> {
-        Self::new(config, false).build(vb, build)
+        Self::new(config, Start::Search).build(vb, build)
     }
 
-    /// As [`prepare`](Self::prepare), for a model that is calibrated next: it spares the first
-    /// search for scales. The model must have no BatchNorm to fold.
-    #[cfg(feature = "llm")]
-    pub(crate) fn uncalibrated<M>(
-        config: Config,
-        vb: VarBuilder,
-        build: impl FnOnce(&Qat, VarBuilder) -> Result<M>,
-    ) -> Result<(M, Self)> {
-        Self::new(config, true).build(vb, build)
-    }
-
-    pub(crate) fn new(config: Config, restoring: bool) -> Self {
+    pub(crate) fn new(config: Config, start: Start) -> Self {
         let control = Arc::new(Control::new());
         Self(Arc::new(Shared {
             config,
-            restoring,
+            start,
             control,
             store: Arc::default(),
             layers: Mutex::default(),
@@ -154,7 +143,7 @@ impl Qat {
 
     fn register(&self, layer: &str, name: &str, var: Var) -> Result<Weight> {
         let make = |mut scheme: Scheme| {
-            if self.0.restoring && scheme.policy() == Scaling::Dynamic {
+            if self.is_restoring() && scheme.policy() == Scaling::Dynamic {
                 scheme = scheme.scaling(Scaling::Fixed);
             }
             let latent = Latent::new(
@@ -164,7 +153,7 @@ impl Qat {
                 self.learns_sharpness(),
                 self.0.control.clone(),
             )?;
-            if !self.0.restoring {
+            if self.0.start == Start::Search {
                 latent.scales.reset(&latent.conclude()?)?;
                 lock(&self.0.layers)
                     .origins

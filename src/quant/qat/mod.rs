@@ -28,11 +28,22 @@ use origin::Origin;
 #[derive(Clone, Debug)]
 pub struct Qat(Arc<Shared>);
 
+/// Where the scales of a model's weights come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Start {
+    /// They are searched for as each layer is built.
+    Search,
+    /// [`Qat::calibrate`] comes next, and finds them.
+    #[cfg(feature = "llm")]
+    Calibration,
+    /// An exported file has them, and no BatchNorm is left to fold.
+    File,
+}
+
 #[derive(Debug)]
 struct Shared {
     config: Config,
-    /// The scales come later, as they do from an exported file, and no BatchNorm is left to fold.
-    restoring: bool,
+    start: Start,
     control: Arc<Control>,
     store: Arc<Mutex<Store>>,
     layers: Mutex<Layers>,

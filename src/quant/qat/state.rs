@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use candle_core::{Result, Tensor, Var};
 
-use super::Qat;
+use super::{Qat, Start};
 use crate::quant::Role;
 use crate::quant::control::lock;
 use crate::quant::quantizer::Activation;
@@ -47,7 +47,7 @@ impl Qat {
     }
 
     pub(crate) fn is_restoring(&self) -> bool {
-        self.0.restoring
+        self.0.start == Start::File
     }
 
     pub(crate) fn parameters(&self) -> BTreeMap<String, Var> {
