@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use super::curve::Smooth;
 use super::formula::{Exact, Passes, ScaleTerm, Step};
-use super::real::{dot, sum};
+use super::part::{Part, Terms};
 use super::runs::Runs;
-use super::sink::{Scratch, Sink, TILE, build, tiles};
+use super::sink::{Scratch, Sink, TILE, build, pieces};
 use super::{Isa, Real};
 
 /// What stands in for rounding in each direction.
@@ -93,7 +93,7 @@ impl<T: Real> FakeQuant<'_, T> {
         let [low, high] = self.levels;
         let (y, _) = build(self.isa, x.len(), |range, out| {
             let (mut scratch, zeros) = (Scratch::new(), [T::ZERO; TILE]);
-            for range in tiles(range) {
+            for range in pieces(range, TILE) {
                 let scratch = &mut scratch.sink(self.isa);
                 let (x, tile) = (&x[range.clone()], self.tile(range, &zeros, scratch));
                 let [u, scale] = self.across(
@@ -120,7 +120,7 @@ impl<T: Real> FakeQuant<'_, T> {
         let (by_x, parts) = build(self.isa, x.len(), |range, out| {
             let (mut scratch, zeros) = (Scratch::new(), [T::ZERO; TILE]);
             let mut part = Part::new(&range, self.run, count);
-            for range in tiles(range) {
+            for range in pieces(range, TILE) {
                 let scratch = &mut scratch.sink(self.isa);
                 let terms = self.differentiate(
                     (&*plan, exact.as_deref()),
@@ -134,23 +134,7 @@ impl<T: Real> FakeQuant<'_, T> {
             }
             part
         });
-        let (mut totals, mut k) = ([vec![T::ZERO; count], vec![T::ZERO; count]], 0.0);
-        for part in parts {
-            for (total, sums) in totals.iter_mut().zip(&part.sums) {
-                let (wrapped, from_first) = total.split_at_mut(part.first_run % count);
-                let (early, late) = sums.split_at(sums.len().min(from_first.len()));
-                from_first
-                    .iter_mut()
-                    .zip(early)
-                    .for_each(|(total, &sum)| *total += sum);
-                wrapped
-                    .iter_mut()
-                    .zip(late)
-                    .for_each(|(total, &sum)| *total += sum);
-            }
-            k += part.k;
-        }
-        let [scale, zero_point] = totals;
+        let ([scale, zero_point], k) = Part::total(parts, count);
         Gradients {
             x: by_x,
             scale,
@@ -261,65 +245,19 @@ impl<T: Real> FakeQuant<'_, T> {
                 move |entry, [grad, by_x]| [(moving * by_x - grad) * entry.scale],
             )[0]
         });
-        let k = exact.map_or(0.0, |exact| {
-            let [by_output] = self.across(tile, [grad; 2], scratch, |entry, [grad, _]| {
-                [grad * entry.scale]
-            });
-            dot(exact.by_k(u, scratch), by_output).wide()
+        let k = exact.map(|exact| {
+            let [by_output] = self.across(
+                tile,
+                [grad; 2],
+                scratch,
+                #[inline(always)]
+                |entry, [grad, _]| [grad * entry.scale],
+            );
+            [exact.by_k(u, scratch), by_output]
         });
         Terms {
             columns: [by_scale, by_zero],
             k,
-        }
-    }
-}
-
-/// A tile's terms of the gradients of scale and zero point, and its sum for k.
-struct Terms<'a, T> {
-    columns: [Option<&'a [T]>; 2],
-    k: f64,
-}
-
-/// One task's share of those gradients. Shares are added in order, whichever thread made them.
-struct Part<T> {
-    run: usize,
-    first_run: usize,
-    sums: [Vec<T>; 2],
-    k: f64,
-}
-
-impl<T: Real> Part<T> {
-    fn new(range: &Range<usize>, run: usize, count: usize) -> Self {
-        let first_run = range.start / run;
-        let len = count.min(range.end.div_ceil(run) - first_run);
-        Self {
-            run,
-            first_run,
-            sums: [vec![T::ZERO; len], vec![T::ZERO; len]],
-            k: 0.0,
-        }
-    }
-
-    fn add(&mut self, isa: Isa, range: Range<usize>, terms: Terms<T>) {
-        self.k += terms.k;
-        let skipped = self.first_run * self.run;
-        let runs = Runs::new(
-            range.start - skipped..range.end - skipped,
-            self.run,
-            self.sums[0].len(),
-        );
-        for (sums, column) in self.sums.iter_mut().zip(terms.columns) {
-            let Some(mut rest) = column else { continue };
-            isa.run(
-                #[inline(always)]
-                move || {
-                    for (count, index) in runs {
-                        let (now, later) = rest.split_at(count);
-                        sums[index] += sum(now);
-                        rest = later;
-                    }
-                },
-            );
         }
     }
 }

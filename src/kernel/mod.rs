@@ -14,6 +14,7 @@ pub(crate) mod fourier;
 mod isa;
 mod logistic;
 pub(crate) mod matmul;
+mod part;
 pub(crate) mod pointwise;
 mod real;
 pub(crate) mod round;

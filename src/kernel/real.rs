@@ -178,6 +178,9 @@ pub(super) fn polynomial<T: Real>(c: &[T], x: T) -> T {
 /// Independent running sums in a reduction. Fixed, so that no result depends on the vector width.
 pub(super) const LANES: usize = 8;
 
+/// The most terms of a gradient that are summed apart from its total.
+pub(super) const SPAN: usize = 512;
+
 /// For each of `M` outputs, the sum of `term` over the rows of `N` equally long columns.
 #[inline(always)]
 #[expect(

@@ -1,8 +1,8 @@
 //! Rounding of whole slices.
 
 use super::curve::Smooth;
-use super::real::dot;
-use super::sink::{Scratch, build, tiles};
+use super::real::{SPAN, dot};
+use super::sink::{Scratch, build, pieces};
 use super::{Isa, Real};
 
 /// To the nearest integer, ties to even.
@@ -38,10 +38,10 @@ pub(crate) fn backward<T: Real>(
         plan.slopes([&x[range.clone()], &grad[range.clone()]], out);
         let Some(exact) = &exact else { return 0.0 };
         let mut scratch = Scratch::new();
-        tiles(range)
-            .map(|tile| {
-                let by_k = exact.by_k(&x[tile.clone()], &mut scratch.sink(isa));
-                dot(by_k, &grad[tile]).wide()
+        pieces(range, SPAN)
+            .map(|span| {
+                let by_k = exact.by_k(&x[span.clone()], &mut scratch.sink(isa));
+                dot(by_k, &grad[span]).wide()
             })
             .sum()
     });

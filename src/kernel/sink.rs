@@ -12,15 +12,17 @@ use super::runs::Runs;
 use super::{Isa, threads};
 
 /// Elements that go through all the passes together.
-pub(super) const TILE: usize = 512;
+pub(super) const TILE: usize = 1024;
+/// The most columns that a tile needs: for all the gradients of short runs with an anchor.
+const COLUMNS: usize = 16;
 
 /// Room for the intermediate columns of one tile.
 #[repr(align(64))]
-pub(super) struct Scratch<T>([MaybeUninit<T>; 16 * TILE]);
+pub(super) struct Scratch<T>([MaybeUninit<T>; COLUMNS * TILE]);
 
 impl<T: Copy> Scratch<T> {
     pub(super) fn new() -> Self {
-        Self([MaybeUninit::uninit(); 16 * TILE])
+        Self([MaybeUninit::uninit(); COLUMNS * TILE])
     }
 
     pub(super) fn sink(&mut self, isa: Isa) -> Sink<'_, T> {
@@ -216,10 +218,10 @@ pub(super) fn build<T: Copy + Send, R: Send>(
     (out, results)
 }
 
-/// Cuts a range into tiles.
-pub(super) fn tiles(range: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+/// Cuts a range into pieces of `size`, and a shorter last one.
+pub(super) fn pieces(range: Range<usize>, size: usize) -> impl Iterator<Item = Range<usize>> {
     let end = range.end;
     range
-        .step_by(TILE)
-        .map(move |start| start..end.min(start + TILE))
+        .step_by(size)
+        .map(move |start| start..end.min(start + size))
 }
