@@ -1,7 +1,7 @@
 """Time the PyTorch peers, and print `name<TAB>value` lines as the Rust benchmark does.
 
-compare.py runs this in its own environment. With arguments MODEL_FOLDER TEXT OUT STEPS WINDOWS,
-it runs AutoRound instead.
+compare.py runs this in its own environment. With the arguments MODEL_FOLDER TEXT OUT STEPS WINDOWS
+BATCH, it runs AutoRound instead.
 """
 
 import statistics
@@ -63,7 +63,7 @@ def time_quantizers(layout: str, run: int) -> None:
     report(f"torchao/{layout}", lambda: quantizer(x), [x, quantizer.scale])
 
 
-def auto_round(folder: str, text: str, out: str, steps: str, windows: str) -> None:
+def auto_round(folder: str, text: str, out: str, steps: str, windows: str, batch: str) -> None:
     """Quantize to 3 bits in groups of 64, and save the result as a float folder."""
     from auto_round import AutoRound
     from transformers import AutoModelForCausalLM, AutoTokenizer
@@ -85,7 +85,7 @@ def auto_round(folder: str, text: str, out: str, steps: str, windows: str) -> No
         iters=int(steps),
         nsamples=len(data),
         seqlen=CONTEXT,
-        batch_size=2,
+        batch_size=int(batch),
         device_map="cpu",
         amp=False,
     )

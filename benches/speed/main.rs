@@ -101,6 +101,7 @@ fn quantize() -> Result<()> {
         let mut works = vec![
             work("sigmoid", fused(Rounding::Sigmoid { k: 10.0 })),
             work("normalized", fused(Rounding::Normalized { k: 10.0 })),
+            work("neg", || x.neg()?.backward()),
             work("ste", fused(Rounding::Ste)),
             work("composed", || composed(x, scale, 10.0)?.backward()),
         ];
