@@ -25,6 +25,8 @@ fn a_stopped_run_resumes_to_the_same_bytes() -> Result<()> {
     for (done, second_is_finished) in [(12, false), (23, true)] {
         let (out, mut seen) = (tiny.beside(&format!("{done}.gguf")), Vec::new());
         stop_at(&tiny, done, &out);
+        let half_written = tiny.beside(&format!("{done}.gguf.partial/notes/output"));
+        std::fs::create_dir(half_written)?;
         settings().run(
             &open(&tiny.path),
             &Text::new(prose(1, 1500)),
