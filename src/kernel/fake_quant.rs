@@ -4,9 +4,10 @@ use std::ops::Range;
 
 use super::curve::Smooth;
 use super::formula::{Exact, Passes, ScaleTerm, Step};
+use super::grid::{Clamp, Entry, Grid, Grids};
 use super::part::{Part, Terms};
 use super::runs::Runs;
-use super::sink::{Scratch, Sink, TILE, build, pieces};
+use super::sink::{BLOCK, Scratch, Sink, TILE, build, pieces};
 use super::{Isa, Real};
 
 /// What stands in for rounding in each direction.
@@ -22,16 +23,11 @@ pub(crate) enum Rule {
     Soft(Smooth),
 }
 
-/// One scale, and perhaps a zero point, for each run of elements.
-#[derive(Clone, Copy)]
-pub(crate) struct Grid<'a, T> {
-    pub(crate) scale: &'a [T],
-    pub(crate) zero_point: Option<&'a [T]>,
-}
-
 /// `y = (round(clamp(x / scale + zero_point)) - zero_point) * scale`.
 pub(crate) struct FakeQuant<'a, T> {
     pub(crate) isa: Isa,
+    /// Whether to prefer one long loop to several passes. The bits are the same.
+    pub(crate) one_loop: bool,
     pub(crate) rule: Rule,
     pub(crate) levels: [T; 2],
     /// Element `i` uses entry `i / run % grid.scale.len()`.
@@ -56,25 +52,6 @@ pub(crate) struct Wanted {
     pub(crate) k: bool,
 }
 
-/// Shorter runs are spread into columns, and longer ones taken one at a time.
-const LONG_RUN: usize = 16;
-
-/// What one element needs of the grids.
-#[derive(Clone, Copy)]
-struct Entry<T> {
-    scale: T,
-    inner_scale: T,
-    inner_zero: T,
-}
-
-impl<T: Real> Entry<T> {
-    /// Where `x` lies on the grid.
-    #[inline(always)]
-    fn position(self, x: T) -> T {
-        x / self.inner_scale + self.inner_zero
-    }
-}
-
 /// Elements that go through all the passes together.
 struct Tile<'a, T> {
     runs: Runs,
@@ -90,8 +67,12 @@ impl<T: Real> FakeQuant<'_, T> {
             Rule::Soft(smooth) => smooth.for_values::<T>(),
             _ => Box::new(Step(T::ZERO)),
         };
-        let [low, high] = self.levels;
+        let clamp = self.clamp();
         let (y, _) = build(self.isa, x.len(), |range, out| {
+            if self.one_loop && self.has_long_runs() {
+                let placing = (self.runs(range.clone()), self.grids(), clamp);
+                return plan.placed(&x[range], placing, out);
+            }
             let (mut scratch, zeros) = (Scratch::new(), [T::ZERO; TILE]);
             for range in pieces(range, TILE) {
                 let scratch = &mut scratch.sink(self.isa);
@@ -101,7 +82,7 @@ impl<T: Real> FakeQuant<'_, T> {
                     [x, x],
                     scratch,
                     #[inline(always)]
-                    move |entry, [x, _]| [entry.position(x).within(low, high), entry.scale],
+                    move |entry, [x, _]| [clamp.place(entry, x), entry.scale],
                 );
                 plan.scaled([u, scale, tile.zero], out);
             }
@@ -117,19 +98,26 @@ impl<T: Real> FakeQuant<'_, T> {
             Rule::Straight | Rule::Hard => (Box::new(Step(T::ONE)) as _, None),
         };
         let count = self.grid.scale.len();
+        let one_loop = self.one_loop && self.has_long_runs() && !wanted.zero_point && !wanted.k;
         let (by_x, parts) = build(self.isa, x.len(), |range, out| {
             let (mut scratch, zeros) = (Scratch::new(), [T::ZERO; TILE]);
             let mut part = Part::new(&range, self.run, count);
             for range in pieces(range, TILE) {
                 let scratch = &mut scratch.sink(self.isa);
-                let terms = self.differentiate(
-                    (&*plan, exact.as_deref()),
-                    [&x[range.clone()], &grad[range.clone()]],
-                    &self.tile(range.clone(), &zeros, scratch),
-                    wanted,
-                    scratch,
-                    out,
-                );
+                let inputs = [&x[range.clone()], &grad[range.clone()]];
+                let terms = if one_loop {
+                    let placing = (self.runs(range.clone()), self.grids(), self.clamp());
+                    let [_, by_scale] =
+                        plan.placed_slopes(inputs, placing, self.scale_term(), out, scratch);
+                    Terms {
+                        columns: [wanted.scale.then_some(by_scale), None],
+                        k: None,
+                    }
+                } else {
+                    let tile = self.tile(range.clone(), &zeros, scratch);
+                    let plans = (&*plan, exact.as_deref());
+                    self.differentiate(plans, inputs, &tile, wanted, scratch, out)
+                };
                 part.add(self.isa, range, terms);
             }
             part
@@ -143,6 +131,37 @@ impl<T: Real> FakeQuant<'_, T> {
         }
     }
 
+    /// Long runs are taken one at a time. The entries of shorter ones are spread into columns.
+    fn has_long_runs(&self) -> bool {
+        self.run >= BLOCK
+    }
+
+    fn runs(&self, range: Range<usize>) -> Runs {
+        Runs::new(range, self.run, self.grid.scale.len())
+    }
+
+    fn grids(&self) -> Grids<'_, T> {
+        Grids {
+            outer: self.grid,
+            inner: self.anchor.unwrap_or(self.grid),
+        }
+    }
+
+    fn clamp(&self) -> Clamp<T> {
+        Clamp {
+            levels: self.levels,
+            blocked: matches!(self.rule, Rule::Hard),
+        }
+    }
+
+    fn scale_term(&self) -> ScaleTerm<T> {
+        ScaleTerm {
+            hard: matches!(self.rule, Rule::Surrogate(_)),
+            // An anchor holds the positions still: the grid then acts on the output alone.
+            moving: self.anchor.map_or(T::ONE, |_| T::ZERO),
+        }
+    }
+
     fn tile<'a>(
         &self,
         range: Range<usize>,
@@ -150,7 +169,7 @@ impl<T: Real> FakeQuant<'_, T> {
         scratch: &mut Sink<'a, T>,
     ) -> Tile<'a, T> {
         let zeros = &zeros[..range.len()];
-        let runs = Runs::new(range, self.run, self.grid.scale.len());
+        let runs = self.runs(range);
         let spread = |values| scratch.spread(values, runs, zeros.len());
         let zero = self.grid.zero_point.map_or(zeros, spread);
         Tile { runs, zeros, zero }
@@ -165,22 +184,18 @@ impl<T: Real> FakeQuant<'_, T> {
         scratch: &mut Sink<'a, T>,
         formula: impl Fn(Entry<T>, [T; 2]) -> [T; M],
     ) -> [&'a [T]; M] {
-        let (scale, inner) = (self.grid.scale, self.anchor.unwrap_or(self.grid));
-        if self.run >= LONG_RUN {
+        let grids = self.grids();
+        if self.has_long_runs() {
             return scratch.map_runs(
                 inputs,
                 tile.runs,
                 #[inline(always)]
-                move |index| Entry {
-                    scale: scale[index],
-                    inner_scale: inner.scale[index],
-                    inner_zero: inner.zero_point.map_or(T::ZERO, |zeros| zeros[index]),
-                },
+                move |index| grids.entry(index),
                 formula,
             );
         }
         let mut spread = |values| scratch.spread(values, tile.runs, tile.zeros.len());
-        let scale = spread(scale);
+        let scale = spread(self.grid.scale);
         let [inner_scale, inner_zero] = self.anchor.map_or([scale, tile.zero], |anchor| {
             [
                 spread(anchor.scale),
@@ -188,11 +203,19 @@ impl<T: Real> FakeQuant<'_, T> {
             ]
         });
         scratch.map(
-            [inputs[0], inputs[1], scale, inner_scale, inner_zero],
+            [
+                inputs[0],
+                inputs[1],
+                scale,
+                tile.zero,
+                inner_scale,
+                inner_zero,
+            ],
             #[inline(always)]
-            move |[a, b, scale, inner_scale, inner_zero]| {
+            move |[a, b, scale, zero, inner_scale, inner_zero]| {
                 let entry = Entry {
                     scale,
+                    zero,
                     inner_scale,
                     inner_zero,
                 };
@@ -211,25 +234,15 @@ impl<T: Real> FakeQuant<'_, T> {
         scratch: &mut Sink<'a, T>,
         out: &mut Sink<'o, T>,
     ) -> Terms<'a, T> {
-        let [low, high] = self.levels;
-        let (blocked, anchored) = (matches!(self.rule, Rule::Hard), self.anchor.is_some());
+        let (clamp, term) = (self.clamp(), self.scale_term());
         let [u, passed] = self.across(
             tile,
             [x, grad],
             scratch,
             #[inline(always)]
-            move |entry, [x, grad]| {
-                let u = entry.position(x);
-                let stopped = (u < low) | (u > high) | blocked;
-                let inward = grad * (entry.scale / entry.inner_scale);
-                [u.within(low, high), if stopped { T::ZERO } else { inward }]
-            },
+            move |entry, row| clamp.pass(entry, row),
         );
-        // An anchor holds the positions still: the grid then acts on the output alone.
-        let moving = if anchored { T::ZERO } else { T::ONE };
         let (by_x, by_scale) = if wanted.scale {
-            let hard = matches!(self.rule, Rule::Surrogate(_));
-            let term = ScaleTerm { hard, moving };
             let [by_x, by_scale] =
                 plan.scaled_slopes([u, passed, grad, tile.zero], term, out, scratch);
             (by_x, Some(by_scale))
@@ -242,7 +255,7 @@ impl<T: Real> FakeQuant<'_, T> {
                 [grad, by_x],
                 scratch,
                 #[inline(always)]
-                move |entry, [grad, by_x]| [(moving * by_x - grad) * entry.scale],
+                move |entry, [grad, by_x]| [(term.moving * by_x - grad) * entry.scale],
             )[0]
         });
         let k = exact.map(|exact| {

@@ -1,6 +1,8 @@
 //! What stands in for rounding, as a function of one element and as passes over a tile.
 
 use super::Real;
+use super::grid::{Clamp, Grids};
+use super::runs::Runs;
 use super::sink::Sink;
 
 /// A rounding of any `x`. NaN gives NaN, and an infinity itself.
@@ -84,6 +86,22 @@ pub(super) struct ScaleTerm<T> {
     pub(super) moving: T,
 }
 
+impl<T: Real> ScaleTerm<T> {
+    /// The slope at `x` times `passed`, and the element's term of the scale's gradient.
+    #[inline(always)]
+    fn of(self, formula: impl Formula<T>, [x, passed, grad, zero]: [T; 4]) -> [T; 2] {
+        let [value, slope] = formula.with_slope(x);
+        let (value, by_x) = (if self.hard { x.nearest() } else { value }, slope * passed);
+        [
+            by_x,
+            grad.fma(value - zero, self.moving * by_x * (zero - x)),
+        ]
+    }
+}
+
+/// What puts a stretch of elements on their grid.
+pub(super) type Placing<'a, T> = (Runs, Grids<'a, T>, Clamp<T>);
+
 /// A formula, run on tiles. Each method appends one column to `out`.
 pub(super) trait Passes<T>: Send + Sync {
     fn values<'a>(&self, x: &[T], out: &mut Sink<'a, T>) -> &'a [T];
@@ -96,6 +114,17 @@ pub(super) trait Passes<T>: Send + Sync {
     fn scaled_slopes<'a: 'b, 'b>(
         &self,
         inputs: [&[T]; 4],
+        term: ScaleTerm<T>,
+        out: &mut Sink<'a, T>,
+        scratch: &mut Sink<'b, T>,
+    ) -> [&'b [T]; 2];
+    /// [`scaled`](Self::scaled), placing `x` on the grid in the same loop.
+    fn placed(&self, x: &[T], placing: Placing<T>, out: &mut Sink<T>);
+    /// [`scaled_slopes`](Self::scaled_slopes) from `[x, grad]`, likewise.
+    fn placed_slopes<'a: 'b, 'b>(
+        &self,
+        inputs: [&[T]; 2],
+        placing: Placing<T>,
         term: ScaleTerm<T>,
         out: &mut Sink<'a, T>,
         scratch: &mut Sink<'b, T>,
@@ -133,7 +162,7 @@ impl<T: Real, F: Formula<T>> Passes<T> for F {
     fn scaled_slopes<'a: 'b, 'b>(
         &self,
         inputs: [&[T]; 4],
-        ScaleTerm { hard, moving }: ScaleTerm<T>,
+        term: ScaleTerm<T>,
         out: &mut Sink<'a, T>,
         scratch: &mut Sink<'b, T>,
     ) -> [&'b [T]; 2] {
@@ -142,10 +171,41 @@ impl<T: Real, F: Formula<T>> Passes<T> for F {
             scratch,
             inputs,
             #[inline(always)]
-            move |[x, passed, grad, zero]| {
-                let [value, slope] = formula.with_slope(x);
-                let (value, by_x) = (if hard { x.nearest() } else { value }, slope * passed);
-                [by_x, grad.fma(value - zero, moving * by_x * (zero - x))]
+            move |row| term.of(formula, row),
+        )
+    }
+
+    fn placed(&self, x: &[T], (runs, grids, clamp): Placing<T>, out: &mut Sink<T>) {
+        let formula = *self;
+        out.map_runs(
+            [x],
+            runs,
+            #[inline(always)]
+            move |index| grids.entry(index),
+            #[inline(always)]
+            move |entry, [x]| [(formula.value(clamp.place(entry, x)) - entry.zero) * entry.scale],
+        );
+    }
+
+    fn placed_slopes<'a: 'b, 'b>(
+        &self,
+        inputs: [&[T]; 2],
+        (runs, grids, clamp): Placing<T>,
+        term: ScaleTerm<T>,
+        out: &mut Sink<'a, T>,
+        scratch: &mut Sink<'b, T>,
+    ) -> [&'b [T]; 2] {
+        let formula = *self;
+        out.fork_runs(
+            scratch,
+            inputs,
+            runs,
+            #[inline(always)]
+            move |index| grids.entry(index),
+            #[inline(always)]
+            move |entry, [x, grad]| {
+                let [u, passed] = clamp.pass(entry, [x, grad]);
+                term.of(formula, [u, passed, grad, entry.zero])
             },
         )
     }

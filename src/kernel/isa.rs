@@ -48,6 +48,15 @@ impl Isa {
         })
     }
 
+    /// Whether it has the registers for a long loop to beat several short ones.
+    pub(crate) fn suits_long_loops(self) -> bool {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx512 => true,
+            _ => false,
+        }
+    }
+
     /// Runs `body` with this set enabled. Mark it, and all it calls, `#[inline(always)]`:
     /// what is not inlined is compiled for the baseline processor.
     #[inline(always)]

@@ -11,6 +11,7 @@ pub(crate) mod fake_quant;
 mod fitted;
 mod formula;
 pub(crate) mod fourier;
+pub(crate) mod grid;
 mod isa;
 mod logistic;
 pub(crate) mod matmul;

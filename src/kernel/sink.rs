@@ -1,18 +1,19 @@
 //! Vectorized passes that write into memory nobody has cleared.
 //!
-//! A kernel runs as a few short passes over a tile that stays in the first-level cache. Short
+//! Most kernels run as a few short passes over a tile that stays in the first-level cache. Short
 //! loops let the processor overlap many elements, and each pass is compiled once, whatever
 //! comes before or after it.
 
 use std::mem::MaybeUninit;
 use std::ops::Range;
 
-use super::real::LANES;
 use super::runs::Runs;
 use super::{Isa, threads};
 
 /// Elements that go through all the passes together.
 pub(super) const TILE: usize = 1024;
+/// Elements of a run that are computed at once. Shorter runs go one element at a time.
+pub(super) const BLOCK: usize = 16;
 /// The most columns that a tile needs: for all the gradients of short runs with an anchor.
 const COLUMNS: usize = 16;
 
@@ -76,35 +77,25 @@ impl<'a, T: Copy> Sink<'a, T> {
         entry: impl Fn(usize) -> E,
         formula: impl Fn(E, [T; N]) -> [T; M],
     ) -> [&'a [T]; M] {
-        let len = inputs[0].len();
-        assert!(inputs.iter().all(|input| input.len() == len));
-        let starts: [*mut T; M] = std::array::from_fn(|_| self.take(len).as_mut_ptr().cast());
-        self.isa.run(
-            #[inline(always)]
-            move || {
-                let (inputs, starts, entry, formula) = (inputs, starts, entry, formula);
-                let mut at = 0;
-                for (count, index) in runs {
-                    assert!(count <= len - at);
-                    let (entry, end) = (entry(index), at + count);
-                    while end - at >= LANES {
-                        // SAFETY: the block ends within `len`, which all inputs and columns have.
-                        unsafe { block::<_, _, N, M, LANES>(inputs, starts, at, entry, &formula) };
-                        at += LANES;
-                        // Keeps the optimizer from vectorizing across the blocks as well, which is slower.
-                        std::hint::black_box(());
-                    }
-                    while at < end {
-                        // SAFETY: as above.
-                        unsafe { block::<_, _, N, M, 1>(inputs, starts, at, entry, &formula) };
-                        at += 1;
-                    }
-                }
-                assert!(at == len);
-            },
-        );
-        // SAFETY: the loop wrote all `len` slots of each column, which is ours alone for `'a`.
-        starts.map(|start| unsafe { std::slice::from_raw_parts(start, len) })
+        let columns = std::array::from_fn(|_| self.take(inputs[0].len()));
+        fill_runs(self.isa, inputs, columns, runs, entry, formula)
+    }
+
+    /// The same, with one column for this sink and one for `other`.
+    #[inline(always)]
+    pub(super) fn fork_runs<'b, E: Copy, const N: usize>(
+        &mut self,
+        other: &mut Sink<'b, T>,
+        inputs: [&[T]; N],
+        runs: Runs,
+        entry: impl Fn(usize) -> E,
+        formula: impl Fn(E, [T; N]) -> [T; 2],
+    ) -> [&'b [T]; 2]
+    where
+        'a: 'b,
+    {
+        let columns = [self.take(inputs[0].len()), other.take(inputs[0].len())];
+        fill_runs(self.isa, inputs, columns, runs, entry, formula)
     }
 
     /// Appends, for each element of `runs`, its entry of `values`. `len` is their number.
@@ -158,6 +149,50 @@ fn fill<'a, S: Copy, T: Copy, const N: usize, const M: usize>(
                     unsafe { start.add(i).write(value) };
                 }
             }
+        },
+    );
+    // SAFETY: the loop wrote all `len` slots of each column, which is ours alone for `'a`.
+    starts.map(|start| unsafe { std::slice::from_raw_parts(start, len) })
+}
+
+/// Writes all of `columns`, run by run.
+#[inline(always)]
+fn fill_runs<'a, T: Copy, E: Copy, const N: usize, const M: usize>(
+    isa: Isa,
+    inputs: [&[T]; N],
+    columns: [&'a mut [MaybeUninit<T>]; M],
+    runs: Runs,
+    entry: impl Fn(usize) -> E,
+    formula: impl Fn(E, [T; N]) -> [T; M],
+) -> [&'a [T]; M] {
+    let len = inputs[0].len();
+    assert!(inputs.iter().all(|input| input.len() == len));
+    assert!(columns.iter().all(|column| column.len() == len));
+    let starts = columns.map(|column| column.as_mut_ptr().cast::<T>());
+    isa.run(
+        #[inline(always)]
+        move || {
+            let (inputs, starts, entry, formula) = (inputs, starts, entry, formula);
+            let mut end = 0;
+            for (count, index) in runs {
+                assert!(count <= len - end);
+                let (entry, mut at) = (entry(index), end);
+                end += count;
+                while at < end && count >= BLOCK {
+                    // The last block may overlap the one before it, and write the same values again.
+                    let from = at.min(end - BLOCK);
+                    // SAFETY: the block ends by `end`, within the `len` of all inputs and columns.
+                    unsafe { block::<_, _, N, M, BLOCK>(inputs, starts, from, entry, &formula) };
+                    at += BLOCK;
+                    // Keeps the optimizer from vectorizing across the blocks as well, which is slower.
+                    std::hint::black_box(());
+                }
+                for at in at..end {
+                    // SAFETY: as above.
+                    unsafe { block::<_, _, N, M, 1>(inputs, starts, at, entry, &formula) };
+                }
+            }
+            assert!(end == len);
         },
     );
     // SAFETY: the loop wrote all `len` slots of each column, which is ours alone for `'a`.

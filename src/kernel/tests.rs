@@ -4,7 +4,8 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::curve::{Curve, Smooth};
-use super::fake_quant::{FakeQuant, Grid, Rule, Wanted};
+use super::fake_quant::{FakeQuant, Rule, Wanted};
+use super::grid::Grid;
 use super::{Isa, Real, round};
 
 const CURVES: [Curve; 2] = [Curve::Sigmoid, Curve::Normalized];
@@ -110,6 +111,7 @@ everywhere! {
     tends_to_round_and_to_the_identity => limits,
     stays_finite_and_keeps_nan_and_infinity => extremes,
     every_length_and_offset_gives_the_same_bits => positions,
+    every_length_gives_the_same_bits_in_one_loop => loops,
 }
 
 fn reference<T: Real>(isa: Isa, curve: Curve, _: &mut ChaCha8Rng) {
@@ -316,19 +318,18 @@ fn extremes<T: Real>(isa: Isa, curve: Curve, _: &mut ChaCha8Rng) {
     }
 }
 
+fn bits<T: Real>(values: &[T]) -> Vec<u64> {
+    // valgrind gives -0 for a negated multiply-add of zeros. Adding 0 hides that, and -0 does nothing.
+    let is_emulated = std::env::var("LD_PRELOAD").is_ok_and(|list| list.contains("vgpreload"));
+    let zero = if is_emulated { 0.0 } else { -0.0 };
+    values.iter().map(|y| (y.wide() + zero).to_bits()).collect()
+}
+
 /// Also the test to run under valgrind: each input is a heap block that ends where its slice does.
 fn positions<T: Real>(isa: Isa, curve: Curve, rng: &mut ChaCha8Rng) {
     let all: Vec<T> = (0..140)
         .map(|_| T::of(rng.random_range(-4.0..4.0)))
         .collect();
-    // valgrind gives -0 for a negated multiply-add of zeros. Adding 0 hides that, and -0 does nothing.
-    let is_emulated = std::env::var("LD_PRELOAD").is_ok_and(|list| list.contains("vgpreload"));
-    let zero = if is_emulated { 0.0 } else { -0.0 };
-    let bits = |y: &[T]| {
-        y.iter()
-            .map(|y| (y.wide() + zero).to_bits())
-            .collect::<Vec<_>>()
-    };
     for k in [1.0, 5.0, 10.0, 15.0, 30.0, 1000.0] {
         let run = |isa: Isa, x: &[T], run: usize| {
             let grid = Grid {
@@ -337,6 +338,7 @@ fn positions<T: Real>(isa: Isa, curve: Curve, rng: &mut ChaCha8Rng) {
             };
             let op = FakeQuant {
                 isa,
+                one_loop: false,
                 rule: Rule::Soft(smooth(curve, k)),
                 levels: [-3.0, 3.0].map(T::of),
                 run,
@@ -376,6 +378,58 @@ fn positions<T: Real>(isa: Isa, curve: Curve, rng: &mut ChaCha8Rng) {
                     "{isa:?}, k {k}, {len} at {offset}"
                 );
             }
+        }
+    }
+}
+
+/// The long loop against the portable passes, whichever this processor would choose.
+fn loops<T: Real>(isa: Isa, curve: Curve, rng: &mut ChaCha8Rng) {
+    for len in (0..=130).chain([2500]) {
+        let offset = len % 4;
+        let [x, grad, scales, zeros] = [offset + len, offset + len, 6, 6].map(|count| {
+            (0..count)
+                .map(|_| T::of(rng.random_range(-2.0..2.0)))
+                .collect::<Vec<_>>()
+        });
+        let mut grid = |first: usize| Grid {
+            scale: &scales[first..first + 3],
+            zero_point: rng.random_bool(0.5).then_some(&zeros[first..first + 3]),
+        };
+        let (outer, inner) = (grid(0), grid(3));
+        let smooth = smooth(curve, 10f64.powf(rng.random_range(0.0..3.0)));
+        let (run, anchor) = (
+            rng.random_range(16..70),
+            rng.random_bool(0.5).then_some(inner),
+        );
+        let wanted = Wanted {
+            scale: rng.random_bool(0.7),
+            zero_point: false,
+            k: false,
+        };
+        for rule in [
+            Rule::Hard,
+            Rule::Straight,
+            Rule::Surrogate(smooth),
+            Rule::Soft(smooth),
+        ] {
+            let results = |isa, one_loop| {
+                let op = FakeQuant {
+                    isa,
+                    one_loop,
+                    rule,
+                    levels: [-3.0, 3.0].map(T::of),
+                    run,
+                    grid: outer,
+                    anchor,
+                };
+                let by = op.backward(&x[offset..], &grad[offset..], wanted);
+                [op.forward(&x[offset..]), by.x, by.scale].map(|values| bits(&values))
+            };
+            assert_eq!(
+                results(isa, true),
+                results(Isa::available()[0], false),
+                "{isa:?}, {rule:?}, {len} in runs of {run}"
+            );
         }
     }
 }

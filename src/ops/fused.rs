@@ -6,7 +6,8 @@ use super::data::{Lane, like, with_slices};
 use super::fake_quant::Quantization;
 use super::record::if_tracked;
 use crate::kernel::Isa;
-use crate::kernel::fake_quant::{FakeQuant, Grid, Rule, Wanted};
+use crate::kernel::fake_quant::{FakeQuant, Rule, Wanted};
+use crate::kernel::grid::Grid;
 
 /// The quantization of one CPU tensor.
 pub(super) struct Fused {
@@ -65,6 +66,7 @@ impl Fused {
         with_slices(tensors, |[x, scale, zero, inner_scale, inner_zero]| {
             let kernel = FakeQuant {
                 isa: Isa::best(),
+                one_loop: Isa::best().suits_long_loops(),
                 rule: self.rule,
                 levels: self.spec.levels.map(|level| T::of(level.into())),
                 run: self.spec.run,
