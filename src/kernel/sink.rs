@@ -124,6 +124,18 @@ impl<'a, T: Copy> Sink<'a, T> {
     }
 }
 
+/// The length that all inputs and columns must share, and where each column starts.
+#[inline(always)]
+fn lined_up<S, T, const N: usize, const M: usize>(
+    inputs: [&[S]; N],
+    columns: [&mut [MaybeUninit<T>]; M],
+) -> (usize, [*mut T; M]) {
+    let len = inputs[0].len();
+    assert!(inputs.iter().all(|input| input.len() == len));
+    assert!(columns.iter().all(|column| column.len() == len));
+    (len, columns.map(|column| column.as_mut_ptr().cast()))
+}
+
 /// Writes all of `columns`, row by row.
 #[inline(always)]
 fn fill<'a, S: Copy, T: Copy, const N: usize, const M: usize>(
@@ -132,17 +144,14 @@ fn fill<'a, S: Copy, T: Copy, const N: usize, const M: usize>(
     columns: [&'a mut [MaybeUninit<T>]; M],
     formula: impl Fn([S; N]) -> [T; M],
 ) -> [&'a [T]; M] {
-    let len = inputs[0].len();
-    assert!(inputs.iter().all(|input| input.len() == len));
-    assert!(columns.iter().all(|column| column.len() == len));
-    let starts = columns.map(|column| column.as_mut_ptr().cast::<T>());
+    let (len, starts) = lined_up(inputs, columns);
     isa.run(
         #[inline(always)]
         move || {
             // Local copies cannot alias the output, so their loads leave the loop.
             let (inputs, starts, formula) = (inputs, starts, formula);
             for i in 0..len {
-                // SAFETY: every input has `len` elements, as asserted above.
+                // SAFETY: every input has `len` elements, as `lined_up` asserted.
                 let row = std::array::from_fn(|n| unsafe { *inputs[n].get_unchecked(i) });
                 for (start, value) in starts.into_iter().zip(formula(row)) {
                     // SAFETY: so has every column.
@@ -165,10 +174,7 @@ fn fill_runs<'a, T: Copy, E: Copy, const N: usize, const M: usize>(
     entry: impl Fn(usize) -> E,
     formula: impl Fn(E, [T; N]) -> [T; M],
 ) -> [&'a [T]; M] {
-    let len = inputs[0].len();
-    assert!(inputs.iter().all(|input| input.len() == len));
-    assert!(columns.iter().all(|column| column.len() == len));
-    let starts = columns.map(|column| column.as_mut_ptr().cast::<T>());
+    let (len, starts) = lined_up(inputs, columns);
     isa.run(
         #[inline(always)]
         move || {
