@@ -10,9 +10,10 @@ mod ops;
 mod quant;
 mod train;
 
-pub use kernel::curve::Curve;
-pub use ops::fake_quant::{Rounding, fake_quantize};
+pub use kernel::curve::definition::Curve;
+pub use ops::fake_quant::fake_quantize;
 pub use ops::round::{SmoothRound, round_normalized, round_sigmoid, round_ste};
+pub use ops::rounding::Rounding;
 pub use quant::{
     Calibration, Config, Granularity, LayerSummary, Method, Precision, Qat, Quantizer, Scaling,
     Scheme, Summary, Weight,

@@ -6,7 +6,8 @@ use candle_core::{Error, Result, bail};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::container::{self, Container, Entry};
+use super::container;
+use super::container::{Container, Entry};
 use crate::error::Locate;
 
 const KEY: &str = "candle_qat";

@@ -9,12 +9,16 @@ use serde::{Deserialize, Serialize};
 
 use super::bits::{pack, unpack};
 use super::container::{Container, Entry, require_finite};
-use super::manifest::{self, Manifest};
+use super::manifest;
+use super::manifest::Manifest;
 use crate::error::{Locate, listing};
 use crate::ops::data::to_vec;
-use crate::ops::fake_quant::Grid;
-use crate::quant::{Codes, Start, Zero};
-use crate::{Config, Qat, Rounding, Scheme};
+use crate::ops::quantization::Grid;
+use crate::ops::rounding::Rounding;
+use crate::quant::codes::Codes;
+use crate::quant::config::Config;
+use crate::quant::qat::{Qat, Start};
+use crate::quant::scheme::{Scheme, Zero};
 
 #[derive(Serialize, Deserialize)]
 struct Description {

@@ -4,7 +4,7 @@ use candle_core::{Result, Tensor, bail};
 
 use super::model::SLAB_TOKENS;
 use super::{Model, Text};
-use crate::kernel::threads;
+use crate::kernel::simd::threads;
 use crate::ops::data::to_vec;
 use crate::ops::linear::linear;
 

@@ -4,7 +4,9 @@ use candle_core::{Module, Result, Tensor};
 use candle_nn::{Init, VarBuilder};
 
 use crate::error::Locate;
-use crate::{Qat, Quantizer, Weight};
+use crate::quant::qat::Qat;
+use crate::quant::quantizer::Quantizer;
+use crate::quant::weight::Weight;
 
 /// An input quantizer, a weight and a bias. Public in name only, for the sealed `Foldable`.
 #[derive(Clone, Debug)]

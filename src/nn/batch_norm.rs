@@ -4,9 +4,10 @@ use candle_core::{Module, ModuleT, Result, Tensor};
 use candle_nn::{BatchNorm, BatchNormConfig, VarBuilder};
 
 use super::affine::Affine;
-use super::{Conv1d, Conv2d, Linear};
-use crate::Qat;
+use super::conv::{Conv1d, Conv2d};
+use super::linear::Linear;
 use crate::error::Locate;
+use crate::quant::qat::Qat;
 
 mod sealed {
     pub trait Sealed {

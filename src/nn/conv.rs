@@ -4,8 +4,8 @@ use candle_core::{Module, Result, Tensor, bail};
 use candle_nn::{Conv1dConfig, Conv2dConfig, VarBuilder};
 
 use super::affine::Affine;
-use crate::Qat;
 use crate::ops::conv::conv;
+use crate::quant::qat::Qat;
 
 /// A quantized convolution of `[batch, channels, length]`. Made by [`Qat::conv1d`].
 #[derive(Clone, Debug)]

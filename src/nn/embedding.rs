@@ -3,10 +3,11 @@
 use candle_core::{Module, Result, Tensor};
 use candle_nn::{Init, VarBuilder};
 
-use super::Linear;
 use super::affine::Affine;
+use super::linear::Linear;
 use crate::error::Locate;
-use crate::{Qat, Weight};
+use crate::quant::qat::Qat;
+use crate::quant::weight::Weight;
 
 /// A quantized embedding, in which each row is a channel. Made by [`Qat::embedding`].
 #[derive(Clone, Debug)]

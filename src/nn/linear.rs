@@ -4,9 +4,9 @@ use candle_core::{Module, Result, Tensor};
 use candle_nn::VarBuilder;
 
 use super::affine::Affine;
-use crate::Qat;
 use crate::error::Locate;
 use crate::ops::linear::{linear, quantized_linear};
+use crate::quant::qat::Qat;
 
 /// A quantized linear layer. Made by [`Qat::linear`].
 ///

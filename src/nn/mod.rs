@@ -2,12 +2,12 @@
 //!
 //! The layers are made by [`Qat`](crate::Qat), with the arguments of their `candle_nn` namesakes.
 
-mod affine;
-mod batch_norm;
-mod conv;
-mod embedding;
-mod linear;
-mod norm;
+pub(crate) mod affine;
+pub(crate) mod batch_norm;
+pub(crate) mod conv;
+pub(crate) mod embedding;
+pub(crate) mod linear;
+pub(crate) mod norm;
 
 pub use batch_norm::{Foldable, WithBatchNorm};
 pub use conv::{Conv1d, Conv2d};

@@ -3,7 +3,7 @@
 use candle_core::{DType, Result, Tensor, Var};
 
 use super::data::{fusable, with_mut, with_slices};
-use crate::kernel::adam::{FAINTEST, Limits, Step, VARIANCE_FLOOR};
+use crate::kernel::layer::adam::{FAINTEST, Limits, Step, VARIANCE_FLOOR};
 
 /// Updates a weight and its two `f32` moments.
 pub(crate) fn update(

@@ -8,7 +8,7 @@ use candle_nn::Conv2dConfig;
 
 use super::data::{fusable, like, with_slices};
 use super::record::{if_tracked, record};
-use crate::kernel::conv::{Axis, Conv, MaxPool};
+use crate::kernel::layer::conv::{Axis, Conv, MaxPool};
 
 /// A convolution over one or two axes, as the rank of `weight` says.
 pub(crate) fn conv(

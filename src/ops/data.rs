@@ -9,7 +9,9 @@ use candle_core::{
 };
 use half::{bf16, f16};
 
-use crate::kernel::{Isa, Real, pointwise};
+use crate::kernel::simd::elementwise;
+use crate::kernel::simd::isa::Isa;
+use crate::kernel::simd::lanes::Real;
 
 /// A type that kernels compute in.
 pub(super) trait Lane: Real + WithDType {}
@@ -76,7 +78,7 @@ fn convert<S: Copy + Sync, T: Copy + Send>(
     data: &[S],
     cast: impl Fn(S) -> T + Sync + Copy,
 ) -> Vec<T> {
-    pointwise::map(
+    elementwise::map(
         Isa::best(),
         [data],
         #[inline(always)]
@@ -132,7 +134,7 @@ pub(crate) fn to_vec(tensor: &Tensor) -> Result<Vec<f32>> {
 /// Whether a float tensor on any device is free of NaN and infinities.
 pub(crate) fn is_finite(tensor: &Tensor) -> Result<bool> {
     if tensor.device().is_cpu() {
-        return with_slices([tensor], |[data]| pointwise::all_finite(data));
+        return with_slices([tensor], |[data]| elementwise::all_finite(data));
     }
     let finite = tensor.detach().abs()?.lt(f64::INFINITY)?;
     Ok(tensor.elem_count() == 0 || finite.min_all()?.to_scalar::<u8>()? == 1)

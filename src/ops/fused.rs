@@ -3,11 +3,11 @@
 use candle_core::{Result, Tensor};
 
 use super::data::{Lane, like, with_slices};
-use super::fake_quant::Quantization;
+use super::quantization::Quantization;
 use super::record::if_tracked;
-use crate::kernel::Isa;
-use crate::kernel::fake_quant::{FakeQuant, Rule, Wanted};
-use crate::kernel::grid::Grid;
+use crate::kernel::quantize::fake_quant::{FakeQuant, Rule, Wanted};
+use crate::kernel::quantize::grid::Grid;
+use crate::kernel::simd::isa::Isa;
 
 /// The quantization of one CPU tensor.
 pub(super) struct Fused {

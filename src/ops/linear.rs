@@ -3,11 +3,11 @@
 use candle_core::{CpuStorage, Module, Result, Shape, Tensor, bail};
 
 use super::data::{fusable, like, with_slices};
-use super::fake_quant::Quantization;
 use super::fused::Fused;
+use super::quantization::Quantization;
 use super::record::{if_tracked, record};
-use crate::kernel::matmul::{Matrix, product};
-use crate::kernel::pointwise::add_up;
+use crate::kernel::layer::matmul::{Matrix, product};
+use crate::kernel::layer::rowwise::add_up;
 
 /// With these features candle's matmul is the vendor's, which is the one to use.
 const VENDOR_BLAS: bool = cfg!(any(feature = "mkl", feature = "accelerate"));

@@ -6,8 +6,10 @@ pub(crate) mod data;
 pub(crate) mod fake_quant;
 mod fused;
 pub(crate) mod linear;
+pub(crate) mod quantization;
 mod record;
 pub(crate) mod round;
+pub(crate) mod rounding;
 pub(crate) mod transformer;
 mod twin;
 

@@ -1,12 +1,14 @@
 //! The rounding functions.
 
-use candle_core::{DType, Device, Result, Tensor, bail};
+use candle_core::{Device, Result, Tensor, bail};
 
 use super::data::{Lane, in_lanes, like, require_float, store, with_slices};
 use super::record::{if_tracked, record};
+use super::rounding::{scalar, smooth};
 use super::twin;
-use crate::kernel::curve::{Curve, Smooth};
-use crate::kernel::{Isa, round};
+use crate::kernel::curve::definition::{Curve, Smooth};
+use crate::kernel::quantize::round;
+use crate::kernel::simd::isa::Isa;
 
 const MAX_NEIGHBOURS: usize = 1024;
 
@@ -138,33 +140,6 @@ impl SmoothRound {
             tensor,
         ))
     }
-}
-
-/// A curve whose sharpness has been checked.
-pub(super) fn smooth(curve: Curve, k: f64) -> Result<Smooth> {
-    if k.is_nan() || k <= 0.0 {
-        bail!("smooth rounding: the sharpness k must be positive, but is {k}")
-    }
-    Ok(Smooth {
-        curve,
-        k,
-        neighbours: None,
-    })
-}
-
-pub(super) fn scalar(k: &Tensor) -> Result<f64> {
-    require_float("smooth rounding", "k", k)?;
-    if k.elem_count() != 1 {
-        bail!(
-            "smooth rounding: k must be a scalar, but has shape {:?}",
-            k.dims()
-        )
-    }
-    k.detach()
-        .to_device(&Device::Cpu)?
-        .to_dtype(DType::F64)?
-        .reshape(())?
-        .to_scalar()
 }
 
 fn fused<T: Lane>(x: &Tensor, smooth: Smooth, k: Option<&Tensor>) -> Result<Tensor> {

@@ -3,11 +3,12 @@
 use candle_core::{DType, Device, Result, Tensor, Var};
 use candle_nn::{Conv2dConfig, Init};
 
-use super::fake_quant::{Grid, Quantization, Rounding};
+use super::quantization::{Grid, Quantization};
+use super::rounding::Rounding;
 use super::{adam, conv, linear, round, transformer, twin};
-use crate::kernel::adam::{Limits, Step};
-use crate::kernel::conv::Axis;
-use crate::kernel::curve::{Curve, Smooth};
+use crate::kernel::curve::definition::{Curve, Smooth};
+use crate::kernel::layer::adam::{Limits, Step};
+use crate::kernel::layer::conv::Axis;
 
 fn random(shape: &[usize], seed: u64) -> Tensor {
     let init = Init::Randn {
@@ -94,7 +95,7 @@ fn rounding_twins_agree() -> Result<()> {
                     &x,
                     Smooth {
                         curve,
-                        k: round::scalar(&tensor)?,
+                        k: super::rounding::scalar(&tensor)?,
                         neighbours,
                     },
                     Some(&tensor),

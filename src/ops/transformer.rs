@@ -4,9 +4,9 @@ use candle_core::{CpuStorage, D, Result, Tensor, bail};
 
 use super::data::{fusable, like, with_slices};
 use super::record::{if_tracked, record};
-use crate::kernel::pointwise;
+use crate::kernel::layer::rowwise;
 #[cfg(feature = "llm")]
-use crate::kernel::{attention::Attention, swiglu};
+use crate::kernel::layer::{attention::Attention, swiglu};
 
 fn same_shape(y: Vec<f32>, x: &Tensor) -> (CpuStorage, candle_core::Shape) {
     (CpuStorage::F32(y), x.shape().clone())
@@ -23,16 +23,14 @@ pub(crate) fn rms_norm(x: &Tensor, weight: &Tensor, eps: f32) -> Result<Tensor> 
     if !fusable(&[x, weight]) {
         return candle_nn::ops::rms_norm_slow(x, &weight.to_dtype(x.dtype())?, eps);
     }
-    let y = with_slices([x, weight], |[x, weight]| {
-        pointwise::rms_norm(x, weight, eps)
-    })?;
+    let y = with_slices([x, weight], |[x, weight]| rowwise::rms_norm(x, weight, eps))?;
     record(
         "rms-norm",
         [x, weight],
         same_shape(y, x),
         move |[x, weight], grad| {
             let [by_x, by_weight] = with_slices([x, weight, grad], |[x, w, grad]| {
-                pointwise::rms_norm_backward(x, w, eps, grad)
+                rowwise::rms_norm_backward(x, w, eps, grad)
             })?;
             Ok([
                 if_tracked(x, || Ok(like(by_x, x)))?,
@@ -82,7 +80,7 @@ fn rotate(x: &Tensor, [cos, sin]: [&Tensor; 2], positions: usize, heads: usize) 
     );
     let turn = move |x: &Tensor, direction: f32| {
         with_slices([x, &cos, &sin], |[x, cos, sin]| {
-            pointwise::rope(x, [cos, sin], [heads, half], direction)
+            rowwise::rope(x, [cos, sin], [heads, half], direction)
         })
     };
     let output = same_shape(turn(x, 1.0)?, x);

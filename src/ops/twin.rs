@@ -7,11 +7,12 @@ use std::f64::consts::TAU;
 
 use candle_core::{DType, Result, Tensor};
 
-use super::fake_quant::{Grid, Quantization};
-use crate::kernel::Real;
-use crate::kernel::curve::{CROSSOVER, Curve, Smooth};
-use crate::kernel::fake_quant::Rule;
-use crate::kernel::fourier::Harmonic;
+use super::quantization::{Grid, Quantization};
+use crate::kernel::curve::definition::{Curve, Smooth};
+use crate::kernel::curve::exact::CROSSOVER;
+use crate::kernel::curve::fourier_series::Harmonic;
+use crate::kernel::quantize::fake_quant::Rule;
+use crate::kernel::simd::lanes::Real;
 
 fn working_dtype(x: &Tensor) -> DType {
     if x.dtype() == DType::F64 {

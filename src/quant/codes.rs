@@ -2,7 +2,7 @@
 
 use candle_core::{Device, Result, Tensor};
 
-use super::{Scheme, Zero};
+use super::scheme::{Scheme, Zero};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Codes {

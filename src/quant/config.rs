@@ -3,9 +3,9 @@
 use candle_core::{Result, bail};
 use serde::{Deserialize, Serialize};
 
-use super::Scheme;
-use crate::Rounding;
+use super::scheme::Scheme;
 use crate::error::listing;
+use crate::ops::rounding::Rounding;
 
 /// How a model's quantizers round while it trains.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

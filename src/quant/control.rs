@@ -2,7 +2,7 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use crate::Rounding;
+use crate::ops::rounding::Rounding;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Phase {

@@ -2,8 +2,9 @@
 
 use candle_core::{Result, bail};
 
-use super::{Calibration, Scheme, Zero};
-use crate::kernel::{search, threads};
+use super::scheme::{Calibration, Scheme, Zero};
+use crate::kernel::quantize::search;
+use crate::kernel::simd::threads;
 
 /// A scale and its zero point.
 pub(super) type Entry = [f32; 2];

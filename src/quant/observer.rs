@@ -5,7 +5,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::fit::{Entry, extremes, fit, fit_range};
-use super::{Calibration, Scheme};
+use super::scheme::{Calibration, Scheme};
 
 /// Percentiles and errors are estimated from an even sample of this many values.
 const SAMPLE: usize = 1 << 17;

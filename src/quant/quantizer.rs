@@ -8,11 +8,11 @@ use super::control::{Control, Phase, lock};
 use super::fit::{Entry, extremes, fit, fit_range};
 use super::observer::{Observer, blend};
 use super::scales::{Role, Scales, grid_of};
-use super::{Scaling, Scheme};
-use crate::Rounding;
+use super::scheme::{Scaling, Scheme};
 use crate::error::Locate;
 use crate::ops::data::{is_finite, to_vec};
-use crate::ops::fake_quant::Quantization;
+use crate::ops::quantization::Quantization;
+use crate::ops::rounding::Rounding;
 
 /// Beyond this sharpness an activation uses the straight-through estimator. A steep curve would
 /// pass the gradient of only the few values near a boundary, greatly magnified.

@@ -3,9 +3,9 @@
 use candle_core::{DType, Device, Result, Tensor, Var};
 
 use super::fit::Entry;
-use super::{Scaling, Scheme, Zero};
-use crate::Rounding;
-use crate::ops::fake_quant::{Grid, Quantization};
+use super::scheme::{Scaling, Scheme, Zero};
+use crate::ops::quantization::{Grid, Quantization};
+use crate::ops::rounding::Rounding;
 
 /// A learned scale stays within `exp(±10)` times its calibrated value, whatever the optimizer does.
 const SCALE_REACH: f32 = 10.0;

@@ -5,12 +5,14 @@ use std::fmt;
 use candle_core::{Result, Tensor};
 
 use super::control::lock;
+use super::qat::Qat;
 use super::quantizer::Activation;
-use super::{Qat, Scheme, Weight};
-use crate::Rounding;
+use super::scheme::Scheme;
+use super::weight::Weight;
 use crate::error::Locate;
 use crate::ops::data::to_vec;
-use crate::ops::fake_quant::Quantization;
+use crate::ops::quantization::Quantization;
+use crate::ops::rounding::Rounding;
 
 /// One weight or activation in a [`Summary`].
 #[derive(Clone, Debug)]

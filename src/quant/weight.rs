@@ -4,15 +4,16 @@ use std::sync::{Arc, Mutex};
 
 use candle_core::{Result, Tensor, Var, bail};
 
+use super::codes::Codes;
 use super::control::{Control, Phase, lock};
 use super::fit::{Entry, fit};
 use super::scales::{Scales, grid_of};
-use super::{Codes, Scaling, Scheme, Zero};
-use crate::Rounding;
+use super::scheme::{Scaling, Scheme, Zero};
 use crate::error::Locate;
-use crate::kernel::adam::Limits;
+use crate::kernel::layer::adam::Limits;
 use crate::ops::data::{is_finite, to_vec};
-use crate::ops::fake_quant::Quantization;
+use crate::ops::quantization::Quantization;
+use crate::ops::rounding::Rounding;
 
 /// Latent weights are kept this far, in grid steps, inside the outer levels: one that rounding
 /// error put outside would get no gradient to bring it back.

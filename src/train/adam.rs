@@ -7,7 +7,7 @@ use candle_core::{DType, Device, Result, Tensor, Var, bail};
 use candle_nn::{Optimizer, ParamsAdamW};
 
 use crate::error::listing;
-use crate::kernel::adam::{Limits, Step};
+use crate::kernel::layer::adam::{Limits, Step};
 use crate::ops::adam::update;
 use crate::ops::data::is_finite;
 

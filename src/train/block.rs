@@ -2,8 +2,10 @@
 
 use candle_core::{Module, Result, Tensor, bail};
 
-use super::{Batches, Schedule, Trainer};
-use crate::Qat;
+use super::schedule::Schedule;
+use super::seeded::Batches;
+use super::trainer::Trainer;
+use crate::quant::qat::Qat;
 
 /// Calibration looks at this many batches.
 const CALIBRATION_BATCHES: usize = 8;

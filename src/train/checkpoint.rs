@@ -6,13 +6,15 @@ use std::path::Path;
 use candle_core::{Result, Var, bail};
 use serde::{Deserialize, Serialize};
 
-use super::{Schedule, Trainer};
-use crate::Config;
+use super::schedule::Schedule;
+use super::trainer::Trainer;
 use crate::error::{Locate, listing};
 use crate::export::container::{Container, Entry, require_finite};
-use crate::export::manifest::{self, Manifest};
-use crate::ops::fake_quant::Grid;
-use crate::quant::Role;
+use crate::export::manifest;
+use crate::export::manifest::Manifest;
+use crate::ops::quantization::Grid;
+use crate::quant::config::Config;
+use crate::quant::scales::Role;
 
 #[derive(Serialize, Deserialize)]
 struct Progress {

@@ -1,13 +1,13 @@
 //! Annealing, the optimizer, checkpoints, the gradient check and block-wise tuning.
 
-mod adam;
-mod block;
-mod checkpoint;
-mod gradients;
-mod loss;
-mod schedule;
-mod seeded;
-mod trainer;
+pub(crate) mod adam;
+pub(crate) mod block;
+pub(crate) mod checkpoint;
+pub(crate) mod gradients;
+pub(crate) mod loss;
+pub(crate) mod schedule;
+pub(crate) mod seeded;
+pub(crate) mod trainer;
 
 pub use adam::{Adam, ParamGroup};
 pub use block::BlockTuner;

@@ -5,7 +5,9 @@ use std::f64::consts::PI;
 use candle_core::{Result, bail};
 use serde::{Deserialize, Serialize};
 
-use crate::{Method, Qat, Rounding};
+use crate::ops::rounding::Rounding;
+use crate::quant::config::Method;
+use crate::quant::qat::Qat;
 
 /// Rate times final k. With much less, weights settle on the boundaries and imitate fractions,
 /// which hard rounding then takes away.

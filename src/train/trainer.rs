@@ -3,10 +3,12 @@
 use candle_core::{Result, Tensor, bail};
 use candle_nn::ParamsAdamW;
 
-use super::{Adam, ParamGroup, Schedule, check_gradients};
-use crate::Qat;
+use super::adam::{Adam, ParamGroup};
+use super::gradients::check_gradients;
+use super::schedule::Schedule;
 use crate::ops::data::is_finite;
-use crate::quant::Role;
+use crate::quant::qat::Qat;
+use crate::quant::scales::Role;
 
 /// Trains a prepared model along a [`Schedule`].
 ///

@@ -6,8 +6,8 @@ use candle_core::quantized::{GgmlDType, ggml_file};
 use candle_core::{Device, Error, Result, Tensor, bail};
 use half::f16;
 
-use crate::quant::Codes;
-use crate::{Granularity, Precision, Scheme};
+use crate::quant::codes::Codes;
+use crate::quant::scheme::{Granularity, Precision, Scheme};
 
 /// The types that candle can decode, with their numbers in a file.
 const TYPES: [(u32, GgmlDType); 13] = [

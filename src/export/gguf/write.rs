@@ -6,8 +6,9 @@ use std::path::Path;
 use candle_core::quantized::GgmlDType;
 use candle_core::{Result, bail};
 
-use super::{ALIGNMENT_KEY, DEFAULT_ALIGNMENT, MAGIC, Value, blocks};
 use crate::export::atomic;
+use crate::export::gguf::value::Value;
+use crate::export::gguf::{ALIGNMENT_KEY, DEFAULT_ALIGNMENT, MAGIC, blocks};
 
 /// A tensor whose bytes are made only when its turn comes.
 pub(crate) struct Outgoing<'a> {

@@ -7,11 +7,12 @@ use candle_nn::{Init, VarBuilder};
 
 use super::{Origin, Qat, Shared, Start};
 use crate::error::Locate;
+use crate::quant::config::{Config, Method};
 use crate::quant::control::{Control, lock};
-use crate::quant::quantizer::Activation;
+use crate::quant::quantizer::{Activation, Quantizer};
+use crate::quant::scheme::{Scaling, Scheme};
 use crate::quant::store::Tracking;
-use crate::quant::weight::Latent;
-use crate::quant::{Config, Method, Quantizer, Scaling, Scheme, Weight};
+use crate::quant::weight::{Latent, Weight};
 
 impl Qat {
     /// Builds a model with `build`, which gets this handle and a `VarBuilder` to make its layers

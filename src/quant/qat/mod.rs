@@ -9,11 +9,13 @@ use std::sync::{Arc, Mutex};
 
 use candle_core::Result;
 
+use super::config::Config;
 use super::control::{Control, Phase, lock};
+use super::quantizer::Quantizer;
 use super::store::Store;
-use super::{Config, Quantizer, Weight};
-use crate::Rounding;
+use super::weight::Weight;
 use crate::error::Locate;
+use crate::ops::rounding::Rounding;
 use origin::Origin;
 
 /// Builds a model's quantized layers, and then controls them all. Clones share one model.

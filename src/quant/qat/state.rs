@@ -6,11 +6,11 @@ use std::sync::Arc;
 use candle_core::{Result, Tensor, Var};
 
 use super::{Qat, Start};
-use crate::quant::Role;
+use crate::quant::config::Config;
 use crate::quant::control::lock;
 use crate::quant::quantizer::Activation;
-use crate::quant::weight::Latent;
-use crate::{Config, Weight};
+use crate::quant::scales::Role;
+use crate::quant::weight::{Latent, Weight};
 
 impl Qat {
     /// The variables to give an optimizer: weights, biases and learned scales, sorted by name.

@@ -1,8 +1,8 @@
 //! The paper's sums over the M nearest integers, counted from the nearest one, in `f64`.
 
-use super::Real;
-use super::curve::Curve;
+use super::definition::Curve;
 use super::formula::Series;
+use crate::kernel::simd::lanes::Real;
 
 #[derive(Clone, Copy)]
 pub(super) struct Window {

@@ -1,8 +1,8 @@
 //! Convolution as a matrix product with unfolded patches, and max pooling.
 
 use super::matmul::{Matrix, Write, multiply};
-use super::pointwise::{add_up, row_sums};
-use super::threads;
+use super::rowwise::{add_up, row_sums};
+use crate::kernel::simd::threads;
 
 /// Images in one task. Fixed, so that the weight's gradient is summed in one order.
 const IMAGES: usize = 8;

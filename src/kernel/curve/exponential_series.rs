@@ -7,9 +7,8 @@
 
 use std::f64::consts::LOG2_E;
 
-use super::Real;
 use super::formula::{Series, pinned};
-use super::real::polynomial;
+use crate::kernel::simd::lanes::{Real, polynomial};
 
 /// A polynomial whose coefficients depend on k.
 #[derive(Clone, Copy)]

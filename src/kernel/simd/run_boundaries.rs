@@ -4,7 +4,7 @@ use std::ops::Range;
 
 /// Cuts a range of elements where its runs end, and gives the length and the entry of each piece.
 #[derive(Clone, Copy)]
-pub(super) struct Runs {
+pub(in crate::kernel) struct Runs {
     left: usize,
     until_end: usize,
     run: usize,
@@ -14,7 +14,7 @@ pub(super) struct Runs {
 
 impl Runs {
     /// Element `i` has entry `i / run % entries`.
-    pub(super) fn new(range: Range<usize>, run: usize, entries: usize) -> Self {
+    pub(in crate::kernel) fn new(range: Range<usize>, run: usize, entries: usize) -> Self {
         Self {
             left: range.len(),
             until_end: run - range.start % run,

@@ -1,6 +1,7 @@
 //! The inner loop of the search for a grid with the least error.
 
-use super::{Isa, Real};
+use crate::kernel::simd::isa::Isa;
+use crate::kernel::simd::lanes::Real;
 
 /// Candidates that are tried side by side, one in each vector lane.
 const ABREAST: usize = 16;

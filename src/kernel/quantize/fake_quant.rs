@@ -2,13 +2,15 @@
 
 use std::ops::Range;
 
-use super::curve::Smooth;
-use super::formula::{Exact, Passes, ScaleTerm, Step};
+use super::gradient_sums::{Part, Terms};
 use super::grid::{Clamp, Entry, Grid, Grids};
-use super::part::{Part, Terms};
-use super::runs::Runs;
-use super::sink::{BLOCK, Scratch, Sink, TILE, build, pieces};
-use super::{Isa, Real};
+use super::passes::{AsExact, AsPasses, Exact, Passes, ScaleTerm};
+use crate::kernel::curve::definition::Smooth;
+use crate::kernel::curve::formula::Step;
+use crate::kernel::simd::isa::Isa;
+use crate::kernel::simd::lanes::Real;
+use crate::kernel::simd::run_boundaries::Runs;
+use crate::kernel::simd::tiles::{BLOCK, Scratch, Sink, TILE, build, pieces};
 
 /// What stands in for rounding in each direction.
 #[derive(Clone, Copy, Debug)]
@@ -64,7 +66,7 @@ struct Tile<'a, T> {
 impl<T: Real> FakeQuant<'_, T> {
     pub(crate) fn forward(&self, x: &[T]) -> Vec<T> {
         let plan = match self.rule {
-            Rule::Soft(smooth) => smooth.for_values::<T>(),
+            Rule::Soft(smooth) => smooth.for_values::<T, _>(AsPasses),
             _ => Box::new(Step(T::ZERO)),
         };
         let clamp = self.clamp();
@@ -92,9 +94,10 @@ impl<T: Real> FakeQuant<'_, T> {
 
     pub(crate) fn backward(&self, x: &[T], grad: &[T], wanted: Wanted) -> Gradients<T> {
         let (plan, exact) = match self.rule {
-            Rule::Soft(smooth) | Rule::Surrogate(smooth) => {
-                (smooth.for_slopes::<T>(), wanted.k.then(|| smooth.series()))
-            }
+            Rule::Soft(smooth) | Rule::Surrogate(smooth) => (
+                smooth.for_slopes::<T, _>(AsPasses),
+                wanted.k.then(|| smooth.series::<T, _>(AsExact)),
+            ),
             Rule::Straight | Rule::Hard => (Box::new(Step(T::ONE)) as _, None),
         };
         let count = self.grid.scale.len();

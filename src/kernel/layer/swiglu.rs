@@ -2,8 +2,9 @@
 
 use std::f32::consts::LOG2_E;
 
-use super::pointwise::map;
-use super::{Isa, Real};
+use crate::kernel::simd::elementwise::map;
+use crate::kernel::simd::isa::Isa;
+use crate::kernel::simd::lanes::Real;
 
 /// `exp(x)`, held between about 1e-17 and 1e17. NaN is not kept.
 #[inline(always)]

@@ -3,10 +3,12 @@
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::curve::{Curve, Smooth};
 use super::fake_quant::{FakeQuant, Rule, Wanted};
 use super::grid::Grid;
-use super::{Isa, Real, round};
+use super::round;
+use crate::kernel::curve::definition::{Curve, Smooth};
+use crate::kernel::simd::isa::Isa;
+use crate::kernel::simd::lanes::Real;
 
 const CURVES: [Curve; 2] = [Curve::Sigmoid, Curve::Normalized];
 
@@ -116,7 +118,7 @@ everywhere! {
 
 fn reference<T: Real>(isa: Isa, curve: Curve, _: &mut ChaCha8Rng) {
     let name = format!("{curve:?}").to_lowercase();
-    let rows: Vec<_> = include_str!("../../tests/data/values.csv")
+    let rows: Vec<_> = include_str!("../../../tests/data/values.csv")
         .lines()
         .filter_map(|line| line.strip_prefix(&name))
         .collect();

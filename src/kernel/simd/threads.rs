@@ -8,7 +8,7 @@ use std::sync::{Mutex, PoisonError};
 /// Elements in one task of an element-wise kernel. A tensor this small stays on its thread.
 pub(crate) const CHUNK: usize = 1 << 15;
 
-pub(super) fn count() -> usize {
+pub(in crate::kernel) fn count() -> usize {
     candle_core::utils::barrier_pool().n_workers() + 1
 }
 

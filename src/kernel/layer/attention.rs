@@ -1,9 +1,10 @@
 //! Causal grouped-query attention. The backward pass computes the probabilities again.
 
 use super::matmul::{Matrix, Write, multiply};
-use super::real::{LANES, dot, sum};
 use super::swiglu::exp;
-use super::{Isa, Real, threads};
+use crate::kernel::simd::isa::Isa;
+use crate::kernel::simd::lanes::{LANES, Real, dot, sum};
+use crate::kernel::simd::threads;
 
 /// Queries that are scored together. A band skips the keys that lie wholly in its future.
 const BAND: usize = 64;

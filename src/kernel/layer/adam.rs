@@ -1,6 +1,8 @@
 //! One pass that updates Adam's moments and the weights.
 
-use super::{Isa, Real, threads};
+use crate::kernel::simd::isa::Isa;
+use crate::kernel::simd::lanes::Real;
+use crate::kernel::simd::threads;
 
 /// A gradient below this counts as zero: its square would be a denormal.
 pub(crate) const FAINTEST: f32 = 1e-17;

@@ -60,7 +60,7 @@ impl Isa {
     /// Runs `body` with this set enabled. Mark it, and all it calls, `#[inline(always)]`:
     /// what is not inlined is compiled for the baseline processor.
     #[inline(always)]
-    pub(super) fn run<R>(self, body: impl FnOnce() -> R) -> R {
+    pub(in crate::kernel) fn run<R>(self, body: impl FnOnce() -> R) -> R {
         match self.0 {
             Level::Portable => portable(body),
             // SAFETY: `available` makes this level only after detecting AVX2 and FMA.

@@ -7,26 +7,27 @@
 use std::mem::MaybeUninit;
 use std::ops::Range;
 
-use super::runs::Runs;
-use super::{Isa, threads};
+use super::isa::Isa;
+use super::run_boundaries::Runs;
+use super::threads;
 
 /// Elements that go through all the passes together.
-pub(super) const TILE: usize = 1024;
+pub(in crate::kernel) const TILE: usize = 1024;
 /// Elements of a run that are computed at once. Shorter runs go one element at a time.
-pub(super) const BLOCK: usize = 16;
+pub(in crate::kernel) const BLOCK: usize = 16;
 /// The most columns that a tile needs: for all the gradients of short runs with an anchor.
 const COLUMNS: usize = 16;
 
 /// Room for the intermediate columns of one tile.
 #[repr(align(64))]
-pub(super) struct Scratch<T>([MaybeUninit<T>; COLUMNS * TILE]);
+pub(in crate::kernel) struct Scratch<T>([MaybeUninit<T>; COLUMNS * TILE]);
 
 impl<T: Copy> Scratch<T> {
-    pub(super) fn new() -> Self {
+    pub(in crate::kernel) fn new() -> Self {
         Self([MaybeUninit::uninit(); COLUMNS * TILE])
     }
 
-    pub(super) fn sink(&mut self, isa: Isa) -> Sink<'_, T> {
+    pub(in crate::kernel) fn sink(&mut self, isa: Isa) -> Sink<'_, T> {
         Sink {
             rest: &mut self.0,
             isa,
@@ -35,7 +36,7 @@ impl<T: Copy> Scratch<T> {
 }
 
 /// Uninitialized memory that is filled from the front. All before `rest` has been written.
-pub(super) struct Sink<'a, T> {
+pub(in crate::kernel) struct Sink<'a, T> {
     rest: &'a mut [MaybeUninit<T>],
     isa: Isa,
 }
@@ -43,7 +44,7 @@ pub(super) struct Sink<'a, T> {
 impl<'a, T: Copy> Sink<'a, T> {
     /// Appends `M` columns, computed row by row from `N` equally long ones.
     #[inline(always)]
-    pub(super) fn map<S: Copy, const N: usize, const M: usize>(
+    pub(in crate::kernel) fn map<S: Copy, const N: usize, const M: usize>(
         &mut self,
         inputs: [&[S]; N],
         formula: impl Fn([S; N]) -> [T; M],
@@ -54,7 +55,7 @@ impl<'a, T: Copy> Sink<'a, T> {
 
     /// The same, with one column for this sink and one for `other`.
     #[inline(always)]
-    pub(super) fn fork<'b, const N: usize>(
+    pub(in crate::kernel) fn fork<'b, const N: usize>(
         &mut self,
         other: &mut Sink<'b, T>,
         inputs: [&[T]; N],
@@ -70,7 +71,7 @@ impl<'a, T: Copy> Sink<'a, T> {
     /// As [`map`](Self::map), for a formula that also needs something of each run. `runs` must
     /// be as long as the inputs.
     #[inline(always)]
-    pub(super) fn map_runs<E: Copy, const N: usize, const M: usize>(
+    pub(in crate::kernel) fn map_runs<E: Copy, const N: usize, const M: usize>(
         &mut self,
         inputs: [&[T]; N],
         runs: Runs,
@@ -83,7 +84,7 @@ impl<'a, T: Copy> Sink<'a, T> {
 
     /// The same, with one column for this sink and one for `other`.
     #[inline(always)]
-    pub(super) fn fork_runs<'b, E: Copy, const N: usize>(
+    pub(in crate::kernel) fn fork_runs<'b, E: Copy, const N: usize>(
         &mut self,
         other: &mut Sink<'b, T>,
         inputs: [&[T]; N],
@@ -99,7 +100,7 @@ impl<'a, T: Copy> Sink<'a, T> {
     }
 
     /// Appends, for each element of `runs`, its entry of `values`. `len` is their number.
-    pub(super) fn spread(&mut self, values: &[T], runs: Runs, len: usize) -> &'a [T] {
+    pub(in crate::kernel) fn spread(&mut self, values: &[T], runs: Runs, len: usize) -> &'a [T] {
         let slots = self.take(len);
         let mut rest = &mut *slots;
         self.isa.run(
@@ -235,7 +236,7 @@ unsafe fn block<T: Copy, E: Copy, const N: usize, const M: usize, const W: usize
 
 /// Makes a vector of `len` elements on all threads. `fill` must append the elements of the range
 /// it is given; what it returns is collected in order. The ranges depend on `len` alone.
-pub(super) fn build<T: Copy + Send, R: Send>(
+pub(in crate::kernel) fn build<T: Copy + Send, R: Send>(
     isa: Isa,
     len: usize,
     fill: impl Fn(Range<usize>, &mut Sink<T>) -> R + Sync,
@@ -260,7 +261,10 @@ pub(super) fn build<T: Copy + Send, R: Send>(
 }
 
 /// Cuts a range into pieces of `size`, and a shorter last one.
-pub(super) fn pieces(range: Range<usize>, size: usize) -> impl Iterator<Item = Range<usize>> {
+pub(in crate::kernel) fn pieces(
+    range: Range<usize>,
+    size: usize,
+) -> impl Iterator<Item = Range<usize>> {
     let end = range.end;
     range
         .step_by(size)

@@ -164,7 +164,7 @@ impl Real for f64 {
 
 /// `c[0] + c[1] x + c[2] x² + ...`
 #[inline(always)]
-pub(super) fn polynomial<T: Real>(c: &[T], x: T) -> T {
+pub(in crate::kernel) fn polynomial<T: Real>(c: &[T], x: T) -> T {
     let Some((&last, rest)) = c.split_last() else {
         return T::ZERO;
     };
@@ -176,10 +176,10 @@ pub(super) fn polynomial<T: Real>(c: &[T], x: T) -> T {
 }
 
 /// Independent running sums in a reduction. Fixed, so that no result depends on the vector width.
-pub(super) const LANES: usize = 8;
+pub(in crate::kernel) const LANES: usize = 8;
 
 /// The most terms of a gradient that are summed apart from its total.
-pub(super) const SPAN: usize = 512;
+pub(in crate::kernel) const SPAN: usize = 512;
 
 /// For each of `M` outputs, the sum of `term` over the rows of `N` equally long columns.
 #[inline(always)]
@@ -187,7 +187,7 @@ pub(super) const SPAN: usize = 512;
     clippy::needless_range_loop,
     reason = "the index runs along every column at once"
 )]
-pub(super) fn reduce<T: Real, const N: usize, const M: usize>(
+pub(in crate::kernel) fn reduce<T: Real, const N: usize, const M: usize>(
     columns: [&[T]; N],
     term: impl Fn([T; N]) -> [T; M],
 ) -> [T; M] {
@@ -219,11 +219,11 @@ pub(super) fn reduce<T: Real, const N: usize, const M: usize>(
 }
 
 #[inline(always)]
-pub(super) fn sum<T: Real>(values: &[T]) -> T {
+pub(in crate::kernel) fn sum<T: Real>(values: &[T]) -> T {
     reduce([values], |row| row)[0]
 }
 
 #[inline(always)]
-pub(super) fn dot<T: Real>(a: &[T], b: &[T]) -> T {
+pub(in crate::kernel) fn dot<T: Real>(a: &[T], b: &[T]) -> T {
     reduce([a, b], |[a, b]| [a * b])[0]
 }

@@ -7,11 +7,10 @@
 use std::cell::Cell;
 use std::f64::consts::PI;
 
-use super::curve::{Curve, Smooth};
-use super::formula::{Formula, Passes};
-use super::real::{dot, polynomial};
-use super::sink::Scratch;
-use super::{Isa, Real};
+use super::definition::{Curve, Smooth};
+use super::formula::{Formula, Periodic, Series, TakesFormula, TakesSeries};
+use crate::kernel::simd::isa::Isa;
+use crate::kernel::simd::lanes::{Real, dot, polynomial};
 
 /// The highest degree of Q. That of P is one less.
 const DEGREE: usize = 6;
@@ -146,44 +145,69 @@ impl Samples<'_> {
     }
 }
 
-/// The lowest degree that holds, and its coefficients.
-fn fit(smooth: Smooth) -> Option<(usize, Coefficients)> {
-    let a: [f64; NODES] =
-        std::array::from_fn(|i| 0.5 * (0.5 * PI * i as f64 / (NODES - 1) as f64).sin());
-    let (exact, mut scratch) = (smooth.series::<f64>(), Scratch::new());
-    let sink = &mut scratch.sink(Isa::best());
-    let samples = Samples {
-        k: smooth.k,
-        a: &a,
-        values: exact.values(&a, sink),
-        slopes: exact.slopes([&a, &[1.0; NODES]], sink),
-    };
-    (3..=DEGREE)
-        .map(|degree| (degree, samples.fit(degree)))
-        .find(|&(_, coefficients)| samples.agree_with(coefficients))
+/// Takes the values and the slopes of a series at the nodes.
+struct AtNodes<'a>(&'a [f64; NODES]);
+
+impl TakesSeries<f64> for AtNodes<'_> {
+    type Output = [[f64; NODES]; 2];
+
+    fn series<S: Series<f64>>(self, series: Periodic<S>) -> Self::Output {
+        let [mut values, mut slopes] = [[0.0; NODES]; 2];
+        Isa::best().run(
+            #[inline(always)]
+            || {
+                for ((value, slope), &a) in values.iter_mut().zip(&mut slopes).zip(self.0) {
+                    (*value, *slope) = (series.value(a), series.with_slope(a)[1]);
+                }
+            },
+        );
+        [values, slopes]
+    }
 }
 
-/// A fitted formula, if one holds.
-pub(super) fn plan<T: Real>(smooth: Smooth) -> Option<Box<dyn Passes<T>>> {
-    type Memo = (Curve, f64, Option<(usize, Coefficients)>);
-    thread_local! {
-        /// A fit takes microseconds, and all the layers of a step ask for the same one.
-        static LAST: Cell<Option<Memo>> = const { Cell::new(None) };
+/// The lowest degree that holds, and its coefficients.
+#[derive(Clone, Copy)]
+pub(super) struct Fit(usize, Coefficients);
+
+impl Fit {
+    fn new(smooth: Smooth) -> Option<Self> {
+        let a: [f64; NODES] =
+            std::array::from_fn(|i| 0.5 * (0.5 * PI * i as f64 / (NODES - 1) as f64).sin());
+        let [values, slopes] = &smooth.series(AtNodes(&a));
+        let samples = Samples {
+            k: smooth.k,
+            a: &a,
+            values,
+            slopes,
+        };
+        (3..=DEGREE)
+            .map(|degree| Self(degree, samples.fit(degree)))
+            .find(|fit| samples.agree_with(fit.1))
     }
-    if size_of::<T>() != size_of::<f32>() || smooth.neighbours.is_some() {
-        return None;
-    }
-    let known = LAST
-        .get()
-        .filter(|&(curve, k, _)| (curve, k) == (smooth.curve, smooth.k));
-    let memo = known.unwrap_or_else(|| (smooth.curve, smooth.k, fit(smooth)));
-    LAST.set(Some(memo));
-    memo.2.map(|(degree, c)| -> Box<dyn Passes<T>> {
-        match degree {
-            3 => Box::new(Ratio::<T, 3>::new(c)),
-            4 => Box::new(Ratio::<T, 4>::new(c)),
-            5 => Box::new(Ratio::<T, 5>::new(c)),
-            _ => Box::new(Ratio::<T, DEGREE>::new(c)),
+
+    /// A fit, if one holds in `T`.
+    pub(super) fn find<T: Real>(smooth: Smooth) -> Option<Self> {
+        thread_local! {
+            /// A fit takes microseconds, and all the layers of a step ask for the same one.
+            static LAST: Cell<Option<(Curve, f64, Option<Fit>)>> = const { Cell::new(None) };
         }
-    })
+        if size_of::<T>() != size_of::<f32>() || smooth.neighbours.is_some() {
+            return None;
+        }
+        let known = LAST
+            .get()
+            .filter(|&(curve, k, _)| (curve, k) == (smooth.curve, smooth.k));
+        let memo = known.unwrap_or_else(|| (smooth.curve, smooth.k, Self::new(smooth)));
+        LAST.set(Some(memo));
+        memo.2
+    }
+
+    pub(super) fn give<T: Real, U: TakesFormula<T>>(self, user: U) -> U::Output {
+        match self {
+            Self(3, c) => user.formula(Ratio::<T, 3>::new(c)),
+            Self(4, c) => user.formula(Ratio::<T, 4>::new(c)),
+            Self(5, c) => user.formula(Ratio::<T, 5>::new(c)),
+            Self(_, c) => user.formula(Ratio::<T, DEGREE>::new(c)),
+        }
+    }
 }

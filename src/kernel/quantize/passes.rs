@@ -1,81 +1,10 @@
-//! What stands in for rounding, as a function of one element and as passes over a tile.
+//! A rounding formula as passes over a tile.
 
-use super::Real;
 use super::grid::{Clamp, Grids};
-use super::runs::Runs;
-use super::sink::Sink;
-
-/// A rounding of any `x`. NaN gives NaN, and an infinity itself.
-pub(super) trait Formula<T>: Copy + Send + Sync + 'static {
-    fn value(&self, x: T) -> T;
-    /// The value and the slope, which share most of their work.
-    fn with_slope(&self, x: T) -> [T; 2];
-}
-
-/// A curve on `[0, 1/2]`. Oddness and `f(x + 1) = f(x) + 1` give the rest.
-pub(super) trait Series<T>: Copy + Send + Sync + 'static {
-    /// Whether an `a` of NaN, which an infinite `x` leaves, acts as 0 without further care.
-    const TAKES_NAN: bool = false;
-
-    fn value(&self, a: T) -> T;
-    /// The value and its derivatives by `a` and by k. What a caller drops is not computed.
-    fn derivatives(&self, a: T) -> [T; 3];
-}
-
-/// Both curves lie between 0 and `a`. Saying so makes them exact at the integers.
-#[inline(always)]
-pub(super) fn pinned<T: Real>(value: T, a: T) -> T {
-    value.at_least(T::ZERO).at_most(a)
-}
-
-/// A series, continued to all `x`.
-#[derive(Clone, Copy)]
-pub(super) struct Periodic<S>(pub(super) S);
-
-/// The nearest integer, the remainder and its size. An infinity counts as an integer.
-#[inline(always)]
-fn split<T: Real, S: Series<T>>(x: T) -> (T, T, T) {
-    let n = x.nearest();
-    let (r, a) = (x - n, (x - n).abs());
-    (n, r, if S::TAKES_NAN { a } else { a.at_least(T::ZERO) })
-}
-
-impl<T: Real, S: Series<T>> Formula<T> for Periodic<S> {
-    #[inline(always)]
-    fn value(&self, x: T) -> T {
-        let (n, r, a) = split::<T, S>(x);
-        n + self.0.value(a).flipped_by(r)
-    }
-
-    #[inline(always)]
-    fn with_slope(&self, x: T) -> [T; 2] {
-        let (n, r, a) = split::<T, S>(x);
-        let [value, slope, _] = self.0.derivatives(a);
-        [n + value.flipped_by(r), if x.is_nan() { x } else { slope }]
-    }
-}
-
-/// Hard rounding, with a constant in place of its slope.
-#[derive(Clone, Copy)]
-pub(super) struct Step<T>(pub(super) T);
-
-/// Adding zero turns -0 into the 0 that an integer code stands for.
-#[inline(always)]
-fn code<T: Real>(x: T) -> T {
-    x.nearest() + T::ZERO
-}
-
-impl<T: Real> Formula<T> for Step<T> {
-    #[inline(always)]
-    fn value(&self, x: T) -> T {
-        code(x)
-    }
-
-    #[inline(always)]
-    fn with_slope(&self, x: T) -> [T; 2] {
-        [code(x), self.0]
-    }
-}
+use crate::kernel::curve::formula::{Formula, Periodic, Series, TakesFormula, TakesSeries};
+use crate::kernel::simd::lanes::Real;
+use crate::kernel::simd::run_boundaries::Runs;
+use crate::kernel::simd::tiles::Sink;
 
 /// How the gradient of a scale is made up.
 #[derive(Clone, Copy)]
@@ -218,15 +147,39 @@ pub(super) trait Exact<T>: Passes<T> {
 
 impl<T: Real, S: Series<T>> Exact<T> for Periodic<S> {
     fn by_k<'a>(&self, x: &[T], out: &mut Sink<'a, T>) -> &'a [T] {
-        let series = self.0;
+        let series = *self;
         out.map(
             [x],
             #[inline(always)]
-            move |[x]| {
-                let (_, r, a) = split::<T, S>(x);
-                let by_k = series.derivatives(a)[2].flipped_by(r);
-                [if x.is_nan() { x } else { by_k }]
-            },
+            move |[x]| [series.by_k(x)],
         )[0]
+    }
+}
+
+/// Makes [`Passes`] of the formula that is chosen.
+pub(super) struct AsPasses;
+
+impl<T: Real> TakesSeries<T> for AsPasses {
+    type Output = Box<dyn Passes<T>>;
+
+    fn series<S: Series<T>>(self, series: Periodic<S>) -> Self::Output {
+        Box::new(series)
+    }
+}
+
+impl<T: Real> TakesFormula<T> for AsPasses {
+    fn formula<F: Formula<T>>(self, formula: F) -> Self::Output {
+        Box::new(formula)
+    }
+}
+
+/// Makes [`Exact`] passes of the series that is chosen.
+pub(super) struct AsExact;
+
+impl<T: Real> TakesSeries<T> for AsExact {
+    type Output = Box<dyn Exact<T>>;
+
+    fn series<S: Series<T>>(self, series: Periodic<S>) -> Self::Output {
+        Box::new(series)
     }
 }

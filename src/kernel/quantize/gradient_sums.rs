@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use super::real::{SPAN, dot, sum};
-use super::runs::Runs;
-use super::sink::pieces;
-use super::{Isa, Real};
+use crate::kernel::simd::isa::Isa;
+use crate::kernel::simd::lanes::{Real, SPAN, dot, sum};
+use crate::kernel::simd::run_boundaries::Runs;
+use crate::kernel::simd::tiles::pieces;
 
 /// A tile's terms of the gradients that are wanted.
 pub(super) struct Terms<'a, T> {

@@ -1,36 +1,7 @@
-//! Element-wise and row-wise kernels of the layers around a quantizer.
+//! Kernels that take a row at a time: norms, rope and sums.
 
-use super::real::{dot, reduce, sum};
-use super::sink::build;
-use super::{Isa, threads};
-
-/// Applies `formula` to equally long slices, on all threads.
-pub(crate) fn map<S: Copy + Sync, T: Copy + Send, const N: usize>(
-    isa: Isa,
-    inputs: [&[S]; N],
-    formula: impl Fn([S; N]) -> T + Sync + Copy,
-) -> Vec<T> {
-    let (out, _) = build(isa, inputs[0].len(), |range, out| {
-        out.map(
-            inputs.map(|input| &input[range.clone()]),
-            #[inline(always)]
-            move |row| [formula(row)],
-        );
-    });
-    out
-}
-
-pub(crate) fn all_finite(x: &[f32]) -> bool {
-    let finite = |chunk: &[f32]| {
-        Isa::best().run(
-            #[inline(always)]
-            || chunk.iter().fold(true, |all, x| all & x.is_finite()),
-        )
-    };
-    threads::map(x.chunks(4 * threads::CHUNK), finite)
-        .into_iter()
-        .all(|finite| finite)
-}
+use crate::kernel::simd::lanes::{dot, reduce, sum};
+use crate::kernel::simd::threads;
 
 /// Fills a copy of `x`'s shape, a task of whole rows at a time.
 fn by_rows<R: Send>(

@@ -1,13 +1,15 @@
 //! Rounding of whole slices.
 
-use super::curve::Smooth;
-use super::real::{SPAN, dot};
-use super::sink::{Scratch, build, pieces};
-use super::{Isa, Real};
+use super::passes::{AsExact, AsPasses};
+use crate::kernel::curve::definition::Smooth;
+use crate::kernel::simd::elementwise;
+use crate::kernel::simd::isa::Isa;
+use crate::kernel::simd::lanes::{Real, SPAN, dot};
+use crate::kernel::simd::tiles::{Scratch, build, pieces};
 
 /// To the nearest integer, ties to even.
 pub(crate) fn hard<T: Real>(isa: Isa, x: &[T]) -> Vec<T> {
-    super::pointwise::map(
+    elementwise::map(
         isa,
         [x],
         #[inline(always)]
@@ -16,7 +18,7 @@ pub(crate) fn hard<T: Real>(isa: Isa, x: &[T]) -> Vec<T> {
 }
 
 pub(crate) fn forward<T: Real>(isa: Isa, smooth: Smooth, x: &[T]) -> Vec<T> {
-    let plan = smooth.for_values::<T>();
+    let plan = smooth.for_values::<T, _>(AsPasses);
     let (y, _) = build(isa, x.len(), |range, out| {
         plan.values(&x[range], out);
     });
@@ -31,8 +33,8 @@ pub(crate) fn backward<T: Real>(
     wants_k: bool,
 ) -> (Vec<T>, f64) {
     let (plan, exact) = (
-        smooth.for_slopes::<T>(),
-        wants_k.then(|| smooth.series::<T>()),
+        smooth.for_slopes::<T, _>(AsPasses),
+        wants_k.then(|| smooth.series::<T, _>(AsExact)),
     );
     let (by_x, by_k) = build(isa, x.len(), |range, out| {
         plan.slopes([&x[range.clone()], &grad[range.clone()]], out);

@@ -1,6 +1,6 @@
 //! Where an element lies on its grid, and what of its gradient the clamp lets through.
 
-use super::Real;
+use crate::kernel::simd::lanes::Real;
 
 /// One scale, and perhaps a zero point, for each run of elements.
 #[derive(Clone, Copy)]

@@ -2,10 +2,9 @@
 
 use std::f64::consts::{PI, TAU};
 
-use super::Real;
-use super::curve::Curve;
+use super::definition::Curve;
 use super::formula::{Series, pinned};
-use super::real::polynomial;
+use crate::kernel::simd::lanes::{Real, polynomial};
 
 /// The coefficients of one harmonic, and their derivatives by k.
 #[derive(Clone, Copy, Default)]

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicPtr, Ordering};
 
-use super::threads;
+use crate::kernel::simd::threads;
 
 /// A strided view that lies within its slice.
 #[derive(Clone, Copy)]

@@ -5,7 +5,9 @@
 use super::adam::{Limits, Step};
 use super::conv::{Axis, Conv, MaxPool};
 use super::matmul::{Matrix, product};
-use super::{pointwise, search};
+use super::rowwise;
+use crate::kernel::quantize::search;
+use crate::kernel::simd::elementwise;
 
 /// Small whole numbers, whose sums and products are exact in any order.
 fn block(len: usize, offset: usize) -> Vec<f32> {
@@ -99,13 +101,13 @@ fn every_length_of_the_row_kernels() {
         };
         let mut state = [x.to_vec(), x.to_vec(), vec![1.0; x.len()]];
         step.apply(state.each_mut().map(Vec::as_mut_slice), x, Some(&limits));
-        assert!(pointwise::all_finite(x));
+        assert!(elementwise::all_finite(x));
         let candidates: Vec<_> = (0..len).map(|i| [1.0 + i as f32, 0.0]).collect();
         [
             state.concat(),
-            pointwise::rms_norm(x, weight, 1e-5),
-            pointwise::rms_norm_backward(x, weight, 1e-5, x).concat(),
-            pointwise::rope(x, [weight; 2], [1, len], 1.0),
+            rowwise::rms_norm(x, weight, 1e-5),
+            rowwise::rms_norm_backward(x, weight, 1e-5, x).concat(),
+            rowwise::rope(x, [weight; 2], [1, len], 1.0),
             search::least_error(weight, &x[len..], [-2.0, 1.0], &candidates).to_vec(),
         ]
         .concat()

@@ -2,8 +2,8 @@
 
 use std::f64::consts::LOG2_E;
 
-use super::Real;
 use super::formula::Series;
+use crate::kernel::simd::lanes::Real;
 
 /// `σ(-rate (1/2 - a))`, where the rate is k times the curve's steepness.
 #[derive(Clone, Copy)]

@@ -1,0 +1,13 @@
+//! Matrix products, convolution, attention, norms and Adam.
+
+pub(crate) mod adam;
+#[cfg(feature = "llm")]
+pub(crate) mod attention;
+pub(crate) mod conv;
+pub(crate) mod matmul;
+pub(crate) mod rowwise;
+#[cfg(feature = "llm")]
+pub(crate) mod swiglu;
+
+#[cfg(test)]
+mod tests;

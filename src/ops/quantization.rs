@@ -1,0 +1,98 @@
+//! What a fake quantization needs besides its input: the grid, the levels and the rounding.
+
+use candle_core::{Result, Shape, Tensor, bail};
+
+use super::data::{Lane, in_lanes, with_slices};
+use super::rounding::Rounding;
+use crate::kernel::quantize::fake_quant::Rule;
+
+/// Scales, and perhaps as many zero points.
+#[derive(Clone, Debug)]
+pub(crate) struct Grid {
+    pub(crate) scale: Tensor,
+    pub(crate) zero_point: Option<Tensor>,
+}
+
+impl Grid {
+    pub(crate) fn map(&self, change: impl Fn(&Tensor) -> Result<Tensor>) -> Result<Self> {
+        let zero_point = self.zero_point.as_ref().map(&change).transpose()?;
+        Ok(Self {
+            scale: change(&self.scale)?,
+            zero_point,
+        })
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        fn first_bad<T: Lane>(values: &Tensor, zero_is_bad: bool) -> Result<Option<f64>> {
+            let bad = |x: T| !x.wide().is_finite() | (zero_is_bad & (x == T::ZERO));
+            with_slices(
+                [&values.detach().to_device(&candle_core::Device::Cpu)?],
+                |[values]| {
+                    // The first scan has no early exit, so it vectorizes.
+                    let any = values.iter().fold(false, |any, &x| any | bad(x));
+                    any.then(|| values.iter().find(|&&x| bad(x)))
+                        .flatten()
+                        .map(|x| x.wide())
+                },
+            )
+        }
+        if let Some(scale) = in_lanes!(self.scale.dtype(), first_bad(&self.scale, true))? {
+            bail!("a scale is {scale}; scales must be finite and not zero")
+        }
+        let Some(zero) = &self.zero_point else {
+            return Ok(());
+        };
+        match in_lanes!(zero.dtype(), first_bad(zero, false))? {
+            Some(zero) => bail!("a zero point is {zero}; zero points must be finite"),
+            None => Ok(()),
+        }
+    }
+
+    /// Expands to every axis of `shape` from the first to the last that the grid varies along.
+    /// Element `i` then uses entry `i / run % entries`; returns that run.
+    pub(super) fn tile(&self, shape: &Shape) -> Result<(Self, usize)> {
+        let dims = shape.dims();
+        let varies = |axis: &usize| {
+            let along = |t: &Tensor| {
+                (axis + t.rank())
+                    .checked_sub(dims.len())
+                    .is_some_and(|a| t.dims()[a] != 1)
+            };
+            along(&self.scale) || self.zero_point.as_ref().is_some_and(along)
+        };
+        let first = (0..dims.len()).find(varies).unwrap_or(0);
+        let end = (0..dims.len()).rfind(varies).map_or(0, |last| last + 1);
+        let kept = |axis| {
+            if (first..end).contains(&axis) {
+                dims[axis]
+            } else {
+                1
+            }
+        };
+        let target = Shape::from((0..dims.len()).map(kept).collect::<Vec<_>>());
+        let grid = self.map(|t| match t.elem_count() == target.elem_count() {
+            true => Ok(t.clone()),
+            false => t.broadcast_as(&target),
+        })?;
+        Ok((grid, dims[end..].iter().product::<usize>().max(1)))
+    }
+}
+
+/// Fake quantization with one grid entry for each run of elements, so that groups need no reshape.
+#[derive(Clone)]
+pub(crate) struct Quantization {
+    pub(crate) grid: Grid,
+    /// A constant grid that takes the place of `grid` inside the rounding.
+    pub(crate) anchor: Option<Grid>,
+    pub(crate) run: usize,
+    pub(crate) levels: [i32; 2],
+    pub(crate) rounding: Rounding,
+    /// A learned sharpness that replaces the rounding's own.
+    pub(crate) k: Option<Tensor>,
+}
+
+impl Quantization {
+    pub(super) fn rule(&self) -> Result<Rule> {
+        self.rounding.rule(self.k.as_ref())
+    }
+}
