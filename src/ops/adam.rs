@@ -2,7 +2,7 @@
 
 use candle_core::{DType, Result, Tensor, Var};
 
-use super::data::{fusable, with_mut, with_slices};
+use super::data::{fusable, share_storage, with_mut, with_slices};
 use crate::kernel::layer::adam::{FAINTEST, Limits, Step, VARIANCE_FLOOR};
 
 /// Updates a weight and its two `f32` moments.
@@ -16,6 +16,11 @@ pub(crate) fn update(
     if !fusable(&[weight, grad]) {
         return twin(step, vars, grad, limits);
     }
+    // The gradient of `w² / 2`, for one, may be given as a view of the weight.
+    let grad = &match share_storage(weight, grad)? {
+        true => grad.force_contiguous()?,
+        false => grad.clone(),
+    };
     with_slices([grad], |[grad]| {
         with_mut(weight, |weight| {
             with_mut(mean, |mean| {

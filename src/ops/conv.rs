@@ -6,12 +6,24 @@
 use candle_core::{CpuStorage, Result, Tensor, bail};
 use candle_nn::Conv2dConfig;
 
-use super::data::{fusable, like, with_slices};
+use super::data::{fusable, in_one_dtype, like, with_slices};
 use super::record::{if_tracked, record};
 use crate::kernel::layer::conv::{Axis, Conv, MaxPool};
 
-/// A convolution over one or two axes, as the rank of `weight` says.
+/// A convolution over one or two axes, as the rank of `weight` says. The result has the dtype of
+/// `x`, whatever those of the others.
 pub(crate) fn conv(
+    x: &Tensor,
+    weight: &Tensor,
+    bias: Option<&Tensor>,
+    config: Conv2dConfig,
+) -> Result<Tensor> {
+    in_one_dtype(x, [weight], bias, |x, [weight], bias| {
+        convolve(x, weight, bias, config)
+    })
+}
+
+fn convolve(
     x: &Tensor,
     weight: &Tensor,
     bias: Option<&Tensor>,
@@ -71,9 +83,10 @@ pub(crate) fn conv(
     let y = with_slices(tensors, |[x, w, b]| kernel.forward(x, w, bias.map(|_| b)))?;
     let mut shape = vec![dims[0], filter[0]];
     shape.extend(axes[4 - dims.len()..].iter().map(Axis::output));
+    let needs_x = x.track_op() || weight.track_op();
     record(
         "conv",
-        tensors,
+        [if needs_x { x } else { &absent }, weight, tensors[2]],
         (CpuStorage::F32(y), shape.into()),
         move |[x, w, b], grad| {
             with_slices([x, w, grad], |[xs, ws, grad]| {
@@ -128,6 +141,10 @@ pub(super) fn conv_twin(
 /// Use it in place of candle's `max_pool2d`, whose gradient is too small by the window's area and
 /// is an error when windows overlap.
 pub fn max_pool2d(x: &Tensor, kernel: usize, stride: usize) -> Result<Tensor> {
+    in_one_dtype(x, [], None, |x, [], _| max_pool(x, kernel, stride))
+}
+
+fn max_pool(x: &Tensor, kernel: usize, stride: usize) -> Result<Tensor> {
     let (batch, channels, height, width) = x.dims4()?;
     let axes = [height, width].map(|input| Axis {
         input,

@@ -3,8 +3,9 @@
 use std::borrow::Cow;
 use std::cell::Cell;
 
+use candle_core::backend::BackendStorage;
 use candle_core::{
-    CpuStorage, DType, Device, InplaceOp1, Layout, Result, Shape, Storage, StorageRef, Tensor,
+    CpuStorage, CustomOp1, DType, Device, InplaceOp1, Layout, Result, Shape, Storage, Tensor,
     WithDType, bail,
 };
 use half::{bf16, f16};
@@ -45,33 +46,75 @@ pub(super) fn fusable(tensors: &[&Tensor]) -> bool {
         .all(|t| t.device().is_cpu() && t.dtype() == DType::F32 && t.elem_count() > 0)
 }
 
-/// A read lock on a CPU tensor.
-pub(super) struct Reader<'a>(StorageRef<'a>, &'a Layout);
+/// Runs a layer's `op` with `x` and its parameters in one dtype, and gives the result that of `x`.
+///
+/// The CPU computes half types in `f32`: candle lacks some ops for them there, and adds up their
+/// gradients in half precision.
+pub(super) fn in_one_dtype<const N: usize>(
+    x: &Tensor,
+    parameters: [&Tensor; N],
+    bias: Option<&Tensor>,
+    op: impl FnOnce(&Tensor, [&Tensor; N], Option<&Tensor>) -> Result<Tensor>,
+) -> Result<Tensor> {
+    let dtype = match x.dtype() {
+        DType::F16 | DType::BF16 if x.device().is_cpu() => DType::F32,
+        dtype => dtype,
+    };
+    let parameters = parameters.map(|tensor| tensor.to_dtype(dtype));
+    let parameters = parameters.into_iter().collect::<Result<Vec<_>>>()?;
+    let bias = bias.map(|bias| bias.to_dtype(dtype)).transpose()?;
+    let parameters = std::array::from_fn(|i| &parameters[i]);
+    op(&x.to_dtype(dtype)?, parameters, bias.as_ref())?.to_dtype(x.dtype())
+}
 
-impl<'a> Reader<'a> {
-    pub(super) fn new(tensor: &'a Tensor) -> Self {
-        let (storage, layout) = tensor.storage_and_layout();
-        Self(storage, layout)
-    }
-
-    /// The elements in row-major order, borrowed if they already lie that way in that type.
-    pub(super) fn get<T: Lane>(&self) -> Result<Cow<'_, [T]>> {
-        let Storage::Cpu(storage) = &*self.0 else {
-            bail!("the inputs of one op are on different devices; move them with to_device")
-        };
-        if let Ok(data) = T::cpu_storage_as_slice(storage) {
-            return Ok(gather(data, self.1));
+/// Calls `body` with the storage of a CPU tensor, under a read lock that this thread may hold
+/// already. candle takes such a lock for a custom op; that of `storage_and_layout` would wait
+/// behind a writer, which waits for the first lock.
+fn with_storage<R>(tensor: &Tensor, body: impl FnOnce(&CpuStorage) -> Result<R>) -> Result<R> {
+    struct Look<F>(Cell<Option<F>>);
+    impl<F: FnOnce(&CpuStorage)> CustomOp1 for Look<F> {
+        fn name(&self) -> &'static str {
+            "look"
         }
-        Ok(Cow::Owned(match storage {
-            CpuStorage::F32(data) => convert(&gather(data, self.1), |x| T::of(x.into())),
-            CpuStorage::F64(data) => convert(&gather(data, self.1), T::of),
-            CpuStorage::F16(data) => convert(&gather(data, self.1), |x| T::of(x.to_f32().into())),
-            CpuStorage::BF16(data) => convert(&gather(data, self.1), |x| {
-                T::of(f32::from_bits(u32::from(x.to_bits()) << 16).into())
-            }),
-            _ => bail!("expected a float tensor; convert it with to_dtype"),
-        }))
+
+        fn cpu_fwd(&self, storage: &CpuStorage, _: &Layout) -> Result<(CpuStorage, Shape)> {
+            if let Some(body) = self.0.take() {
+                body(storage);
+            }
+            Ok((CpuStorage::U8(Vec::new()), 0.into()))
+        }
     }
+    let mut result = None;
+    if tensor.device().is_cpu() {
+        let look = |storage: &CpuStorage| result = Some(body(storage));
+        tensor.apply_op1_no_bwd(&Look(Cell::new(Some(look))))?;
+    }
+    match result {
+        Some(result) => result,
+        None => bail!("the inputs of one op are on different devices; move them with to_device"),
+    }
+}
+
+/// Whether two CPU tensors are views of one storage.
+pub(super) fn share_storage(a: &Tensor, b: &Tensor) -> Result<bool> {
+    let address = |t| with_storage(t, |storage| Ok(std::ptr::from_ref(storage).addr()));
+    Ok(address(a)? == address(b)?)
+}
+
+/// The elements in row-major order, borrowed if they already lie that way in that type.
+fn elements<'a, T: Lane>(storage: &'a CpuStorage, layout: &Layout) -> Result<Cow<'a, [T]>> {
+    if storage.dtype() == T::DTYPE {
+        return Ok(gather(T::cpu_storage_as_slice(storage)?, layout));
+    }
+    Ok(Cow::Owned(match storage {
+        CpuStorage::F32(data) => convert(&gather(data, layout), |x| T::of(x.into())),
+        CpuStorage::F64(data) => convert(&gather(data, layout), T::of),
+        CpuStorage::F16(data) => convert(&gather(data, layout), |x| T::of(x.to_f32().into())),
+        CpuStorage::BF16(data) => convert(&gather(data, layout), |x| {
+            T::of(f32::from_bits(u32::from(x.to_bits()) << 16).into())
+        }),
+        _ => bail!("expected a float tensor; convert it with to_dtype"),
+    }))
 }
 
 fn convert<S: Copy + Sync, T: Copy + Send>(
@@ -111,17 +154,26 @@ fn gather<'a, T: Copy>(data: &'a [T], layout: &Layout) -> Cow<'a, [T]> {
     Cow::Owned(out)
 }
 
-/// Calls `body` with the elements of CPU tensors.
+/// Calls `body` with the elements of CPU tensors, which may share their storage.
 pub(super) fn with_slices<T: Lane, R, const N: usize>(
     tensors: [&Tensor; N],
     body: impl FnOnce([&[T]; N]) -> R,
 ) -> Result<R> {
-    let readers = tensors.map(Reader::new);
-    let data = readers
-        .iter()
-        .map(Reader::get)
-        .collect::<Result<Vec<_>>>()?;
-    Ok(body(std::array::from_fn(|i| &*data[i])))
+    fn hold<T: Lane, R, const N: usize>(
+        rest: &[&Tensor],
+        held: [&[T]; N],
+        body: impl FnOnce([&[T]; N]) -> R,
+    ) -> Result<R> {
+        let [tensor, later @ ..] = rest else {
+            return Ok(body(held));
+        };
+        with_storage(tensor, |storage| {
+            let (data, mut held) = (elements(storage, tensor.layout())?, held);
+            held[N - rest.len()] = &data;
+            hold(later, held, body)
+        })
+    }
+    hold(&tensors, [&[]; N], body)
 }
 
 /// The elements of a float tensor on any device, in row-major order.
@@ -178,7 +230,8 @@ pub(super) fn untracked(storage: CpuStorage, shape: Shape) -> Tensor {
     )
 }
 
-/// Calls `body` with the elements of a contiguous `f32` CPU tensor, to change them in place.
+/// Calls `body` with the elements of a contiguous `f32` CPU tensor, to change them in place. `body`
+/// must not read that storage in any other way.
 pub(super) fn with_mut(tensor: &Tensor, body: impl FnOnce(&mut [f32]) -> Result<()>) -> Result<()> {
     struct Edit<F>(Cell<Option<F>>);
     impl<F: FnOnce(&mut [f32]) -> Result<()>> InplaceOp1 for Edit<F> {

@@ -2,7 +2,7 @@
 
 use candle_core::{CpuStorage, Module, Result, Shape, Tensor, bail};
 
-use super::data::{fusable, like, with_slices};
+use super::data::{fusable, in_one_dtype, like, with_slices};
 use super::fused::Fused;
 use super::quantization::Quantization;
 use super::record::{if_tracked, record};
@@ -77,12 +77,21 @@ impl Product {
     }
 }
 
+/// The result has the dtype of `x`, whatever those of the others.
 pub(crate) fn linear(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
+    in_one_dtype(x, [weight], bias, |x, [weight], bias| {
+        plain(x, weight, bias)
+    })
+}
+
+fn plain(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
     let Some(plan) = Product::plan(x, weight, bias)? else {
         return twin(x, weight, bias);
     };
     let output = with_slices([weight], |[w]| plan.forward(x, w, bias))??;
     let absent = weight.detach();
+    let needs_x = x.track_op() || weight.track_op();
+    let x = if needs_x { x } else { &absent };
     let inputs = [x, weight, bias.unwrap_or(&absent)];
     record("linear", inputs, output, move |[x, w, b], grad| {
         with_slices([x, w, grad], |[xs, ws, grad]| {
@@ -100,12 +109,14 @@ pub(crate) fn quantized_linear(
     (spec, latent): (&Quantization, &Tensor),
     bias: Option<&Tensor>,
 ) -> Result<Tensor> {
-    let Some(plan) = Product::plan(x, latent, bias)? else {
-        return twin(x, &spec.apply(latent)?.to_dtype(x.dtype())?, bias);
+    let trains = latent.track_op() || spec.is_tracked();
+    let Some(plan) = Product::plan(x, latent, bias)?.filter(|_| trains) else {
+        return linear(x, &spec.apply(latent)?, bias);
     };
     let op = Fused::new(spec, latent)?;
     let weight = op.forward::<f32>()?;
     let output = plan.forward(x, &weight, bias)?;
+    let weight = if x.track_op() { weight } else { Vec::new() };
     let ([latent, scale, zero_point, k], absent) = (&op.inputs(), latent.detach());
     let inputs = [x, latent, scale, zero_point, k, bias.unwrap_or(&absent)];
     record(

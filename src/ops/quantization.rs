@@ -92,6 +92,12 @@ pub(crate) struct Quantization {
 }
 
 impl Quantization {
+    /// Whether the grid or the sharpness wants a gradient.
+    pub(super) fn is_tracked(&self) -> bool {
+        let inputs = [&self.grid.zero_point, &self.k].into_iter().flatten();
+        inputs.chain([&self.grid.scale]).any(Tensor::track_op)
+    }
+
     pub(super) fn rule(&self) -> Result<Rule> {
         self.rounding.rule(self.k.as_ref())
     }

@@ -1,8 +1,12 @@
 //! Each fused op against its twin in tensor ops, values and gradients.
 
+use std::sync::mpsc;
+use std::time::Duration;
+
 use candle_core::{DType, Device, Result, Tensor, Var};
 use candle_nn::{Conv2dConfig, Init};
 
+use super::data::with_slices;
 use super::quantization::{Grid, Quantization};
 use super::rounding::Rounding;
 use super::{adam, conv, linear, round, transformer, twin};
@@ -389,6 +393,119 @@ fn adam_twins_agree() -> Result<()> {
             .iter()
             .zip(&twin)
             .for_each(|(fused, twin)| assert_near(fused, twin, 1e-6, "adam"));
+    }
+    Ok(())
+}
+
+/// Fails, rather than hangs, if `body` deadlocks.
+fn finishes(body: impl FnOnce() -> Result<()> + Send + 'static) {
+    let (done, outcome) = mpsc::channel();
+    std::thread::spawn(move || done.send(body()));
+    let outcome = outcome.recv_timeout(Duration::from_secs(60));
+    outcome.expect("no deadlock").unwrap();
+}
+
+#[test]
+fn views_of_one_storage_are_read_while_a_writer_waits() {
+    finishes(|| {
+        let x = Var::new(&[1f32, 2.0, 3.0], &Device::Cpu)?;
+        let (view, alias, target) = (x.narrow(0, 1, 2)?, x.detach(), x.clone());
+        let new = x.zeros_like()?;
+        let (writer, seen) = with_slices([&x], |[_]: [&[f32]; 1]| {
+            let writer = std::thread::spawn(move || target.set(&new));
+            // Time for the writer to queue up behind the first lock.
+            std::thread::sleep(Duration::from_millis(200));
+            let seen = with_slices([&x, &view, &alias], |all: [&[f32]; 3]| all.concat());
+            (writer, seen)
+        })?;
+        assert_eq!(seen?, [1.0, 2.0, 3.0, 2.0, 3.0, 1.0, 2.0, 3.0]);
+        writer.join().unwrap()
+    });
+}
+
+#[test]
+fn adam_takes_a_gradient_that_is_a_view_of_the_weight() {
+    finishes(|| {
+        let step = Step {
+            betas: [0.9, 0.99],
+            rate: 0.3,
+            correction: 2.0,
+            epsilon: 1e-8,
+            keep: 1.0,
+        };
+        let start = || {
+            [
+                var(&[6], 1),
+                var(&[6], 2),
+                Var::from_tensor(&random(&[6], 3).abs().unwrap()).unwrap(),
+            ]
+        };
+        let (aliased, apart) = (start(), start());
+        adam::update(step, aliased.each_ref(), &aliased[0].detach(), None)?;
+        adam::update(step, apart.each_ref(), &random(&[6], 1), None)?;
+        assert_near(&aliased[0], &apart[0], 0.0, "adam");
+        Ok(())
+    });
+}
+
+#[test]
+fn every_layer_takes_every_float_dtype() -> Result<()> {
+    type Layer<'a> = &'a dyn Fn(&Tensor, &Tensor, &Tensor) -> Result<Tensor>;
+    let config = Conv2dConfig {
+        padding: 1,
+        stride: 2,
+        ..Default::default()
+    };
+    let tables = [random(&[30, 4], 4), random(&[30, 4], 5)];
+    let spec = Quantization {
+        grid: Grid {
+            scale: Tensor::new(&[0.25f32], &Device::Cpu)?,
+            zero_point: None,
+        },
+        anchor: None,
+        run: 64,
+        levels: [-8, 7],
+        rounding: Rounding::Ste,
+        k: None,
+    };
+    let convolve: Layer = &|x, w, b| conv::conv(x, w, Some(b), config);
+    // Enough rows that a sum kept in half precision would stall.
+    let layers: [(&str, &[usize], &[usize], Layer); 7] = [
+        ("linear", &[3000, 8], &[8, 8], &|x, w, b| {
+            linear::linear(x, w, Some(b))
+        }),
+        ("quantized", &[3000, 8], &[8, 8], &|x, w, b| {
+            linear::quantized_linear(x, (&spec, w), Some(b))
+        }),
+        ("conv1d", &[30, 3, 90], &[8, 3, 3], convolve),
+        ("conv2d", &[30, 3, 19, 20], &[8, 3, 3, 3], convolve),
+        ("pool", &[2, 3, 9, 8], &[1], &|x, _, _| {
+            conv::max_pool2d(x, 3, 2)
+        }),
+        ("norm", &[3000, 8], &[8], &|x, w, _| {
+            transformer::rms_norm(x, w, 1e-5)
+        }),
+        ("rope", &[2, 3, 20, 8], &[1], &|x, _, _| {
+            transformer::rope(x, &tables[0], &tables[1])
+        }),
+    ];
+    for (name, input, weight, layer) in layers {
+        for (dtype, tolerance) in [(DType::BF16, 8e-3), (DType::F16, 1e-3), (DType::F64, 1e-4)] {
+            let x = Var::from_tensor(&random(input, 1).to_dtype(dtype)?)?;
+            let (w, b) = (var(weight, 2), var(&[8], 3));
+            let found = layer(&x, &w, &b)?;
+            let expected = layer(&x.to_dtype(DType::F32)?, &w, &b)?;
+            let case = format!("{name} in {dtype:?}");
+            assert_eq!(found.dtype(), dtype, "{case}");
+            assert_near(&found, &expected, tolerance, &case);
+            let (found, expected) = (found.backward()?, expected.backward()?);
+            for var in [&x, &w, &b] {
+                assert_eq!(found.get(var).is_some(), expected.get(var).is_some());
+                if let (Some(found), Some(expected)) = (found.get(var), expected.get(var)) {
+                    assert_near(found, expected, tolerance, &case);
+                }
+            }
+        }
     }
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use candle_core::{CpuStorage, D, Result, Tensor, bail};
 
-use super::data::{fusable, like, with_slices};
+use super::data::{fusable, in_one_dtype, like, with_slices};
 use super::record::{if_tracked, record};
 use crate::kernel::layer::rowwise;
 #[cfg(feature = "llm")]
@@ -20,8 +20,14 @@ pub(crate) fn rms_norm(x: &Tensor, weight: &Tensor, eps: f32) -> Result<Tensor> 
             weight.elem_count()
         )
     }
+    in_one_dtype(x, [weight], None, |x, [weight], _| {
+        normalize(x, weight, eps)
+    })
+}
+
+fn normalize(x: &Tensor, weight: &Tensor, eps: f32) -> Result<Tensor> {
     if !fusable(&[x, weight]) {
-        return candle_nn::ops::rms_norm_slow(x, &weight.to_dtype(x.dtype())?, eps);
+        return candle_nn::ops::rms_norm_slow(x, weight, eps);
     }
     let y = with_slices([x, weight], |[x, weight]| rowwise::rms_norm(x, weight, eps))?;
     record(
@@ -54,10 +60,12 @@ pub fn rope(x: &Tensor, cos: &Tensor, sin: &Tensor) -> Result<Tensor> {
             sin.dims()
         )
     }
-    if !fusable(&[x, cos, sin]) || cos.track_op() || sin.track_op() {
-        return candle_nn::rotary_emb::rope_slow(x, cos, sin);
-    }
-    rotate(x, [cos, sin], positions, 1)
+    in_one_dtype(x, [cos, sin], None, |x, [cos, sin], _| {
+        match fusable(&[x, cos, sin]) && !cos.track_op() && !sin.track_op() {
+            true => rotate(x, [cos, sin], positions, 1),
+            false => candle_nn::rotary_emb::rope_slow(x, cos, sin),
+        }
+    })
 }
 
 /// [`rope`] on `[batch, positions, heads * size]`, the layout that a linear layer gives.

@@ -20,12 +20,15 @@ impl Smooth {
         }
     }
 
-    /// The same for slopes. Adam scales even the faintest gradient up to a whole step, so no slope
-    /// may drown in the error of a fit, as those near an integer would on a steep curve.
-    pub(in crate::kernel) fn for_slopes<T: Real, U: TakesFormula<T>>(self, user: U) -> U::Output {
-        match self.k * self.curve.steepness() <= GENTLE {
-            true => self.for_values(user),
-            false => self.series(user),
-        }
+    /// A fit that serves for slopes, if there is one. Adam scales even the faintest gradient up to
+    /// a whole step, so no slope may drown in the error of a fit, as those near an integer would on
+    /// a steep curve.
+    pub(in crate::kernel) fn fitted_slopes<T: Real, U: TakesFormula<T>>(
+        self,
+        user: U,
+    ) -> Option<U::Output> {
+        let gentle = self.k * self.curve.steepness() <= GENTLE;
+        let fit = gentle.then(|| Fit::find::<T>(self))??;
+        Some(fit.give(user))
     }
 }

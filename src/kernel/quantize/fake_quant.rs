@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::gradient_sums::{Part, Terms};
 use super::grid::{Clamp, Entry, Grid, Grids};
-use super::passes::{AsExact, AsPasses, Exact, Passes, ScaleTerm};
+use super::passes::{AsPasses, Derivatives, Exact, Passes, ScaleTerm};
 use crate::kernel::curve::definition::Smooth;
 use crate::kernel::curve::formula::Step;
 use crate::kernel::simd::isa::Isa;
@@ -93,13 +93,11 @@ impl<T: Real> FakeQuant<'_, T> {
     }
 
     pub(crate) fn backward(&self, x: &[T], grad: &[T], wanted: Wanted) -> Gradients<T> {
-        let (plan, exact) = match self.rule {
-            Rule::Soft(smooth) | Rule::Surrogate(smooth) => (
-                smooth.for_slopes::<T, _>(AsPasses),
-                wanted.k.then(|| smooth.series::<T, _>(AsExact)),
-            ),
-            Rule::Straight | Rule::Hard => (Box::new(Step(T::ONE)) as _, None),
+        let derivatives = match self.rule {
+            Rule::Soft(smooth) | Rule::Surrogate(smooth) => Derivatives::of(smooth, wanted.k),
+            Rule::Straight | Rule::Hard => Derivatives::straight(),
         };
+        let (plan, exact) = derivatives.passes(wanted.k);
         let count = self.grid.scale.len();
         let one_loop = self.one_loop && self.has_long_runs() && !wanted.zero_point && !wanted.k;
         let (by_x, parts) = build(self.isa, x.len(), |range, out| {
@@ -118,8 +116,7 @@ impl<T: Real> FakeQuant<'_, T> {
                     }
                 } else {
                     let tile = self.tile(range.clone(), &zeros, scratch);
-                    let plans = (&*plan, exact.as_deref());
-                    self.differentiate(plans, inputs, &tile, wanted, scratch, out)
+                    self.differentiate((plan, exact), inputs, &tile, wanted, scratch, out)
                 };
                 part.add(self.isa, range, terms);
             }

@@ -1,7 +1,8 @@
 //! A rounding formula as passes over a tile.
 
 use super::grid::{Clamp, Grids};
-use crate::kernel::curve::formula::{Formula, Periodic, Series, TakesFormula, TakesSeries};
+use crate::kernel::curve::definition::Smooth;
+use crate::kernel::curve::formula::{Formula, Periodic, Series, Step, TakesFormula, TakesSeries};
 use crate::kernel::simd::lanes::Real;
 use crate::kernel::simd::run_boundaries::Runs;
 use crate::kernel::simd::tiles::Sink;
@@ -174,12 +175,43 @@ impl<T: Real> TakesFormula<T> for AsPasses {
 }
 
 /// Makes [`Exact`] passes of the series that is chosen.
-pub(super) struct AsExact;
+struct AsExact;
 
 impl<T: Real> TakesSeries<T> for AsExact {
     type Output = Box<dyn Exact<T>>;
 
     fn series<S: Series<T>>(self, series: Periodic<S>) -> Self::Output {
         Box::new(series)
+    }
+}
+
+/// What a backward pass evaluates.
+pub(super) enum Derivatives<T> {
+    /// One series gives the slopes and the derivatives by k.
+    Series(Box<dyn Exact<T>>),
+    /// Something cheaper gives the slopes. The series is built only if k wants its gradient.
+    Shortcut(Box<dyn Passes<T>>, Option<Box<dyn Exact<T>>>),
+}
+
+impl<T: Real> Derivatives<T> {
+    pub(super) fn of(smooth: Smooth, wants_k: bool) -> Self {
+        let series = || smooth.series::<T, _>(AsExact);
+        match smooth.fitted_slopes::<T, _>(AsPasses) {
+            Some(fit) => Self::Shortcut(fit, wants_k.then(series)),
+            None => Self::Series(series()),
+        }
+    }
+
+    /// A slope of 1.
+    pub(super) fn straight() -> Self {
+        Self::Shortcut(Box::new(Step(T::ONE)), None)
+    }
+
+    /// The passes for the slopes, and those for k if it wants them and has any.
+    pub(super) fn passes(&self, wants_k: bool) -> (&dyn Passes<T>, Option<&dyn Exact<T>>) {
+        match self {
+            Self::Series(series) => (&**series, wants_k.then_some(&**series)),
+            Self::Shortcut(slopes, series) => (&**slopes, series.as_deref()),
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! Rounding of whole slices.
 
-use super::passes::{AsExact, AsPasses};
+use super::passes::{AsPasses, Derivatives};
 use crate::kernel::curve::definition::Smooth;
 use crate::kernel::simd::elementwise;
 use crate::kernel::simd::isa::Isa;
@@ -32,13 +32,11 @@ pub(crate) fn backward<T: Real>(
     [x, grad]: [&[T]; 2],
     wants_k: bool,
 ) -> (Vec<T>, f64) {
-    let (plan, exact) = (
-        smooth.for_slopes::<T, _>(AsPasses),
-        wants_k.then(|| smooth.series::<T, _>(AsExact)),
-    );
+    let derivatives = Derivatives::of(smooth, wants_k);
+    let (plan, exact) = derivatives.passes(wants_k);
     let (by_x, by_k) = build(isa, x.len(), |range, out| {
         plan.slopes([&x[range.clone()], &grad[range.clone()]], out);
-        let Some(exact) = &exact else { return 0.0 };
+        let Some(exact) = exact else { return 0.0 };
         let mut scratch = Scratch::new();
         pieces(range, SPAN)
             .map(|span| {
