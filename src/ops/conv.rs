@@ -23,12 +23,12 @@ pub(crate) fn conv(
     })
 }
 
-fn convolve(
-    x: &Tensor,
-    weight: &Tensor,
-    bias: Option<&Tensor>,
+/// The kernel for an input and filters of these shapes, and the shape of its result.
+pub(super) fn plan(
+    dims: &[usize],
+    filter: &[usize],
     config: Conv2dConfig,
-) -> Result<Tensor> {
+) -> Result<(Conv, Vec<usize>)> {
     let Conv2dConfig {
         padding,
         stride,
@@ -36,7 +36,9 @@ fn convolve(
         groups,
         ..
     } = config;
-    let (dims, filter) = (x.dims(), weight.dims());
+    if !(3..=4).contains(&filter.len()) || groups == 0 || !filter[0].is_multiple_of(groups) {
+        bail!("filters of shape {filter:?} do not make a convolution in {groups} groups")
+    }
     if dims.len() != filter.len() || dims[1] != filter[1] * groups {
         bail!(
             "the input has shape {dims:?}, but must have {} dimensions and {} channels",
@@ -69,20 +71,30 @@ fn convolve(
             &filter[2..]
         )
     }
-    let absent = weight.detach();
-    let tensors = [x, weight, bias.unwrap_or(&absent)];
-    if !fusable(&tensors) {
-        return conv_twin(x, weight, bias, config);
-    }
     let kernel = Conv {
         groups,
         inputs: filter[1],
         outputs: filter[0] / groups,
         axes,
     };
-    let y = with_slices(tensors, |[x, w, b]| kernel.forward(x, w, bias.map(|_| b)))?;
     let mut shape = vec![dims[0], filter[0]];
     shape.extend(axes[4 - dims.len()..].iter().map(Axis::output));
+    Ok((kernel, shape))
+}
+
+fn convolve(
+    x: &Tensor,
+    weight: &Tensor,
+    bias: Option<&Tensor>,
+    config: Conv2dConfig,
+) -> Result<Tensor> {
+    let (kernel, shape) = plan(x.dims(), weight.dims(), config)?;
+    let absent = weight.detach();
+    let tensors = [x, weight, bias.unwrap_or(&absent)];
+    if !fusable(&tensors) {
+        return conv_twin(x, weight, bias, config);
+    }
+    let y = with_slices(tensors, |[x, w, b]| kernel.forward(x, w, bias.map(|_| b)))?;
     let needs_x = x.track_op() || weight.track_op();
     record(
         "conv",

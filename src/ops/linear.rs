@@ -12,6 +12,16 @@ use crate::kernel::layer::rowwise::add_up;
 /// With these features candle's matmul is the vendor's, which is the one to use.
 const VENDOR_BLAS: bool = cfg!(any(feature = "mkl", feature = "accelerate"));
 
+pub(super) fn check_input(x: &Tensor, inputs: usize) -> Result<()> {
+    if x.dims().last() != Some(&inputs) {
+        bail!(
+            "the input has shape {:?}, but its last dimension must be {inputs}",
+            x.dims()
+        )
+    }
+    Ok(())
+}
+
 /// The sizes of one call.
 #[derive(Clone, Copy)]
 struct Product {
@@ -24,12 +34,7 @@ impl Product {
     /// `None` if the fused kernels do not apply.
     fn plan(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Result<Option<Self>> {
         let (outputs, inputs) = weight.dims2()?;
-        if x.dims().last() != Some(&inputs) {
-            bail!(
-                "the input has shape {:?}, but its last dimension must be {inputs}",
-                x.dims()
-            )
-        }
+        check_input(x, inputs)?;
         let fits = !VENDOR_BLAS && fusable(&[x, weight, bias.unwrap_or(weight)]);
         Ok(fits.then(|| Self {
             rows: x.elem_count() / inputs,

@@ -5,6 +5,8 @@ pub(crate) mod conv;
 pub(crate) mod data;
 pub(crate) mod fake_quant;
 mod fused;
+#[allow(dead_code)]
+pub(crate) mod integer;
 pub(crate) mod linear;
 pub(crate) mod quantization;
 mod record;

@@ -4,6 +4,7 @@ pub(crate) mod adam;
 #[cfg(feature = "llm")]
 pub(crate) mod attention;
 pub(crate) mod conv;
+pub(crate) mod integer;
 pub(crate) mod matmul;
 pub(crate) mod rowwise;
 #[cfg(feature = "llm")]

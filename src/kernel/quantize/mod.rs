@@ -1,11 +1,13 @@
 //! Rounding and fake quantization of slices, and the search for scales.
 
 pub(crate) mod fake_quant;
+pub(crate) mod ggml;
 mod gradient_sums;
 pub(crate) mod grid;
 mod passes;
 pub(crate) mod round;
 pub(crate) mod search;
+pub(crate) mod steps;
 
 #[cfg(test)]
 mod tests;

@@ -57,6 +57,18 @@ impl Isa {
         }
     }
 
+    /// Whether it has AVX2 and FMA.
+    #[cfg(target_arch = "x86_64")]
+    pub(in crate::kernel) fn has_avx2(self) -> bool {
+        self.0 != Level::Portable
+    }
+
+    /// Whether it has AVX-512 with its dot products of bytes.
+    #[cfg(target_arch = "x86_64")]
+    pub(in crate::kernel) fn has_vnni(self) -> bool {
+        self.0 == Level::Avx512 && is_x86_feature_detected!("avx512vnni")
+    }
+
     /// Runs `body` with this set enabled. Mark it, and all it calls, `#[inline(always)]`:
     /// what is not inlined is compiled for the baseline processor.
     #[inline(always)]

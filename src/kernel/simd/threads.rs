@@ -42,3 +42,28 @@ where
 pub(crate) fn rows_per_task(width: usize) -> usize {
     (CHUNK / width.max(1)).max(1)
 }
+
+/// The top left corner of a patch of a matrix, and its piece of each of its rows.
+pub(crate) type Patch<'a, T> = ([usize; 2], Vec<&'a mut [T]>);
+
+/// Cuts a matrix of `columns` columns into patches of at most `height` by `width`.
+pub(crate) fn patches<T>(
+    matrix: &mut [T],
+    columns: usize,
+    [height, width]: [usize; 2],
+) -> Vec<Patch<'_, T>> {
+    let mut patches = Vec::new();
+    for (band, rows) in matrix.chunks_mut(height * columns).enumerate() {
+        let first = patches.len();
+        let corners = (0..columns)
+            .step_by(width)
+            .map(|left| [band * height, left]);
+        patches.extend(corners.map(|corner| (corner, Vec::with_capacity(height))));
+        for row in rows.chunks_mut(columns) {
+            for ((_, patch), piece) in patches[first..].iter_mut().zip(row.chunks_mut(width)) {
+                patch.push(piece);
+            }
+        }
+    }
+    patches
+}

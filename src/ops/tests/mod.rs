@@ -1,5 +1,7 @@
 //! Each fused op against its twin in tensor ops, values and gradients.
 
+mod integer;
+
 use std::sync::mpsc;
 use std::time::Duration;
 

@@ -1,0 +1,146 @@
+//! Lays steps out in the blocks of a GGML type, if one holds them with no change of any value.
+
+use candle_core::quantized::GgmlDType;
+use half::f16;
+
+use super::steps::{Shift, Steps};
+
+/// What a type adds to `scale * step`.
+#[derive(Clone, Copy)]
+enum Base {
+    /// `-scale` times this step.
+    Fixed(u8),
+    /// `-scale` times a step of each block's choice, up to this one.
+    Chosen(u8),
+    /// Any `f16`.
+    Float,
+}
+
+/// The types that candle multiplies with, smallest first, with their highest steps. In a K-quant,
+/// all the sub-blocks of a block get the same scale.
+const TYPES: [(GgmlDType, u8, Base); 10] = [
+    (GgmlDType::Q2K, 3, Base::Chosen(15)),
+    (GgmlDType::Q3K, 7, Base::Fixed(4)),
+    (GgmlDType::Q4_0, 15, Base::Fixed(8)),
+    (GgmlDType::Q4K, 15, Base::Chosen(63)),
+    (GgmlDType::Q4_1, 15, Base::Float),
+    (GgmlDType::Q5_0, 31, Base::Fixed(16)),
+    (GgmlDType::Q5K, 31, Base::Chosen(63)),
+    (GgmlDType::Q5_1, 31, Base::Float),
+    (GgmlDType::Q6K, 63, Base::Fixed(32)),
+    (GgmlDType::Q8_0, 255, Base::Fixed(128)),
+];
+
+/// The elements in the smallest block.
+pub(crate) const SMALLEST_BLOCK: usize = 32;
+
+/// `value` as an `f16`, if that is the same number.
+pub(crate) fn as_half(value: f32) -> Option<f16> {
+    Some(f16::from_f32(value)).filter(|half| half.to_f32() == value)
+}
+
+/// The smallest type that holds a tensor whose last dimension is `width`, and its bytes.
+pub(crate) fn smallest(steps: Steps, width: usize) -> Option<(GgmlDType, Vec<u8>)> {
+    let fits = |size: usize| width.is_multiple_of(size) && steps.run().is_multiple_of(size);
+    TYPES
+        .into_iter()
+        .filter(|(dtype, ..)| fits(dtype.block_size()))
+        .find_map(|(dtype, top, base)| Some((dtype, encode(steps, dtype, top, base)?)))
+}
+
+fn encode(all: Steps, dtype: GgmlDType, top: u8, base: Base) -> Option<Vec<u8>> {
+    let (size, run, low) = (dtype.block_size(), all.run(), all.levels[0] as f32);
+    let (mut out, mut moved) = (Vec::new(), Vec::with_capacity(size));
+    for (index, steps) in all.steps.chunks(size).enumerate() {
+        let entry = index * size / run;
+        let (scale, shift) = (all.scales[entry], all.shift.map(|values| values[entry]));
+        // The step that stands for 0, if a whole one does.
+        let zero = match shift {
+            Shift::None => Some(-low),
+            Shift::ZeroPoint(zero) => Some(zero - low),
+            Shift::Offset(_) => None,
+        };
+        let zero = zero.filter(|zero| zero.fract() == 0.0 && zero.abs() < 512.0);
+        let (mut chosen, mut least) = (0, f16::ZERO);
+        let rise = match base {
+            Base::Fixed(middle) => i32::from(middle) - zero? as i32,
+            Base::Chosen(most) => {
+                chosen = u8::try_from(zero? as i32)
+                    .ok()
+                    .filter(|&zero| zero <= most)?;
+                0
+            }
+            Base::Float => {
+                least = as_half(shift.value(low, scale))?;
+                let same = |step| {
+                    f32::from(step) * scale + least.to_f32()
+                        == shift.value(f32::from(step) + low, scale)
+                };
+                steps.iter().copied().all(same).then_some(0)?
+            }
+        };
+        moved.clear();
+        for &step in steps {
+            moved.push(
+                u8::try_from(i32::from(step) + rise)
+                    .ok()
+                    .filter(|&step| step <= top)?,
+            );
+        }
+        let [scale, least] = [as_half(scale)?, least].map(f16::to_le_bytes);
+        out.extend(block(dtype, &moved, scale, least, chosen));
+    }
+    Some(out)
+}
+
+/// `bits` bits of each step, from bit `from` on. Each byte takes them from steps `stride` apart,
+/// the first in its low bits.
+fn plane(steps: &[u8], from: usize, bits: usize, stride: usize) -> Vec<u8> {
+    let byte = |stretch: &[u8], at: usize| {
+        let taken = stretch[at..].iter().step_by(stride);
+        taken.rfold(0, |byte, step| {
+            byte << bits | step >> from & ((1 << bits) - 1)
+        })
+    };
+    let stretches = steps.chunks(stride * 8 / bits);
+    stretches
+        .flat_map(|stretch| (0..stride).map(move |at| byte(stretch, at)))
+        .collect()
+}
+
+/// One block. `least` is the base of a type with a float one, and `chosen` that of a K-quant.
+fn block(dtype: GgmlDType, steps: &[u8], scale: [u8; 2], least: [u8; 2], chosen: u8) -> Vec<u8> {
+    let plane = |from, bits, stride| plane(steps, from, bits, stride);
+    // Eight scales of 1 and eight times `chosen`, in six bits each.
+    let sixes = || [[1; 4], [chosen | chosen >> 4 << 6; 4], [1 | chosen << 4; 4]].concat();
+    match dtype {
+        GgmlDType::Q2K => [&[1 | chosen << 4; 16][..], &plane(0, 2, 32), &scale, &scale].concat(),
+        // Sixteen times 33, which stands for 1: the low four bits, then the high two.
+        GgmlDType::Q3K => [
+            &plane(2, 1, 32)[..],
+            &plane(0, 2, 32),
+            &[0x11; 8],
+            &[0xaa; 4],
+            &scale,
+        ]
+        .concat(),
+        GgmlDType::Q4_0 => [&scale[..], &plane(0, 4, 16)].concat(),
+        GgmlDType::Q4K => [&scale[..], &scale, &sixes(), &plane(0, 4, 32)].concat(),
+        GgmlDType::Q4_1 => [&scale[..], &least, &plane(0, 4, 16)].concat(),
+        GgmlDType::Q5_0 => [&scale[..], &plane(4, 1, 1), &plane(0, 4, 16)].concat(),
+        GgmlDType::Q5K => [
+            &scale[..],
+            &scale,
+            &sixes(),
+            &plane(4, 1, 32),
+            &plane(0, 4, 32),
+        ]
+        .concat(),
+        GgmlDType::Q5_1 => [&scale[..], &least, &plane(4, 1, 1), &plane(0, 4, 16)].concat(),
+        GgmlDType::Q6K => [&plane(0, 4, 64)[..], &plane(4, 2, 32), &[1; 16], &scale].concat(),
+        _ => scale
+            .into_iter()
+            .chain(steps.iter().map(|step| step ^ 0x80))
+            .collect(),
+    }
+}
