@@ -14,25 +14,16 @@
 //! # Ok::<(), candle_core::Error>(())
 //! ```
 
-mod architecture;
-mod block;
-mod distil;
-mod folder;
-mod format;
-mod gguf_config;
-mod hf_config;
 mod model;
 mod quantize;
+mod read;
 mod score;
-mod streams;
-mod text;
-mod tokenizer;
-mod workspace;
-mod write_folder;
-mod write_gguf;
+mod tune;
+mod write;
 
-pub use format::Format;
-pub use model::Model;
-pub use quantize::{Progress, Quantize};
+pub use quantize::Progress;
+pub use read::stored_model::Model;
+pub use read::text::Text;
 pub use score::Score;
-pub use text::Text;
+pub use tune::format::Format;
+pub use tune::settings::Quantize;

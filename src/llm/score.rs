@@ -2,8 +2,8 @@
 
 use candle_core::{Result, Tensor, bail};
 
-use super::model::SLAB_TOKENS;
-use super::{Model, Text};
+use super::read::stored_model::{Model, SLAB_TOKENS};
+use super::read::text::Text;
 use crate::kernel::simd::threads;
 use crate::ops::data::to_vec;
 use crate::ops::linear::linear;

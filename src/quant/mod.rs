@@ -13,10 +13,8 @@ pub(crate) mod store;
 pub(crate) mod summary;
 pub(crate) mod weight;
 
-pub(crate) use codes::Codes;
 pub use config::{Config, Method};
 pub use qat::Qat;
-pub(crate) use qat::Start;
 pub use quantizer::Quantizer;
 pub use scheme::{Calibration, Granularity, Precision, Scaling, Scheme};
 pub use summary::{LayerSummary, Summary};

@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 use candle_core::quantized::GgmlDType;
 use candle_core::{Result, bail};
 
+use super::blocks;
+use super::layout::{ALIGNMENT_KEY, DEFAULT_ALIGNMENT, MAGIC};
 use super::value::{ARRAY, STRING, Value, scalar_size};
-use super::{ALIGNMENT_KEY, DEFAULT_ALIGNMENT, MAGIC, blocks};
 use crate::error::Locate;
 use crate::export::container::Pieces;
 

@@ -6,9 +6,10 @@ use std::path::Path;
 use candle_core::quantized::GgmlDType;
 use candle_core::{Result, bail};
 
+use super::blocks;
+use super::layout::{ALIGNMENT_KEY, DEFAULT_ALIGNMENT, MAGIC};
+use super::value::Value;
 use crate::export::atomic;
-use crate::export::gguf::value::Value;
-use crate::export::gguf::{ALIGNMENT_KEY, DEFAULT_ALIGNMENT, MAGIC, blocks};
 
 /// A tensor whose bytes are made only when its turn comes.
 pub(crate) struct Outgoing<'a> {
@@ -18,7 +19,7 @@ pub(crate) struct Outgoing<'a> {
     pub(crate) bytes: Box<dyn FnOnce() -> Result<Vec<u8>> + 'a>,
 }
 
-pub(crate) fn write(
+pub(crate) fn write_file(
     path: &Path,
     mut metadata: Vec<(String, Value)>,
     tensors: Vec<Outgoing>,

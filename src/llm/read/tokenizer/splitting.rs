@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 /// The names in `tokenizer.ggml.pre`. The first of each list is the one that is written.
-pub(super) const NAMES: [&[&str]; 4] = [
+pub(crate) const NAMES: [&[&str]; 4] = [
     &["gpt-2"],
     &["smollm"],
     &["llama-bpe", "llama3", "llama-v3"],
@@ -11,7 +11,7 @@ pub(super) const NAMES: [&[&str]; 4] = [
 ];
 
 /// The `pre_tokenizer` of tokenizer.json for a name that is written.
-pub(super) fn pre_tokenizer(name: &str) -> Value {
+pub(crate) fn pre_tokenizer(name: &str) -> Value {
     let bytes = |use_regex: bool| json!({"type": "ByteLevel", "add_prefix_space": false, "trim_offsets": true, "use_regex": use_regex});
     let words = |digits: &str| {
         let regex = format!(
@@ -45,7 +45,7 @@ fn steps(pre_tokenizer: &Value) -> Vec<Value> {
     steps
 }
 
-pub(super) fn name_of(found: &Value) -> Option<&'static str> {
+pub(crate) fn name_of(found: &Value) -> Option<&'static str> {
     NAMES
         .iter()
         .map(|names| names[0])

@@ -1,19 +1,22 @@
 //! Assembles a compressed-tensors folder from the source and the finished blocks.
 
+use std::cell::Cell;
 use std::fs;
 use std::io::Write;
 use std::path::Path;
+use std::rc::Rc;
 
 use candle_core::{DType, Device, Result, Tensor};
 
-use super::architecture::Spec;
-use super::model::Source;
-use super::workspace::Workspace;
-use super::{Model, hf_config, tokenizer};
-use crate::Scheme;
+use super::{hf_config, hf_tokenizer};
 use crate::error::Locate;
 use crate::export::container::{self, Entry, bytes_of};
 use crate::export::{atomic, compressed};
+use crate::llm::model::tensor_names::Spec;
+use crate::llm::read::stored_model::{Model, Source};
+use crate::llm::read::version::VERSION;
+use crate::llm::tune::workspace::BlockCodes;
+use crate::quant::scheme::Scheme;
 
 /// The files beside the weights that are carried over from a folder.
 const COMPANIONS: [&str; 9] = [
@@ -28,8 +31,8 @@ const COMPANIONS: [&str; 9] = [
     "generation_config.json",
 ];
 
-/// Every file but the weights. Making them first refuses what cannot be converted before any work.
-pub(super) fn companions(
+/// Every file but the weights.
+pub(crate) fn companions(
     model: &Model,
     bits: u8,
     group_size: usize,
@@ -47,9 +50,9 @@ pub(super) fn companions(
             folder.config.clone()
         }
         Source::Gguf(file) => {
-            let mut config = hf_config::write(&model.architecture).in_file(&file.path)?;
+            let mut config = hf_config::config(&model.architecture).in_file(&file.path)?;
             let [definition, settings] =
-                tokenizer::to_folder(file, &mut config).in_file(&file.path)?;
+                hf_tokenizer::files(file, &mut config).in_file(&file.path)?;
             files.push(("tokenizer.json", definition.to_string().into_bytes()));
             files.push((
                 "tokenizer_config.json",
@@ -59,23 +62,24 @@ pub(super) fn companions(
         }
     };
     config["quantization_config"] = compressed::config(bits, group_size);
-    config["candle_qat_format_version"] = super::format::VERSION.into();
+    config["candle_qat_format_version"] = VERSION.into();
     files.push(("config.json", format!("{config:#}\n").into_bytes()));
     Ok(files)
 }
 
-pub(super) fn write(
+pub(crate) fn write(
     model: &Model,
-    workspace: &Workspace,
+    codes: &BlockCodes,
     scheme: Scheme,
     group_size: usize,
+    files: Vec<(&'static str, Vec<u8>)>,
     out: &Path,
 ) -> Result<()> {
     let specs = model.architecture.tensors();
     let mut entries = Vec::new();
     for spec in &specs {
         if spec.is_quantized() {
-            entries.extend(trained(workspace, spec, scheme, group_size)?);
+            entries.extend(trained(codes, spec, scheme, group_size)?);
         } else {
             entries.push(untouched(model, spec)?);
         }
@@ -86,14 +90,14 @@ pub(super) fn write(
         ("format", "pt".to_owned()),
         entries,
     )?;
-    for (name, bytes) in companions(model, scheme.bits, group_size)? {
+    for (name, bytes) in files {
         atomic::write(&out.join(name), |file| Ok(file.write_all(&bytes)?))?;
     }
     Ok(())
 }
 
 fn trained<'a>(
-    workspace: &'a Workspace,
+    codes: &'a BlockCodes,
     spec: &'a Spec,
     scheme: Scheme,
     group_size: usize,
@@ -103,10 +107,16 @@ fn trained<'a>(
         [spec.shape[0], spec.shape[1]],
         scheme.precision.dtype(),
     );
-    let packed = move || Ok(compressed::pack(&workspace.codes(spec)?));
-    let scales = move || {
-        bytes_of(&Tensor::new(workspace.codes(spec)?.scales, &Device::Cpu)?.to_dtype(dtype)?)
+    // A file holds its widest types first, so each weight's codes come before its scales.
+    let waiting = Rc::new(Cell::new(Vec::new()));
+    let kept = Rc::clone(&waiting);
+    let packed = move || {
+        let codes = codes.of(spec)?;
+        let scales = Tensor::new(&codes.scales[..], &Device::Cpu)?;
+        kept.set(bytes_of(&scales.to_dtype(dtype)?)?);
+        Ok(compressed::pack(&codes))
     };
+    let scales = move || Ok(waiting.take());
     Ok([
         Entry::lazy(
             format!("{name}_packed"),

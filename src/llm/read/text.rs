@@ -1,11 +1,11 @@
-//! Text files as people save them.
+//! Text to tune or score on, plain or in records.
 
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use candle_core::{Error, Result, bail};
+use candle_core::{Result, bail};
 use serde_json::Value;
 
+use super::text_file::read_text;
 use crate::error::Locate;
 
 const MAX_BYTES: u64 = 256 << 20;
@@ -13,8 +13,8 @@ const MAX_BYTES: u64 = 256 << 20;
 /// Text to tune or score a model on.
 #[derive(Clone, Debug)]
 pub struct Text {
-    pub(super) origin: PathBuf,
-    pub(super) content: String,
+    pub(crate) origin: PathBuf,
+    pub(crate) content: String,
 }
 
 impl Text {
@@ -55,7 +55,7 @@ impl Text {
         };
         Ok(Self {
             origin: path.to_owned(),
-            content: read(path, MAX_BYTES).and_then(parse).in_file(path)?,
+            content: read_text(path, MAX_BYTES).and_then(parse).in_file(path)?,
         })
     }
 }
@@ -84,58 +84,4 @@ fn records(text: &str) -> Result<String> {
         }
     }
     Ok(content)
-}
-
-/// A JSON file of at most 64 MiB that holds an object.
-pub(super) fn read_json(path: &Path) -> Result<Value> {
-    let parse = |text: String| match serde_json::from_str(&text) {
-        Ok(object @ Value::Object(_)) => Ok(object),
-        Ok(_) => bail!("it must hold a JSON object"),
-        Err(error) => bail!("it is not valid JSON: {error}"),
-    };
-    read(path, 64 << 20).and_then(parse).in_file(path)
-}
-
-/// A file's text, without a byte-order mark and with `\n` for every line end.
-pub(super) fn read(path: &Path, limit: u64) -> Result<String> {
-    let (file, mut bytes) = (std::fs::File::open(path)?, Vec::new());
-    if file.metadata()?.len() > limit
-        || file.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit
-    {
-        bail!(
-            "it is larger than the limit of {} MiB; use a part of it",
-            limit >> 20
-        )
-    }
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (pairs, odd) = rest.as_chunks();
-        let text = char::decode_utf16(pairs.iter().map(|&pair| unit(pair)))
-            .collect::<std::result::Result<String, _>>();
-        text.ok()
-            .filter(|_| odd.is_empty())
-            .ok_or_else(|| Error::msg("it is cut short or not valid UTF-16; save it as UTF-8"))
-    };
-    let text = match &bytes[..] {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        [0x1f, 0x8b, ..] => bail!("it is compressed with gzip; unpack it first"),
-        _ => String::from_utf8(bytes).map_err(|error| {
-            let line = 1 + error.as_bytes()[..error.utf8_error().valid_up_to()]
-                .iter()
-                .filter(|&&byte| byte == b'\n')
-                .count();
-            Error::Msg(format!(
-                "line {line} is not valid UTF-8; save the file as UTF-8"
-            ))
-        })?,
-    };
-    if text.contains('\0') {
-        bail!(
-            "it holds NUL bytes, so it is binary, UTF-32, or UTF-16 without a byte-order mark; save it as UTF-8"
-        )
-    }
-    Ok(text
-        .trim_start_matches('\u{feff}')
-        .replace("\r\n", "\n")
-        .replace('\r', "\n"))
 }

@@ -1,14 +1,16 @@
-//! A model's sizes in GGUF metadata, read and written.
+//! A model's sizes from GGUF metadata.
 
 use candle_core::{Error, Result, bail};
 
-use super::architecture::{Architecture, Family};
-use crate::export::gguf::{Gguf, Value, blocks};
+use super::version::check_version;
+use crate::export::gguf::blocks;
+use crate::export::gguf::read::Gguf;
+use crate::export::gguf::value::Value;
+use crate::llm::model::architecture::{Architecture, Family};
+use crate::llm::model::tensor_names::ROPE_DIVISORS;
 
-pub(super) const ROPE_DIVISORS: &str = "rope_freqs.weight";
-
-pub(super) fn read(file: &Gguf) -> Result<Architecture> {
-    super::format::check_version(
+pub(crate) fn read(file: &Gguf) -> Result<Architecture> {
+    check_version(
         file.get("candle_qat.format_version")
             .and_then(Value::number),
     )?;
@@ -98,38 +100,4 @@ pub(super) fn read(file: &Gguf) -> Result<Architecture> {
         architecture.rope_divisors = Some(divisors);
     }
     Ok(architecture)
-}
-
-/// The metadata of a model that came without any.
-pub(super) fn write(a: &Architecture) -> Vec<(String, Value)> {
-    let sizes = [
-        ("vocab_size", a.vocab),
-        ("context_length", a.context),
-        ("embedding_length", a.hidden),
-        ("feed_forward_length", a.intermediate),
-        ("block_count", a.blocks),
-        ("attention.head_count", a.heads),
-        ("attention.head_count_kv", a.kv_heads),
-        ("attention.key_length", a.head_size),
-        ("attention.value_length", a.head_size),
-        ("rope.dimension_count", a.head_size),
-    ];
-    let floats = [
-        ("attention.layer_norm_rms_epsilon", a.eps),
-        ("rope.freq_base", a.theta),
-    ];
-    let sizes = sizes
-        .into_iter()
-        .map(|(key, size)| (key, Value::u32(size as u32)));
-    let values = sizes.chain(
-        floats
-            .into_iter()
-            .map(|(key, value)| (key, Value::f32(value as f32))),
-    );
-    let mut metadata = vec![(
-        "general.architecture".to_owned(),
-        Value::text(a.family.name()),
-    )];
-    metadata.extend(values.map(|(key, value)| (format!("{}.{key}", a.family.name()), value)));
-    metadata
 }

@@ -7,13 +7,15 @@ use candle_core::backprop::GradStore;
 use candle_core::{Context, DType, Module, Result, Tensor, Var, bail};
 use candle_nn::{Optimizer, ParamsAdamW};
 
-use super::Model;
-use super::block::{Block, Rope};
-use super::model::SLAB_TOKENS;
-use super::workspace::{Note, Workspace};
+use super::workspace::{Finished, Note, Workspace};
 use crate::error::Locate;
+use crate::llm::model::block::{Block, Rope};
+use crate::llm::read::stored_model::{Model, SLAB_TOKENS};
 use crate::ops::linear::linear;
-use crate::{Adam, Config, ParamGroup, Qat, Scheme};
+use crate::quant::config::Config;
+use crate::quant::qat::Qat;
+use crate::quant::scheme::Scheme;
+use crate::train::adam::{Adam, ParamGroup};
 
 /// The rate of the logarithms of the scales, times the number of levels.
 const RATE_TIMES_LEVELS: f64 = 0.016;
@@ -24,23 +26,23 @@ const FAINTEST_LOGIT: f32 = -50.0;
 /// The name that a block's input is kept under.
 const STATES: &str = "states";
 
-pub(super) struct Distil<'a> {
-    pub(super) model: &'a Model,
-    pub(super) workspace: &'a Workspace,
-    pub(super) scheme: Scheme,
-    pub(super) steps: usize,
-    pub(super) batch: usize,
-    pub(super) context: usize,
+pub(crate) struct Distil<'a> {
+    pub(crate) model: &'a Model,
+    pub(crate) workspace: &'a Workspace,
+    pub(crate) scheme: Scheme,
+    pub(crate) steps: usize,
+    pub(crate) batch: usize,
+    pub(crate) context: usize,
 }
 
 impl Distil<'_> {
     /// What [`run`](Self::run) counts to: each step visits each block twice.
-    pub(super) fn visits(&self) -> usize {
+    pub(crate) fn visits(&self) -> usize {
         self.steps * 2 * self.model.architecture.blocks
     }
 
     /// Goes through the windows of `tokens` in turn, and reports the visits done.
-    pub(super) fn run(&self, tokens: &[u32], mut report: impl FnMut(usize)) -> Result<()> {
+    pub(crate) fn run(&self, tokens: &[u32], mut report: impl FnMut(usize)) -> Result<()> {
         let (model, rope) = (self.model, self.model.rope(self.context)?);
         let (blocks, windows) = (model.architecture.blocks, tokens.len() / self.context);
         report(0);
@@ -51,7 +53,8 @@ impl Distil<'_> {
             let picks = Tensor::from_iter(picks.map(|i| (i % windows) as u32), &model.device)?;
             let mut states = inputs.index_select(&picks, 0)?;
             for block in 0..blocks {
-                let output = self.block(block, &rope)?.0.forward(&states)?.detach();
+                let (module, _) = self.block(&self.workspace.finished(block)?, &rope)?;
+                let output = module.forward(&states)?.detach();
                 let input = [(STATES.to_owned(), states)].into();
                 self.workspace.keep(Note::Input, block, &input)?;
                 states = output;
@@ -69,8 +72,8 @@ impl Distil<'_> {
     }
 
     /// A block as it would be written now.
-    fn block(&self, block: usize, rope: &Rope) -> Result<(Block, Qat)> {
-        let weights = self.workspace.weights(self.model, block)?;
+    fn block(&self, finished: &Finished, rope: &Rope) -> Result<(Block, Qat)> {
+        let weights = finished.weights(self.model)?;
         self.model.block(Config::float(), weights, rope)
     }
 
@@ -100,15 +103,16 @@ impl Distil<'_> {
                 .remove(STATES)
                 .context("its input was deleted from the workspace; repeat the command")?,
         )?;
-        let ((module, qat), known) = (self.block(block, rope)?, recall(Note::Gains)?);
+        let finished = self.workspace.finished(block)?;
+        let (module, qat) = self.block(&finished, rope)?;
         let mut grads = (module.forward(&input)? * grad)?.backward()?;
         let mut gains = Vec::new();
         for (name, weight) in qat.parameters().into_iter().filter(|(_, w)| w.rank() == 2) {
             let run = self.scheme.for_weight(weight.dims())?.1;
             let by_gain = (gradient(&grads, &weight)? * weight.detach())?;
             let by_gain = by_gain.reshape(((), run))?.sum(1)?;
-            let gain = match known.get(&name) {
-                Some(gain) => Var::from_tensor(gain)?,
+            let gain = match finished.gains.get(&name) {
+                Some(gain) => Var::from_tensor(&gain.to_device(device)?)?,
                 None => Var::zeros(by_gain.shape(), DType::F32, device)?,
             };
             grads.insert(&gain, by_gain);
@@ -181,14 +185,16 @@ mod tests {
 
     #[test]
     fn expected_rows_give_the_gradient_of_the_divergence() -> Result<()> {
-        let vb = crate::seeded_var_builder(0, &Device::Cpu);
+        let vb = crate::train::seeded::seeded_var_builder(0, &Device::Cpu);
         let random = |rows: usize, name| {
             vb.get_with_hints((rows, 8), name, Init::Uniform { lo: -3.0, up: 3.0 })
         };
         let (head, float) = (random(50, "head")?, random(6, "float")?);
         let states = Var::from_tensor(&random(6, "states")?)?;
         let logits = |states: &Tensor| states.matmul(&head.t()?);
-        let total = (crate::distillation_loss(&logits(&states)?, &logits(&float)?, 1.0)? * 6.0)?;
+        let total =
+            (crate::train::loss::distillation_loss(&logits(&states)?, &logits(&float)?, 1.0)?
+                * 6.0)?;
         let mean = |states: &Tensor| expected_rows(states, head.chunk(3, 0)?.into_iter().map(Ok));
         let found = (mean(&states.detach())? - mean(&float)?)?;
         let error = (found - gradient(&total.backward()?, &states)?)?;

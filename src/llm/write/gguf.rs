@@ -5,28 +5,30 @@ use std::path::Path;
 use candle_core::quantized::GgmlDType;
 use candle_core::{DType, Result};
 
-use super::architecture::Spec;
-use super::gguf_config::{self, ROPE_DIVISORS};
-use super::model::Source;
-use super::workspace::Workspace;
-use super::{Model, tokenizer};
+use super::{gguf_config, gguf_tokenizer};
 use crate::export::container::bytes_of;
-use crate::export::gguf::{self, Outgoing, Value, blocks};
+use crate::export::gguf::blocks;
+use crate::export::gguf::value::Value;
+use crate::export::gguf::write::{Outgoing, write_file};
+use crate::llm::model::tensor_names::{ROPE_DIVISORS, Spec};
+use crate::llm::read::stored_model::{Model, Source};
+use crate::llm::read::version::VERSION;
+use crate::llm::tune::workspace::BlockCodes;
 
-/// The metadata of the output. Making it first refuses what cannot be converted before any work.
-pub(super) fn metadata(model: &Model, dtype: GgmlDType) -> Result<Vec<(String, Value)>> {
+/// The metadata of the output.
+pub(crate) fn metadata(model: &Model, dtype: GgmlDType) -> Result<Vec<(String, Value)>> {
     let mut metadata = match &model.source {
         Source::Gguf(file) => file.metadata.clone(),
         Source::Folder(folder) => [
-            gguf_config::write(&model.architecture),
-            tokenizer::to_gguf(folder, model.architecture.vocab)?,
+            gguf_config::metadata(&model.architecture),
+            gguf_tokenizer::metadata(folder, model.architecture.vocab)?,
         ]
         .concat(),
     };
     let stamps = [
         ("general.file_type", blocks::scheme(dtype)?.1),
         ("general.quantization_version", 2),
-        ("candle_qat.format_version", super::format::VERSION),
+        ("candle_qat.format_version", VERSION),
     ];
     metadata.retain(|(key, _)| {
         stamps.iter().all(|(stamp, _)| key != stamp) && !key.starts_with("quantize.imatrix.")
@@ -35,17 +37,18 @@ pub(super) fn metadata(model: &Model, dtype: GgmlDType) -> Result<Vec<(String, V
     Ok(metadata)
 }
 
-pub(super) fn write(
+pub(crate) fn write(
     model: &Model,
-    workspace: &Workspace,
+    codes: &BlockCodes,
     dtype: GgmlDType,
+    metadata: Vec<(String, Value)>,
     out: &Path,
 ) -> Result<()> {
     let specs = model.architecture.tensors();
     let mut tensors = Vec::new();
     for spec in &specs {
         tensors.push(if spec.is_quantized() {
-            outgoing(spec, dtype, move || trained(workspace, spec, dtype))
+            outgoing(spec, dtype, move || trained(codes, spec, dtype))
         } else {
             untouched(model, spec)?
         });
@@ -67,7 +70,7 @@ pub(super) fn write(
                 }),
             }),
     );
-    gguf::write(out, metadata(model, dtype)?, tensors)
+    write_file(out, metadata, tensors)
 }
 
 fn outgoing<'a>(
@@ -84,8 +87,8 @@ fn outgoing<'a>(
 }
 
 /// Blocks lie along rows, so the rows can be reordered after they are encoded.
-fn trained(workspace: &Workspace, spec: &Spec, dtype: GgmlDType) -> Result<Vec<u8>> {
-    let encoded = blocks::encode(dtype, &workspace.codes(spec)?);
+fn trained(codes: &BlockCodes, spec: &Spec, dtype: GgmlDType) -> Result<Vec<u8>> {
+    let encoded = blocks::encode(dtype, &codes.of(spec)?);
     let (mut ordered, width) = (vec![0; encoded.len()], encoded.len() / spec.shape[0]);
     for (row, bytes) in encoded.chunks(width).enumerate() {
         ordered[spec.gguf_row(row) * width..][..width].copy_from_slice(bytes);

@@ -1,5 +1,6 @@
 //! The folder beside the output that keeps finished blocks, so that a killed run can go on.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::Write;
@@ -8,14 +9,13 @@ use std::path::{Path, PathBuf};
 use candle_core::{Device, Result, Tensor, bail};
 use candle_nn::VarBuilder;
 
-use super::Model;
-use super::architecture::Spec;
-use super::format::Target;
 use crate::error::Locate;
 use crate::export::atomic;
 use crate::export::packed::Packed;
+use crate::llm::model::tensor_names::Spec;
+use crate::llm::read::stored_model::Model;
 use crate::ops::data::to_vec;
-use crate::quant::Codes;
+use crate::quant::codes::Codes;
 
 const RUN: &str = "run.txt";
 const BLOCK: &str = "block-";
@@ -24,7 +24,7 @@ const NOTES: &str = "notes";
 
 /// What the last pass keeps of a block between its visits.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Note {
+pub(crate) enum Note {
     Input,
     /// The logarithms of the factors on each weight's scales.
     Gains,
@@ -33,29 +33,61 @@ pub(super) enum Note {
 
 type Tensors = HashMap<String, Tensor>;
 
-pub(super) struct Workspace {
+pub(crate) struct Workspace {
     path: PathBuf,
     /// Locked, so that two runs cannot share the folder.
     _lock: File,
 }
 
+const REMAKE: &str = "delete this block's file to make it again";
+
 /// A block's file, and what the last pass has learned on top of it.
-struct Finished {
+pub(crate) struct Finished {
+    block: usize,
+    path: PathBuf,
     packed: Packed,
-    gains: Tensors,
+    pub(crate) gains: Tensors,
 }
 
 impl Finished {
     fn codes(&self, spec: &Spec) -> Result<Codes> {
-        let mut codes = self.packed.codes(spec.local_name())?;
+        let codes = self.packed.codes(spec.local_name());
+        let mut codes = codes.in_file(&self.path).at(REMAKE)?;
         if let Some(gains) = self.gains.get(spec.local_name()) {
             codes.amplify(&to_vec(gains)?);
         }
         Ok(codes)
     }
+
+    /// Its tensors, exactly as the output would give them.
+    pub(crate) fn weights(&self, model: &Model) -> Result<VarBuilder<'static>> {
+        model.gather(self.block, |spec| match spec.is_quantized() {
+            true => self.codes(spec)?.dequantize(&model.device),
+            false => model.tensor(spec),
+        })
+    }
 }
 
-fn is_empty(folder: &Path) -> Result<bool> {
+/// Hands out the codes and scales to write. Asked in order, it opens each block once.
+pub(crate) struct BlockCodes<'a> {
+    workspace: &'a Workspace,
+    open: Cell<Option<Finished>>,
+}
+
+impl BlockCodes<'_> {
+    pub(crate) fn of(&self, spec: &Spec) -> Result<Codes> {
+        let block = spec.block.unwrap_or(0);
+        let finished = match self.open.take().filter(|open| open.block == block) {
+            Some(finished) => finished,
+            None => self.workspace.finished(block)?,
+        };
+        let codes = finished.codes(spec);
+        self.open.set(Some(finished));
+        codes
+    }
+}
+
+pub(crate) fn is_empty(folder: &Path) -> Result<bool> {
     Ok(fs::read_dir(folder)?.next().is_none())
 }
 
@@ -64,39 +96,9 @@ fn has_blocks(folder: &Path) -> Result<bool> {
     Ok(fs::read_dir(folder)?.flatten().any(is_block))
 }
 
-/// Refuses an output that would destroy something, or that the result could not be moved to.
-pub(super) fn check_output(out: &Path, target: Target, inputs: [&Path; 2]) -> Result<()> {
-    let folder = atomic::folder_of(out);
-    if out.file_name().is_none() || !folder.is_dir() {
-        bail!(
-            "it must be a new name in a folder that exists; create {} or choose another",
-            folder.display()
-        )
-    }
-    let Ok(real) = out.canonicalize() else {
-        return Ok(());
-    };
-    if inputs
-        .iter()
-        .any(|input| input.canonicalize().is_ok_and(|input| input == real))
-    {
-        bail!("it is also an input; choose another output")
-    }
-    let is_gguf = out.is_file() && out.extension().is_some_and(|ending| ending == "gguf");
-    match target {
-        Target::Gguf(_) if !is_gguf => {
-            bail!("it exists and is not a .gguf file, so it is not replaced; choose another output")
-        }
-        Target::Folder { .. } if out.is_symlink() || !out.is_dir() || !is_empty(out)? => {
-            bail!("it exists and is not an empty folder; remove it or choose another output")
-        }
-        _ => Ok(()),
-    }
-}
-
 impl Workspace {
     /// Opens `OUT.partial`. `run` describes all that the blocks in it depend on.
-    pub(super) fn open(out: &Path, run: &str) -> Result<Self> {
+    pub(crate) fn open(out: &Path, run: &str) -> Result<Self> {
         let mut name = out.file_name().unwrap_or_default().to_owned();
         name.push(".partial");
         let path = out.with_file_name(name);
@@ -136,7 +138,7 @@ impl Workspace {
         open().in_file(&path)
     }
 
-    pub(super) fn block_path(&self, block: usize) -> PathBuf {
+    pub(crate) fn block_path(&self, block: usize) -> PathBuf {
         self.path.join(format!("{BLOCK}{block}.safetensors"))
     }
 
@@ -144,13 +146,13 @@ impl Workspace {
         self.path.join(NOTES).join(format!("{note:?}-{block}"))
     }
 
-    pub(super) fn keep(&self, note: Note, block: usize, tensors: &Tensors) -> Result<()> {
+    pub(crate) fn keep(&self, note: Note, block: usize, tensors: &Tensors) -> Result<()> {
         let path = self.note_path(note, block);
         candle_core::safetensors::save(tensors, &path).in_file(&path)
     }
 
     /// What was last kept, or nothing.
-    pub(super) fn recall(&self, note: Note, block: usize, device: &Device) -> Result<Tensors> {
+    pub(crate) fn recall(&self, note: Note, block: usize, device: &Device) -> Result<Tensors> {
         let path = self.note_path(note, block);
         match path.exists() {
             true => candle_core::safetensors::load(&path, device).in_file(&path),
@@ -158,35 +160,26 @@ impl Workspace {
         }
     }
 
-    /// Reads from a finished block.
-    fn read<T>(&self, block: usize, read: impl FnOnce(&Finished) -> Result<T>) -> Result<T> {
-        let (path, gains) = (
-            self.block_path(block),
-            self.recall(Note::Gains, block, &Device::Cpu)?,
-        );
-        Packed::open(&path)
-            .and_then(|packed| read(&Finished { packed, gains }).in_file(&path))
-            .at("delete this block's file to make it again")
-    }
-
-    /// The codes and scales to write.
-    pub(super) fn codes(&self, spec: &Spec) -> Result<Codes> {
-        self.read(spec.block.unwrap_or(0), |block| block.codes(spec))
-    }
-
-    /// A finished block's tensors, exactly as the output would give them.
-    pub(super) fn weights(&self, model: &Model, block: usize) -> Result<VarBuilder<'static>> {
-        self.read(block, |finished| {
-            model.gather(block, |spec| match spec.is_quantized() {
-                true => finished.codes(spec)?.dequantize(&model.device),
-                false => model.tensor(spec),
-            })
+    pub(crate) fn finished(&self, block: usize) -> Result<Finished> {
+        let path = self.block_path(block);
+        Ok(Finished {
+            block,
+            packed: Packed::open(&path).at(REMAKE)?,
+            gains: self.recall(Note::Gains, block, &Device::Cpu)?,
+            path,
         })
+    }
+
+    pub(crate) fn codes(&self) -> BlockCodes<'_> {
+        BlockCodes {
+            workspace: self,
+            open: Cell::new(None),
+        }
     }
 
     /// Has `write` make the output in here, and moves it to `out`. A kill thus leaves nothing
     /// outside this folder.
-    pub(super) fn publish(
+    pub(crate) fn publish(
         &self,
         out: &Path,
         write: impl FnOnce(&Path) -> Result<()>,
@@ -196,7 +189,7 @@ impl Workspace {
         atomic::rename(&staged, out).in_file(out)
     }
 
-    pub(super) fn remove(self) -> Result<()> {
+    pub(crate) fn remove(self) -> Result<()> {
         drop(self._lock);
         fs::remove_dir_all(&self.path).in_file(&self.path)
     }

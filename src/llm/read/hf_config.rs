@@ -1,9 +1,10 @@
-//! config.json, read and written.
+//! A model's sizes from config.json.
 
 use candle_core::{Error, Result, bail};
 use serde_json::{Value, json};
 
-use super::architecture::{Architecture, Family, RopeScaling};
+use super::version::check_version;
+use crate::llm::model::architecture::{Architecture, Family, RopeScaling};
 
 /// A number, or `default` if it is absent or null.
 fn number(config: &Value, key: &str, default: Option<f64>) -> Result<f64> {
@@ -35,8 +36,8 @@ fn require(config: &Value, key: &str, supported: Value) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn read(config: &Value) -> Result<Architecture> {
-    super::format::check_version(config["candle_qat_format_version"].as_f64())?;
+pub(crate) fn read(config: &Value) -> Result<Architecture> {
+    check_version(config["candle_qat_format_version"].as_f64())?;
     let Some(model_type) = config["model_type"].as_str() else {
         bail!("`model_type` is missing")
     };
@@ -138,55 +139,4 @@ fn scaling(rope: &Value, family: Family) -> Result<Option<RopeScaling>> {
         )
     }
     Ok(Some(scaling))
-}
-
-/// The config.json of a model that came without one.
-pub(super) fn write(a: &Architecture) -> Result<Value> {
-    let mut config = json!({
-        "architectures": [a.family.class()],
-        "model_type": a.family.name(),
-        "vocab_size": a.vocab,
-        "hidden_size": a.hidden,
-        "intermediate_size": a.intermediate,
-        "num_hidden_layers": a.blocks,
-        "num_attention_heads": a.heads,
-        "num_key_value_heads": a.kv_heads,
-        "head_dim": a.head_size,
-        "hidden_act": "silu",
-        "max_position_embeddings": a.context,
-        "rms_norm_eps": a.eps,
-        "rope_theta": a.theta,
-        "tie_word_embeddings": a.tied,
-        "torch_dtype": "float32",
-    });
-    let Some(divisors) = &a.rope_divisors else {
-        return Ok(config);
-    };
-    // GGUF keeps only the outcome of the scaling, so look for the usual settings that give it.
-    let factor = divisors.iter().copied().fold(1.0, f32::max).into();
-    let mut candidates = (4..=20).map(|power| RopeScaling {
-        factor,
-        low: 1.0,
-        high: 4.0,
-        original_context: f64::from(1 << power),
-    });
-    let fits = |scaling: &RopeScaling| {
-        a.divisors(*scaling)
-            .iter()
-            .zip(divisors)
-            .all(|(ours, theirs)| (ours / theirs - 1.0).abs() < 1e-4)
-    };
-    let Some(scaling) = candidates.find(fits) else {
-        bail!(
-            "its rope_freqs.weight cannot be expressed in a config.json; start from the model's Hugging Face folder"
-        )
-    };
-    config["rope_scaling"] = json!({
-        "rope_type": "llama3",
-        "factor": scaling.factor,
-        "low_freq_factor": scaling.low,
-        "high_freq_factor": scaling.high,
-        "original_max_position_embeddings": scaling.original_context as u64,
-    });
-    Ok(config)
 }

@@ -3,15 +3,16 @@
 use candle_core::{Result, bail};
 use serde_json::Value as Json;
 
-use super::{SPECIAL, kind, splitting};
 use crate::error::Locate;
-use crate::export::gguf::Value;
-use crate::llm::folder::Folder;
-use crate::llm::text::{read, read_json};
+use crate::export::gguf::value::Value;
+use crate::llm::read::folder::Folder;
+use crate::llm::read::text_file::{read_json, read_text};
+use crate::llm::read::tokenizer::special::{SPECIAL, kind};
+use crate::llm::read::tokenizer::splitting;
 
 const REMEDY: &str = "convert the folder with llama.cpp's convert_hf_to_gguf.py and quantize that file, or choose an int format";
 
-pub(in crate::llm) fn to_gguf(folder: &Folder, vocab: usize) -> Result<Vec<(String, Value)>> {
+pub(crate) fn metadata(folder: &Folder, vocab: usize) -> Result<Vec<(String, Value)>> {
     let [path, settings, template] = [
         "tokenizer.json",
         "tokenizer_config.json",
@@ -75,7 +76,7 @@ pub(in crate::llm) fn to_gguf(folder: &Folder, vocab: usize) -> Result<Vec<(Stri
         .collect();
     let from_file = template
         .exists()
-        .then(|| read(&template, 1 << 20).in_file(&template))
+        .then(|| read_text(&template, 1 << 20).in_file(&template))
         .transpose()?;
     let listed = settings["chat_template"]
         .as_array()

@@ -7,24 +7,24 @@ use std::path::{Path, PathBuf};
 use candle_core::{DType, Device, Result, Tensor, bail};
 use serde_json::Value;
 
-use super::architecture::Spec;
-use super::text::read_json;
-use crate::Scheme;
+use super::text_file::read_json;
 use crate::error::Locate;
 use crate::export::compressed;
 use crate::export::container::Container;
+use crate::llm::model::tensor_names::Spec;
 use crate::ops::data::to_vec;
-use crate::quant::Codes;
+use crate::quant::codes::Codes;
+use crate::quant::scheme::Scheme;
 
 #[derive(Debug)]
-pub(super) struct Folder {
-    pub(super) path: PathBuf,
-    pub(super) config: Value,
+pub(crate) struct Folder {
+    pub(crate) path: PathBuf,
+    pub(crate) config: Value,
     /// The grid of the blocks' weights, if they are stored by compressed-tensors.
-    pub(super) packed: Option<Scheme>,
+    pub(crate) packed: Option<Scheme>,
     shards: Vec<Container>,
     /// The shard that holds each tensor.
-    pub(super) index: BTreeMap<String, usize>,
+    pub(crate) index: BTreeMap<String, usize>,
 }
 
 fn shard_names(folder: &Path) -> Result<BTreeSet<String>> {
@@ -55,7 +55,7 @@ fn shard_names(folder: &Path) -> Result<BTreeSet<String>> {
 }
 
 impl Folder {
-    pub(super) fn open(path: &Path, config: Value) -> Result<Self> {
+    pub(crate) fn open(path: &Path, config: Value) -> Result<Self> {
         let quantization = Some(&config["quantization_config"]).filter(|value| !value.is_null());
         let packed = quantization
             .map(compressed::scheme)
@@ -89,7 +89,7 @@ impl Folder {
     }
 
     /// The dtype of a float tensor that must have this shape.
-    pub(super) fn float_dtype(&self, name: &str, shape: &[usize]) -> Result<DType> {
+    pub(crate) fn float_dtype(&self, name: &str, shape: &[usize]) -> Result<DType> {
         let shard = self.shard(name)?;
         match DType::try_from(shard.info(name)?.dtype) {
             Ok(dtype @ (DType::F32 | DType::F16 | DType::BF16)) => {
@@ -103,7 +103,7 @@ impl Folder {
     }
 
     /// Checks the dtypes and shapes of what stores a tensor, and returns its names.
-    pub(super) fn check(&self, spec: &Spec) -> Result<Vec<String>> {
+    pub(crate) fn check(&self, spec: &Spec) -> Result<Vec<String>> {
         let Some(scheme) = self.packed.filter(|_| spec.is_quantized()) else {
             return self
                 .float_dtype(&spec.name, &spec.shape)
@@ -123,12 +123,12 @@ impl Folder {
         Ok(names.into())
     }
 
-    pub(super) fn bytes(&self, name: &str) -> Result<Vec<u8>> {
+    pub(crate) fn bytes(&self, name: &str) -> Result<Vec<u8>> {
         self.shard(name)?.bytes(name)
     }
 
     /// Some rows of a tensor, as `f32`.
-    pub(super) fn rows(&self, spec: &Spec, rows: Range<usize>) -> Result<Tensor> {
+    pub(crate) fn rows(&self, spec: &Spec, rows: Range<usize>) -> Result<Tensor> {
         let Some(scheme) = self.packed.filter(|_| spec.is_quantized()) else {
             return self.float_rows(&spec.name, rows);
         };

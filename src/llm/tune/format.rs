@@ -1,12 +1,11 @@
 //! The files that a quantized model can be written as.
 
 use candle_core::quantized::GgmlDType;
-use candle_core::{DType, Result, bail};
+use candle_core::{DType, Result};
 
-use super::Model;
-use super::model::Source;
 use crate::export::gguf::blocks;
-use crate::{Granularity, Precision, Scheme};
+use crate::llm::read::stored_model::{Model, Source};
+use crate::quant::scheme::{Granularity, Precision, Scheme};
 
 /// The grid of the blocks' linear layers, and with it the kind of output.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,31 +28,15 @@ pub enum Format {
     },
 }
 
-/// The version of what this crate writes into GGUF files and folders, where it is stamped as
-/// `candle_qat.format_version` and `candle_qat_format_version`.
-pub(super) const VERSION: u32 = 1;
-
-/// Refuses a model that a later release wrote.
-pub(super) fn check_version(stamp: Option<f64>) -> Result<()> {
-    match stamp {
-        Some(version) if version > VERSION.into() => {
-            bail!(
-                "it has candle-qat format version {version}, and this release reads up to {VERSION}; upgrade candle-qat"
-            )
-        }
-        _ => Ok(()),
-    }
-}
-
 /// The kind of output that a format has.
 #[derive(Clone, Copy)]
-pub(super) enum Target {
+pub(crate) enum Target {
     Gguf(GgmlDType),
     Folder { bits: u8, group_size: usize },
 }
 
 impl Format {
-    pub(super) fn target(self) -> Target {
+    pub(crate) fn target(self) -> Target {
         match self {
             Self::Q4_0 => Target::Gguf(GgmlDType::Q4_0),
             Self::Q4_1 => Target::Gguf(GgmlDType::Q4_1),
@@ -63,7 +46,7 @@ impl Format {
         }
     }
 
-    pub(super) fn scheme(self, model: &Model) -> Result<Scheme> {
+    pub(crate) fn scheme(self, model: &Model) -> Result<Scheme> {
         let (bits, group_size) = match self.target() {
             Target::Gguf(dtype) => return Ok(blocks::scheme(dtype)?.0),
             Target::Folder { bits, group_size } => (bits, group_size),

@@ -2,8 +2,8 @@
 
 use candle_core::{Result, Tensor};
 
-use super::Model;
-use super::block::Rope;
+use crate::llm::model::block::Rope;
+use crate::llm::read::stored_model::Model;
 use crate::ops::data::to_vec;
 
 /// The share of the error so far that a block is asked to undo. What many blocks in a row could
@@ -11,15 +11,15 @@ use crate::ops::data::to_vec;
 const ERROR_KEPT: f64 = 0.85;
 
 /// Both are `[windows, context, hidden]`, and lie between the same two blocks.
-pub(super) struct Streams {
+pub(crate) struct Streams {
     /// What the float blocks make of the windows.
-    pub(super) float: Tensor,
-    pub(super) quantized: Tensor,
-    pub(super) rope: Rope,
+    pub(crate) float: Tensor,
+    pub(crate) quantized: Tensor,
+    pub(crate) rope: Rope,
 }
 
 impl Streams {
-    pub(super) fn new(model: &Model, tokens: &[u32], context: usize) -> Result<Self> {
+    pub(crate) fn new(model: &Model, tokens: &[u32], context: usize) -> Result<Self> {
         let float = model.embed(tokens, context)?;
         Ok(Self {
             quantized: float.copy()?,
@@ -29,7 +29,7 @@ impl Streams {
     }
 
     /// Moves the float stream a little towards the quantized one, so that old errors fade.
-    pub(super) fn forgive(&self) -> Result<()> {
+    pub(crate) fn forgive(&self) -> Result<()> {
         for window in 0..self.float.dim(0)? {
             let quantized = self.quantized.narrow(0, window, 1)?;
             let error = (self.float.narrow(0, window, 1)? - &quantized)?;
@@ -45,7 +45,7 @@ impl Streams {
     /// Attention sinks are hundreds of times larger than other tokens. In the block that makes them
     /// so, they count in full, because every later token attends to them. In the blocks that only
     /// pass them on, they would drown out all the rest.
-    pub(super) fn importance(&self) -> Result<Tensor> {
+    pub(crate) fn importance(&self) -> Result<Tensor> {
         let energy = (0..self.float.dim(0)?)
             .map(|window| self.float.narrow(0, window, 1)?.sqr()?.sum_keepdim(2));
         let energy = Tensor::cat(&energy.collect::<Result<Vec<_>>>()?, 0)?;

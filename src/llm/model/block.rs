@@ -4,19 +4,20 @@ use candle_core::{Device, Module, Result, Tensor};
 use candle_nn::VarBuilder;
 
 use super::architecture::{Architecture, Family};
-use crate::Qat;
-use crate::nn::{Linear, RmsNorm, rms_norm};
+use crate::nn::linear::Linear;
+use crate::nn::norm::{RmsNorm, rms_norm};
 use crate::ops::transformer::{attention, rope_rows, swiglu};
+use crate::quant::qat::Qat;
 
 /// Tokens that go through a block together when nothing trains.
 const TOKENS_AT_ONCE: usize = 1024;
 
 /// The cosines and sines of each position's angles.
 #[derive(Clone)]
-pub(super) struct Rope([Tensor; 2]);
+pub(crate) struct Rope([Tensor; 2]);
 
 impl Rope {
-    pub(super) fn new(
+    pub(crate) fn new(
         architecture: &Architecture,
         positions: usize,
         device: &Device,
@@ -40,7 +41,7 @@ impl Rope {
 }
 
 /// Maps `[batch, positions, hidden]` to the same.
-pub(super) struct Block {
+pub(crate) struct Block {
     attention_norm: RmsNorm,
     query: Linear,
     key: Linear,
@@ -57,7 +58,7 @@ pub(super) struct Block {
 }
 
 impl Block {
-    pub(super) fn new(a: &Architecture, rope: &Rope, qat: &Qat, vb: VarBuilder) -> Result<Self> {
+    pub(crate) fn new(a: &Architecture, rope: &Rope, qat: &Qat, vb: VarBuilder) -> Result<Self> {
         let (attn, mlp) = (vb.pp("self_attn"), vb.pp("mlp"));
         let projection = |heads: usize, name: &str| match a.family {
             Family::Qwen2 => qat.linear(a.hidden, heads * a.head_size, attn.pp(name)),
@@ -96,7 +97,7 @@ impl Block {
     }
 
     /// Overwrites `states` with the block's outputs, a few windows at a time.
-    pub(super) fn advance(&self, states: &Tensor) -> Result<()> {
+    pub(crate) fn advance(&self, states: &Tensor) -> Result<()> {
         let (windows, context, _) = states.dims3()?;
         let share = TOKENS_AT_ONCE.div_ceil(context);
         for start in (0..windows).step_by(share) {

@@ -5,13 +5,15 @@ use std::collections::HashMap;
 use candle_core::{Error, Result, bail};
 use serde_json::{Map, Value, json};
 
-use super::{SPECIAL, kind, splitting};
-use crate::export::gguf::{self, Gguf};
+use super::special::kind;
+use super::splitting;
+use crate::export::gguf::read::Gguf;
+use crate::export::gguf::value::Value as Entry;
 
-fn field<'a, T>(
+pub(crate) fn field<'a, T>(
     file: &'a Gguf,
     key: &str,
-    read: impl FnOnce(&'a gguf::Value) -> Option<T>,
+    read: impl FnOnce(&'a Entry) -> Option<T>,
 ) -> Result<T> {
     let key = format!("tokenizer.ggml.{key}");
     file.get(&key).and_then(read).ok_or_else(|| {
@@ -22,20 +24,24 @@ fn field<'a, T>(
 }
 
 fn flag(file: &Gguf, key: &str) -> Option<bool> {
-    field(file, key, gguf::Value::number)
+    field(file, key, Entry::number)
         .ok()
         .map(|value| value != 0.0)
 }
 
-fn special<'a>(file: &Gguf, tokens: &'a [String], stem: &str) -> Option<(usize, &'a String)> {
-    let id = field(file, &format!("{stem}_token_id"), gguf::Value::number).ok()? as usize;
+pub(crate) fn special<'a>(
+    file: &Gguf,
+    tokens: &'a [String],
+    stem: &str,
+) -> Option<(usize, &'a String)> {
+    let id = field(file, &format!("{stem}_token_id"), Entry::number).ok()? as usize;
     Some((id, tokens.get(id)?))
 }
 
-pub(super) fn definition(file: &Gguf) -> Result<Value> {
-    let tokens = field(file, "tokens", gguf::Value::as_texts)?;
-    let kinds = field(file, "token_type", gguf::Value::as_integers).unwrap_or_default();
-    let (mut definition, adds_bos) = match field(file, "model", gguf::Value::as_text)? {
+pub(crate) fn definition(file: &Gguf) -> Result<Value> {
+    let tokens = field(file, "tokens", Entry::as_texts)?;
+    let kinds = field(file, "token_type", Entry::as_integers).unwrap_or_default();
+    let (mut definition, adds_bos) = match field(file, "model", Entry::as_text)? {
         "gpt2" => byte_level(file)?,
         "llama" => (sentencepiece(file, &tokens)?, true),
         other => bail!(
@@ -77,7 +83,7 @@ pub(super) fn definition(file: &Gguf) -> Result<Value> {
 
 /// The definition without its vocabulary, and whether it starts a text with a token by default.
 fn byte_level(file: &Gguf) -> Result<(Value, bool)> {
-    let found = field(file, "pre", gguf::Value::as_text)?;
+    let found = field(file, "pre", Entry::as_text)?;
     let Some(name) = splitting::NAMES
         .iter()
         .find(|names| names.contains(&found))
@@ -92,7 +98,7 @@ fn byte_level(file: &Gguf) -> Result<(Value, bool)> {
         "normalizer": (name == "qwen2").then(|| json!({"type": "NFC"})),
         "pre_tokenizer": splitting::pre_tokenizer(name),
         "decoder": {"type": "ByteLevel", "add_prefix_space": true, "trim_offsets": true, "use_regex": true},
-        "model": {"type": "BPE", "ignore_merges": name == "llama-bpe", "merges": field(file, "merges", gguf::Value::as_texts)?},
+        "model": {"type": "BPE", "ignore_merges": name == "llama-bpe", "merges": field(file, "merges", Entry::as_texts)?},
     });
     Ok((definition, name == "llama-bpe"))
 }
@@ -104,7 +110,7 @@ fn sentencepiece(file: &Gguf, tokens: &[String]) -> Result<Value> {
     let scores: HashMap<&str, f32> = tokens
         .iter()
         .map(String::as_str)
-        .zip(field(file, "scores", gguf::Value::as_floats)?)
+        .zip(field(file, "scores", Entry::as_floats)?)
         .collect();
     let splits = tokens
         .iter()
@@ -144,23 +150,4 @@ fn sentencepiece(file: &Gguf, tokens: &[String]) -> Result<Value> {
             "merges": merges.iter().map(|(_, pair)| pair).collect::<Vec<_>>(),
         },
     }))
-}
-
-/// tokenizer.json and tokenizer_config.json. The special tokens' numbers go into `config`.
-pub(in crate::llm) fn to_folder(file: &Gguf, config: &mut Value) -> Result<[Value; 2]> {
-    let tokens = field(file, "tokens", gguf::Value::as_texts)?;
-    let mut settings = json!({"tokenizer_class": "PreTrainedTokenizerFast", "model_max_length": config["max_position_embeddings"]});
-    for (stem, gguf_stem) in SPECIAL {
-        if let Some((id, token)) = special(file, &tokens, gguf_stem) {
-            settings[format!("{stem}_token")] = token.as_str().into();
-            config[format!("{stem}_token_id")] = id.into();
-        }
-    }
-    if let Some(template) = file
-        .get("tokenizer.chat_template")
-        .and_then(gguf::Value::as_text)
-    {
-        settings["chat_template"] = template.into();
-    }
-    Ok([definition(file)?, settings])
 }

@@ -1,43 +1,19 @@
-//! Tokenizers, and their conversion between tokenizer.json and GGUF metadata.
-
-mod from_gguf;
-mod splitting;
-mod to_gguf;
+//! Turns text into tokens.
 
 use candle_core::{Error, Result};
 
-pub(super) use from_gguf::to_folder;
-pub(super) use to_gguf::to_gguf;
-
-use super::Model;
-use super::model::Source;
-use super::text::read_json;
+use super::from_gguf;
 use crate::error::Locate;
+use crate::llm::read::stored_model::{Model, Source};
+use crate::llm::read::text_file::read_json;
 
 /// Bytes of text that are tokenized at once. The tokenizer needs a hundred times as much memory.
 const PIECE: usize = 1 << 16;
 
-/// The values of `tokenizer.ggml.token_type`.
-mod kind {
-    pub(super) const NORMAL: i32 = 1;
-    pub(super) const UNKNOWN: i32 = 2;
-    pub(super) const CONTROL: i32 = 3;
-    pub(super) const USER_DEFINED: i32 = 4;
-    pub(super) const UNUSED: i32 = 5;
-}
-
-/// Special tokens: their stems in Hugging Face's files, and in GGUF keys.
-const SPECIAL: [(&str, &str); 4] = [
-    ("bos", "bos"),
-    ("eos", "eos"),
-    ("unk", "unknown"),
-    ("pad", "padding"),
-];
-
-pub(super) struct Tokenizer(tokenizers::Tokenizer);
+pub(crate) struct Tokenizer(tokenizers::Tokenizer);
 
 impl Tokenizer {
-    pub(super) fn of(model: &Model) -> Result<Self> {
+    pub(crate) fn of(model: &Model) -> Result<Self> {
         let (definition, path) = match &model.source {
             Source::Folder(folder) => {
                 let path = folder.path.join("tokenizer.json");
@@ -68,7 +44,7 @@ impl Tokenizer {
 
     /// Goes through the text in pieces that end between words. Each is encoded after the letter
     /// before it, so that the tokenizer does not treat it as the start of a text.
-    pub(super) fn encode(&self, text: &str, limit: usize) -> Result<Vec<u32>> {
+    pub(crate) fn encode(&self, text: &str, limit: usize) -> Result<Vec<u32>> {
         let ids = |text: &str| {
             self.0
                 .encode_fast(text, false)

@@ -1,0 +1,5 @@
+//! Sizes, tensor names and the differentiable block. Nothing here opens a file.
+
+pub(crate) mod architecture;
+pub(crate) mod block;
+pub(crate) mod tensor_names;

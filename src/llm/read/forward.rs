@@ -1,0 +1,104 @@
+//! A stored model's forward pass, with one block in memory at a time.
+
+use candle_core::{DType, Module, Result, Tensor, bail};
+use candle_nn::VarBuilder;
+
+use super::stored_model::Model;
+use crate::llm::model::architecture::Architecture;
+use crate::llm::model::block::{Block, Rope};
+use crate::nn::norm::{RmsNorm, rms_norm};
+use crate::ops::data::to_vec;
+use crate::ops::linear::linear;
+use crate::quant::config::Config;
+use crate::quant::qat::{Qat, Start};
+
+impl Model {
+    /// A block whose scales, if it has any, are yet to be calibrated.
+    pub(crate) fn block(
+        &self,
+        config: Config,
+        weights: VarBuilder,
+        rope: &Rope,
+    ) -> Result<(Block, Qat)> {
+        Qat::new(config, Start::Calibration).build(weights, |qat, vb| {
+            Block::new(&self.architecture, rope, qat, vb)
+        })
+    }
+
+    /// Sends `states` through a block with these weights.
+    pub(crate) fn advance(&self, states: &Tensor, weights: VarBuilder, rope: &Rope) -> Result<()> {
+        self.block(Config::float(), weights, rope)?
+            .0
+            .advance(states)
+    }
+
+    /// `[windows, context, hidden]` for whole windows of tokens.
+    pub(crate) fn embed(&self, tokens: &[u32], context: usize) -> Result<Tensor> {
+        let Architecture { vocab, hidden, .. } = self.architecture;
+        if let Some(token) = tokens.iter().find(|&&token| token as usize >= vocab) {
+            bail!(
+                "{}: token {token} is beyond its vocabulary of {vocab}; use the model's own tokenizer",
+                self.path.display()
+            )
+        }
+        let mut states = vec![0f32; tokens.len() * hidden];
+        for slab in self.slabs() {
+            let table = to_vec(&self.rows(&self.architecture.embedding(), slab.clone())?)?;
+            for (state, &token) in states
+                .chunks_mut(hidden)
+                .zip(tokens)
+                .filter(|(_, token)| slab.contains(&(**token as usize)))
+            {
+                state.copy_from_slice(&table[(token as usize - slab.start) * hidden..][..hidden]);
+            }
+        }
+        Tensor::from_vec(
+            states,
+            (tokens.len() / context, context, hidden),
+            &self.device,
+        )
+    }
+
+    pub(crate) fn rope(&self, context: usize) -> Result<Rope> {
+        if !(1..=self.architecture.context).contains(&context) {
+            bail!(
+                "{}: a context of {context} tokens is not within its 1 to {}",
+                self.path.display(),
+                self.architecture.context
+            )
+        }
+        Rope::new(&self.architecture, context, &self.device)
+    }
+
+    /// What the head reads, for whole windows of tokens.
+    pub(crate) fn final_states(&self, tokens: &[u32], context: usize) -> Result<Tensor> {
+        let (rope, a) = (self.rope(context)?, &self.architecture);
+        let states = self.embed(tokens, context)?;
+        for block in 0..a.blocks {
+            self.advance(&states, self.block_weights(block)?, &rope)?;
+        }
+        self.final_norm()?.forward(&states)
+    }
+
+    pub(crate) fn final_norm(&self) -> Result<RmsNorm> {
+        let a = &self.architecture;
+        let weights = VarBuilder::from_tensors(
+            [("weight".to_owned(), self.tensor(&a.final_norm())?)].into(),
+            DType::F32,
+            &self.device,
+        );
+        rms_norm(a.hidden, a.eps, weights)
+    }
+
+    /// The logits after each token of one sequence, as `[tokens, vocabulary]`.
+    pub fn logits(&self, tokens: &[u32]) -> Result<Tensor> {
+        let (states, head) = (
+            self.final_states(tokens, tokens.len())?.squeeze(0)?,
+            self.architecture.head(),
+        );
+        let parts = self
+            .slabs()
+            .map(|slab| linear(&states, &self.rows(&head, slab)?, None));
+        Tensor::cat(&parts.collect::<Result<Vec<_>>>()?, 1)
+    }
+}

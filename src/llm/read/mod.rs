@@ -1,0 +1,12 @@
+//! Folders, GGUF files, configs, tokenizers and texts.
+
+pub(crate) mod folder;
+pub(crate) mod forward;
+pub(crate) mod gguf_config;
+pub(crate) mod hf_config;
+pub(crate) mod stored_model;
+pub(crate) mod text;
+pub(crate) mod text_file;
+pub(crate) mod tokenizer;
+pub(crate) mod tokens;
+pub(crate) mod version;

@@ -1,0 +1,6 @@
+//! Tokenizers, from a folder or from GGUF metadata.
+
+pub(crate) mod encoder;
+pub(crate) mod from_gguf;
+pub(crate) mod special;
+pub(crate) mod splitting;

@@ -1,0 +1,9 @@
+//! The output files.
+
+pub(crate) mod folder;
+pub(crate) mod gguf;
+pub(crate) mod gguf_config;
+pub(crate) mod gguf_tokenizer;
+pub(crate) mod hf_config;
+pub(crate) mod hf_tokenizer;
+pub(crate) mod output;
