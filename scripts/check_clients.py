@@ -15,6 +15,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import torch
@@ -38,11 +39,34 @@ class Check:
         lines = self.text.read_text(encoding="utf-8-sig").split("\n")
         return "".join(line + "\n" for line in lines if line)
 
+    @cached_property
+    def bos(self) -> int | None:
+        """The token that the client puts before a prompt."""
+        if self.model.is_dir():
+            from transformers import AutoTokenizer
+
+            tokenizer = AutoTokenizer.from_pretrained(self.model)
+            token, first = tokenizer.bos_token_id, tokenizer.encode("a")[0]
+        else:
+            from llama_cpp import Llama
+
+            llama = Llama(str(self.model), vocab_only=True, verbose=False)
+            token, first = llama.token_bos(), llama.tokenize(b"a", add_bos=True)[0]
+        return int(first) if first == token else None
+
+    def windowed(self, tokens: list[int]) -> list[int]:
+        """The scored tokens, with BOS at the start of each window."""
+        if self.bos is not None:
+            stream = enumerate([self.bos, *tokens])
+            tokens = [token if index % self.context else self.bos for index, token in stream]
+        return tokens[: self.context * self.windows]
+
     def rust(self, reader: str) -> dict[str, torch.Tensor]:
         manifest = ROOT / "scripts/candle-client/Cargo.toml"
         with tempfile.TemporaryDirectory() as folder:
             out = Path(folder) / "out.safetensors"
-            rest = map(str, [reader, self.model, self.text, self.context, self.windows, out])
+            sizes = [self.context, self.windows]
+            rest = map(str, [reader, self.model, self.text, *sizes, out, self.bos])
             subprocess.run(["cargo", "run", "-q", "--manifest-path", manifest, *rest], check=True)
             return {name: tensor.clone() for name, tensor in load_file(out).items()}
 
@@ -63,7 +87,8 @@ class Check:
             tokenizer = AutoTokenizer.from_pretrained(self.model)
             with torch.no_grad():
                 logits = [model(window[None]).logits[0] for window in windows]
-            yield "transformers", tokenizer.encode(self.content(), add_special_tokens=False), logits
+            theirs = tokenizer.encode(self.content(), add_special_tokens=False)
+            yield "transformers", self.windowed(theirs), logits
             return
 
         from gguf import GGUFReader
@@ -78,14 +103,12 @@ class Check:
             llama.reset()
             llama.eval(window.tolist())
             logits.append(torch.tensor(llama.scores[: self.context]))
-        yield (
-            "llama.cpp",
-            llama.tokenize(self.content().encode(), add_bos=False, special=True),
-            logits,
-        )
+        theirs = llama.tokenize(self.content().encode(), add_bos=False, special=True)
+        yield "llama.cpp", self.windowed(theirs), logits
 
         # quantized_llama has no tokenizer, no other architecture and no rope scaling.
         scaled = any(t.name == "rope_freqs.weight" for t in GGUFReader(self.model).tensors)
+        scaled |= any("rope.scal" in key for key in llama.metadata)
         if llama.metadata["general.architecture"] == "llama" and not scaled:
             logits = list(self.rust("quantized_llama")["logits"].split(self.context))
             yield "quantized_llama", tokens.tolist(), logits
@@ -97,7 +120,7 @@ class Check:
             pairs = zip(logits, tokens.split(self.context), strict=True)
             losses = [torch.nn.functional.cross_entropy(rows[:-1], ids[1:]) for rows, ids in pairs]
             found = torch.stack(losses).mean().exp().item()
-            same = their_tokens[: len(tokens)] == tokens.tolist()
+            same = their_tokens == tokens.tolist()
             gap = (logits[0] - ours["logits"]).abs().max().item()
             # The other two round activations to 8 bits, so only their perplexity is held to ours.
             close = gap <= 1e-3 or name != "transformers"

@@ -36,6 +36,15 @@ FAMILIES: dict[str, tuple[torch.dtype, dict[str, Any]]] = {
 }
 
 
+def save_linear_rope(folder: Path, tokens: torch.Tensor) -> None:
+    """Save the logits that the folder's weights give with their positions divided by 4."""
+    config = AutoConfig.from_pretrained(folder)
+    config.rope_parameters |= {"rope_type": "linear", "factor": 4.0}
+    model = AutoModelForCausalLM.from_pretrained(folder, config=config, dtype=torch.float32)
+    expected = {"tokens": tokens, "logits": model(tokens[None]).logits[0].detach()}
+    save_file(expected, folder / "linear_rope.safetensors")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("family", choices=FAMILIES)
@@ -61,6 +70,8 @@ def main() -> None:
             tokens = torch.randint(config.vocab_size, (80,))
             expected = {"tokens": tokens, "logits": loaded(tokens[None]).logits[0]}
             save_file(expected, args.out / "expected.safetensors")
+            if args.family == "qwen2":
+                save_linear_rope(args.out, tokens[:24])
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ enum Command {
 struct QuantizeArgs {
     /// A Hugging Face folder or a GGUF file.
     model: PathBuf,
-    /// Plain text, or JSON Lines with a `text` field, to tune on. Not needed for `--rounding nearest`.
+    /// Text to tune on: plain, or JSON, JSON Lines or CSV with a `text` field. Not needed for `--rounding nearest`.
     #[arg(long, value_name = "FILE")]
     text: Option<PathBuf>,
     /// The q formats write a GGUF file, the int formats a compressed-tensors folder.
@@ -79,7 +79,7 @@ struct QuantizeArgs {
 struct PerplexityArgs {
     /// A Hugging Face folder or a GGUF file.
     model: PathBuf,
-    /// Plain text, or JSON Lines with a `text` field.
+    /// Plain text, or JSON, JSON Lines or CSV with a `text` field.
     #[arg(long, value_name = "FILE")]
     text: PathBuf,
     /// Tokens in a window.

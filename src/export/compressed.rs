@@ -84,6 +84,18 @@ pub(crate) fn scheme(config: &Value) -> Result<Scheme> {
             "quantization_config has {key} = {found}, and only {wanted} is supported; start from the float model"
         )
     }
+    // These change what the stored weights mean, or what is computed with them.
+    let is_set = |value: &Value| value.as_object().is_some_and(|map| !map.is_empty());
+    let extras = [
+        ("transform_config", &config["transform_config"]),
+        ("kv_cache_scheme", &config["kv_cache_scheme"]),
+        ("output_activations", &group["output_activations"]),
+    ];
+    if let Some((key, _)) = extras.iter().find(|(_, value)| is_set(value)) {
+        bail!(
+            "quantization_config has a `{key}`, which is not supported; start from the float model"
+        )
+    }
     let number = |key: &str, range: std::ops::RangeInclusive<u64>| {
         let refusal = || {
             Error::Msg(format!(

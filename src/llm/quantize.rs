@@ -49,8 +49,10 @@ impl Quantize {
         check_output(out, target, [&model.path, &text.origin])
             .at(format_args!("cannot write {}", out.display()))?;
         self.check(model, scheme)?;
-        let output = Output::plan(model, target)?;
-        let windows = self.draw_windows(model, text)?;
+        let tokenizer = model.tokenizer();
+        let output = Output::plan(model, &tokenizer, target)?;
+        let windows = self.draw_windows(model, &tokenizer, text)?;
+        drop(tokenizer);
         let workspace = Workspace::open(out, &self.describe(model, &windows)?)?;
         let distil = Distil {
             model,

@@ -106,8 +106,9 @@ fn tally(states: &[(&Model, Tensor)], tokens: &[u32]) -> Result<Vec<Tally>> {
 }
 
 impl Model {
-    /// Scores the first `windows` runs of `context` tokens of a text, each on its own and with no
-    /// token put before it. The reference must have the same vocabulary.
+    /// Scores the first `windows` runs of `context` tokens of a text, each on its own. If the model's
+    /// prompts start with BOS, so does each run, as in llama.cpp's `perplexity`. The reference must
+    /// have the same vocabulary.
     pub fn score(
         &self,
         text: &Text,
@@ -121,10 +122,9 @@ impl Model {
             )
         }
         self.rope(context)?;
-        let (tokens, vocab) = (
-            self.enough_tokens(text, [windows, context], 1)?,
-            self.architecture.vocab,
-        );
+        let (lazy, vocab) = (self.tokenizer(), self.architecture.vocab);
+        let tokenizer = lazy.get()?;
+        let tokens = tokenizer.enough_tokens(text, [windows, context], 1)?;
         if let Some(other) = reference
             && (other.architecture.vocab != vocab || other.tokenize(text, tokens.len())? != tokens)
         {
@@ -134,6 +134,8 @@ impl Model {
                 other.path.display()
             )
         }
+        let tokens = tokenizer.windows(tokens, context);
+        drop(lazy);
         let models = [self].into_iter().chain(reference);
         let states = models
             .map(|model| Ok((model, model.final_states(&tokens, context)?.flatten_to(1)?)))

@@ -1,7 +1,8 @@
 //! The Rust side of check_clients.py.
 //!
-//! `candle-client READER MODEL TEXT CONTEXT WINDOWS OUT` saves `tokens`, and the `logits` that READER
-//! gives for them: `candle-qat` for the first window, or `quantized_llama` for all.
+//! `candle-client READER MODEL TEXT CONTEXT WINDOWS OUT BOS` saves `tokens`, in windows that start
+//! with BOS if that is a number, and the `logits` that READER gives for them:
+//! `candle-qat` for the first window, or `quantized_llama` for all.
 
 use anyhow::{Result, bail};
 use candle_core::quantized::gguf_file::Content;
@@ -11,13 +12,17 @@ use candle_transformers::models::quantized_llama::ModelWeights;
 
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
-    let [reader, path, text, context, windows, out] = &arguments[..] else {
-        bail!("usage: candle-client READER MODEL TEXT CONTEXT WINDOWS OUT");
+    let [reader, path, text, context, windows, out, bos] = &arguments[..] else {
+        bail!("usage: candle-client READER MODEL TEXT CONTEXT WINDOWS OUT BOS");
     };
     let (context, windows, device): (usize, usize, _) =
         (context.parse()?, windows.parse()?, Device::Cpu);
     let model = Model::open(path, &device)?;
-    let tokens = model.tokenize(&Text::open(text)?, context * windows)?;
+    let mut tokens = model.tokenize(&Text::open(text)?, context * windows)?;
+    if let Ok(bos) = bos.parse::<u32>() {
+        tokens.rotate_right(1);
+        tokens.iter_mut().step_by(context).for_each(|id| *id = bos);
+    }
     let logits = if reader == "candle-qat" {
         model.logits(&tokens[..context])?
     } else {

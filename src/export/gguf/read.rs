@@ -1,6 +1,6 @@
 //! Reads a GGUF header, checking every length against the file before using it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{BufReader, Read};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -147,11 +147,15 @@ impl Gguf {
             file,
             data_start: 0,
         };
+        let mut keys = BTreeSet::new();
         for _ in 0..value_count {
             let (key, kind, mut bytes) = (cursor.text()?, cursor.number(4)? as u32, Vec::new());
             cursor
                 .value(kind, &mut bytes)
                 .at(format_args!("`{key:.80}`"))?;
+            if !keys.insert(key.clone()) {
+                bail!("it is damaged: `{key:.80}` occurs twice")
+            }
             gguf.metadata.push((key, Value { kind, bytes }));
         }
         for _ in 0..tensor_count {

@@ -35,6 +35,13 @@ impl Value {
         }
     }
 
+    pub(crate) fn i32(value: i32) -> Self {
+        Self {
+            kind: I32,
+            bytes: value.to_le_bytes().into(),
+        }
+    }
+
     pub(crate) fn f32(value: f32) -> Self {
         Self {
             kind: F32,
@@ -67,6 +74,14 @@ impl Value {
     pub(crate) fn integers(values: &[i32]) -> Self {
         Self::array(
             I32,
+            values.len(),
+            values.iter().flat_map(|value| value.to_le_bytes()),
+        )
+    }
+
+    pub(crate) fn floats(values: &[f32]) -> Self {
+        Self::array(
+            F32,
             values.len(),
             values.iter().flat_map(|value| value.to_le_bytes()),
         )

@@ -71,6 +71,8 @@ pub(crate) struct Architecture {
     pub(crate) theta: f64,
     /// What each rotary frequency is divided by.
     pub(crate) rope_divisors: Option<Vec<f32>>,
+    /// Linear rope scaling: what all of them are divided by, besides.
+    pub(crate) rope_factor: f64,
     pub(crate) tied: bool,
 }
 
@@ -100,14 +102,15 @@ impl Architecture {
                 self.head_size
             )
         }
-        if ![self.eps, self.theta]
+        if ![self.eps, self.theta, self.rope_factor]
             .iter()
             .all(|&value| value > 0.0 && (value as f32).is_normal())
         {
             bail!(
-                "the norms' epsilon {} and the rope base {} must be positive and finite",
+                "the norms' epsilon {}, the rope base {} and the rope factor {} must be positive and finite",
                 self.eps,
-                self.theta
+                self.theta,
+                self.rope_factor
             )
         }
         Ok(())

@@ -31,7 +31,7 @@ impl Rope {
         let frequencies = architecture
             .frequencies()
             .enumerate()
-            .map(|(i, frequency)| frequency as f32 / divisor(i));
+            .map(|(i, frequency)| frequency as f32 / divisor(i) / architecture.rope_factor as f32);
         let positions = Tensor::from_iter((0..positions).map(|position| position as f32), device)?;
         let angles = positions
             .unsqueeze(1)?

@@ -2,6 +2,8 @@
 
 use super::architecture::{Architecture, Family};
 
+/// The head's name in a folder.
+pub(crate) const HEAD: &str = "lm_head.weight";
 /// The tensor in which GGUF keeps Llama 3's rope scaling.
 pub(crate) const ROPE_DIVISORS: &str = "rope_freqs.weight";
 
@@ -62,11 +64,7 @@ impl Architecture {
         if self.tied {
             self.embedding()
         } else {
-            Spec::new(
-                "lm_head.weight",
-                "output.weight",
-                &[self.vocab, self.hidden],
-            )
+            Spec::new(HEAD, "output.weight", &[self.vocab, self.hidden])
         }
     }
 

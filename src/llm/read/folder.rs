@@ -1,17 +1,18 @@
 //! A Hugging Face model folder.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use candle_core::{DType, Device, Result, Tensor, bail};
+use candle_core::{DType, Device, Result, Tensor};
 use serde_json::Value;
 
+use super::hf_config;
+use super::shards::Shards;
 use super::text_file::read_json;
 use crate::error::Locate;
 use crate::export::compressed;
-use crate::export::container::Container;
-use crate::llm::model::tensor_names::Spec;
+use crate::llm::model::architecture::Architecture;
+use crate::llm::model::tensor_names::{HEAD, Spec};
 use crate::ops::data::to_vec;
 use crate::quant::codes::Codes;
 use crate::quant::scheme::Scheme;
@@ -22,90 +23,66 @@ pub(crate) struct Folder {
     pub(crate) config: Value,
     /// The grid of the blocks' weights, if they are stored by compressed-tensors.
     pub(crate) packed: Option<Scheme>,
-    shards: Vec<Container>,
-    /// The shard that holds each tensor.
-    pub(crate) index: BTreeMap<String, usize>,
-}
-
-fn shard_names(folder: &Path) -> Result<BTreeSet<String>> {
-    let index = folder.join("model.safetensors.index.json");
-    if folder.join("model.safetensors").exists() {
-        return Ok(["model.safetensors".to_owned()].into());
-    }
-    if !index.exists() {
-        bail!(
-            "{}: it has no model.safetensors or model.safetensors.index.json; save the model as safetensors",
-            folder.display()
-        )
-    }
-    let name = |value: &Value| match value
-        .as_str()
-        .filter(|&name| Path::new(name).file_name().is_some_and(|file| file == name))
-    {
-        Some(name) => Ok(name.to_owned()),
-        None => bail!(
-            "{}: {value} is not the name of a file in the same folder",
-            index.display()
-        ),
-    };
-    match read_json(&index)?["weight_map"].as_object() {
-        Some(map) => map.values().map(name).collect(),
-        None => bail!("{}: `weight_map` is missing", index.display()),
-    }
+    pub(crate) shards: Shards,
 }
 
 impl Folder {
-    pub(crate) fn open(path: &Path, config: Value) -> Result<Self> {
+    /// The folder, and the model that transformers would make of it.
+    pub(crate) fn open(path: &Path) -> Result<(Self, Architecture)> {
+        let config_path = path.join("config.json");
+        let config = read_json(&config_path)?;
+        let mut architecture = hf_config::read(&config).in_file(&config_path)?;
         let quantization = Some(&config["quantization_config"]).filter(|value| !value.is_null());
         let packed = quantization
             .map(compressed::scheme)
             .transpose()
-            .in_file(&path.join("config.json"))?;
-        let shards = shard_names(path)?
-            .iter()
-            .map(|name| Container::open(&path.join(name)))
-            .collect::<Result<Vec<_>>>()?;
-        let names = shards.iter().enumerate().flat_map(|(i, shard)| {
-            shard
-                .header
-                .offset_keys()
-                .into_iter()
-                .map(move |name| (name, i))
-        });
-        Ok(Self {
-            path: path.to_owned(),
-            config,
-            packed,
-            index: names.collect(),
-            shards,
-        })
+            .in_file(&config_path)?;
+        let mut shards = Shards::open(path, &config)?;
+        if architecture.tied {
+            architecture.tied = shards
+                .tie(&architecture.embedding().name, HEAD)
+                .in_file(path)?;
+        }
+        Ok((
+            Self {
+                path: path.to_owned(),
+                config,
+                packed,
+                shards,
+            },
+            architecture,
+        ))
     }
 
-    fn shard(&self, name: &str) -> Result<&Container> {
-        match self.index.get(name) {
-            Some(&shard) => Ok(&self.shards[shard]),
-            None => bail!("it has no tensor `{name}`, which its config.json calls for"),
+    /// One of its JSON files, or null if it has none of that name.
+    pub(crate) fn json(&self, name: &str) -> Result<Value> {
+        let path = self.path.join(name);
+        // A link whose target is gone counts as there, and is an error.
+        match path.symlink_metadata() {
+            Ok(_) => read_json(&path),
+            Err(_) => Ok(Value::Null),
         }
     }
 
-    /// The dtype of a float tensor that must have this shape.
-    pub(crate) fn float_dtype(&self, name: &str, shape: &[usize]) -> Result<DType> {
-        let shard = self.shard(name)?;
-        match DType::try_from(shard.info(name)?.dtype) {
-            Ok(dtype @ (DType::F32 | DType::F16 | DType::BF16)) => {
-                shard.expect(name, dtype, shape).map(|()| dtype)
-            }
-            _ => bail!(
-                "`{name}` is {:?}; only F32, F16 and BF16 are supported",
-                shard.info(name)?.dtype
-            ),
-        }
+    /// Whether loaders make a bf16 model of it. They believe the config before the tensors.
+    pub(crate) fn loads_as_bf16(&self, embedding: &Spec) -> Result<bool> {
+        Ok(
+            match self.config["dtype"]
+                .as_str()
+                .or(self.config["torch_dtype"].as_str())
+            {
+                Some("bfloat16") => true,
+                Some("float16") => false,
+                _ => self.shards.float_dtype(&embedding.name, &embedding.shape)? == DType::BF16,
+            },
+        )
     }
 
     /// Checks the dtypes and shapes of what stores a tensor, and returns its names.
     pub(crate) fn check(&self, spec: &Spec) -> Result<Vec<String>> {
         let Some(scheme) = self.packed.filter(|_| spec.is_quantized()) else {
             return self
+                .shards
                 .float_dtype(&spec.name, &spec.shape)
                 .map(|_| vec![spec.name.clone()]);
         };
@@ -114,30 +91,30 @@ impl Folder {
             [spec.shape[0], spec.shape[1]],
         );
         let names = ["packed", "scale", "shape"].map(|part| format!("{}_{part}", spec.name));
-        self.shard(&names[0])?.expect(
+        self.shards.expect(
             &names[0],
             DType::I32,
             &[rows, compressed::words(columns, scheme.bits)],
         )?;
-        self.float_dtype(&names[1], &[rows, columns / run])?;
+        self.shards.float_dtype(&names[1], &[rows, columns / run])?;
         Ok(names.into())
-    }
-
-    pub(crate) fn bytes(&self, name: &str) -> Result<Vec<u8>> {
-        self.shard(name)?.bytes(name)
     }
 
     /// Some rows of a tensor, as `f32`.
     pub(crate) fn rows(&self, spec: &Spec, rows: Range<usize>) -> Result<Tensor> {
         let Some(scheme) = self.packed.filter(|_| spec.is_quantized()) else {
-            return self.float_rows(&spec.name, rows);
+            return self.shards.rows(&spec.name, rows);
         };
         let steps = compressed::unpack(
-            &self.bytes(&format!("{}_packed", spec.name))?,
+            &self.shards.bytes(&format!("{}_packed", spec.name))?,
             spec.shape[1],
             scheme.bits,
         );
-        let scales = to_vec(&self.float_rows(&format!("{}_scale", spec.name), 0..spec.shape[0])?)?;
+        let scales = to_vec(
+            &self
+                .shards
+                .rows(&format!("{}_scale", spec.name), 0..spec.shape[0])?,
+        )?;
         Codes {
             scheme,
             shape: spec.shape.clone(),
@@ -147,20 +124,5 @@ impl Folder {
         }
         .dequantize(&Device::Cpu)?
         .narrow(0, rows.start, rows.len())
-    }
-
-    fn float_rows(&self, name: &str, rows: Range<usize>) -> Result<Tensor> {
-        let shard = self.shard(name)?;
-        let mut shape = shard.info(name)?.shape.clone();
-        let dtype = self.float_dtype(name, &shape)?;
-        let row = shape[1..].iter().product::<usize>() * dtype.size_in_bytes();
-        shape[0] = rows.len();
-        Tensor::from_raw_buffer(
-            &shard.part(name, rows.start * row..rows.end * row)?,
-            dtype,
-            &shape,
-            &Device::Cpu,
-        )?
-        .to_dtype(DType::F32)
     }
 }

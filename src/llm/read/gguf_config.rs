@@ -14,11 +14,6 @@ pub(crate) fn read(file: &Gguf) -> Result<Architecture> {
         file.get("candle_qat.format_version")
             .and_then(Value::number),
     )?;
-    let family = Family::named(
-        file.get("general.architecture")
-            .and_then(Value::as_text)
-            .unwrap_or("(missing)"),
-    )?;
     if file
         .get("split.count")
         .and_then(Value::number)
@@ -26,6 +21,20 @@ pub(crate) fn read(file: &Gguf) -> Result<Architecture> {
     {
         bail!("it is one part of a split model; join the parts with `llama-gguf-split --merge`")
     }
+    if let Some(kind) = file
+        .get("general.type")
+        .and_then(Value::as_text)
+        .filter(|&kind| kind != "model")
+    {
+        bail!(
+            "its `general.type` is {kind:.80}, not model; give the model itself, after merging any adapter into it with `llama-export-lora`"
+        )
+    }
+    let family = Family::named(
+        file.get("general.architecture")
+            .and_then(Value::as_text)
+            .unwrap_or("(missing)"),
+    )?;
     let full = |key: &str| format!("{}.{key}", family.name());
     let number = |key: &str, default: Option<f64>| {
         let found = file.get(&full(key)).map_or(default, Value::number);
@@ -42,7 +51,8 @@ pub(crate) fn read(file: &Gguf) -> Result<Architecture> {
     let fixed = [
         ("expert_count", 0),
         ("attention.sliding_window", 0),
-        ("rope.scale_linear", 1),
+        ("attention.causal", 1),
+        ("rope.scaling.attn_factor", 1),
         ("attention.value_length", head_size),
         ("rope.dimension_count", head_size),
     ];
@@ -55,16 +65,22 @@ pub(crate) fn read(file: &Gguf) -> Result<Architecture> {
             )
         }
     }
-    if let Some(kind) = file
+    // To llama.cpp a factor with no type is linear, and a factor of 0 is none.
+    let factor = number(
+        "rope.scaling.factor",
+        Some(number("rope.scale_linear", Some(0.0))?),
+    )?;
+    let rope_factor = match file
         .get(&full("rope.scaling.type"))
         .and_then(Value::as_text)
-        .filter(|&kind| kind != "none")
     {
-        bail!(
-            "`{}` is {kind:.80}, and only none is supported",
+        None | Some("linear") if factor != 0.0 => factor,
+        None | Some("linear" | "none") => 1.0,
+        Some(kind) => bail!(
+            "`{}` is {kind:.80}, and only none and linear are supported; start from the model without that extension of its context",
             full("rope.scaling.type")
-        )
-    }
+        ),
+    };
     let mut architecture = Architecture {
         family,
         vocab: file.stored("token_embd.weight")?.shape[0],
@@ -78,10 +94,15 @@ pub(crate) fn read(file: &Gguf) -> Result<Architecture> {
         eps: number("attention.layer_norm_rms_epsilon", None)?,
         theta: number("rope.freq_base", Some(1e4))?,
         rope_divisors: None,
+        rope_factor,
         tied: !file.tensors.contains_key("output.weight"),
     };
     architecture.check()?;
-    if let Some(stored) = file.tensors.get(ROPE_DIVISORS) {
+    if let Some(stored) = file
+        .tensors
+        .get(ROPE_DIVISORS)
+        .filter(|_| family == Family::Llama)
+    {
         let half = head_size / 2;
         if stored.shape != [half] {
             bail!(

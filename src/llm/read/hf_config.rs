@@ -42,9 +42,22 @@ pub(crate) fn read(config: &Value) -> Result<Architecture> {
         bail!("`model_type` is missing")
     };
     let family = Family::named(model_type)?;
-    require(config, "architectures", json!([family.class()]))?;
+    // transformers also loads a model that was saved without its head's class.
+    let (classes, class) = (config["architectures"].as_array(), family.class());
+    let is_known = |found: &str| {
+        found.eq_ignore_ascii_case(class) || found == class.replace("ForCausalLM", "Model")
+    };
+    if !classes.is_some_and(|all| all.iter().all(|found| found.as_str().is_some_and(is_known))) {
+        require(config, "architectures", json!([class]))?;
+    }
+    require(config, "is_causal", json!(true))?;
     require(config, "hidden_act", json!("silu"))?;
-    for key in ["mlp_bias", "use_sliding_window", "rope_interleaved"] {
+    for key in [
+        "mlp_bias",
+        "use_sliding_window",
+        "rope_interleaved",
+        "use_bidirectional_attention",
+    ] {
         require(config, key, json!(false))?;
     }
     // Qwen2 always has its biases, whatever this says.
@@ -59,11 +72,11 @@ pub(crate) fn read(config: &Value) -> Result<Architecture> {
     {
         bail!("`layer_types` has {kind}, and only \"full_attention\" is supported")
     }
-    let rope = if config["rope_scaling"].is_null() {
-        &config["rope_parameters"]
-    } else {
-        &config["rope_scaling"]
-    };
+    let is_set = |value: &&Value| !value.is_null() && **value != json!({});
+    let rope = Some(&config["rope_scaling"])
+        .filter(is_set)
+        .unwrap_or(&config["rope_parameters"]);
+    let rope = rope.get("full_attention").unwrap_or(rope);
     require(config, "partial_rotary_factor", json!(1))?;
     require(rope, "partial_rotary_factor", json!(1))?;
 
@@ -100,6 +113,7 @@ pub(crate) fn read(config: &Value) -> Result<Architecture> {
             Some(number(config, "rope_theta", Some(1e4))?),
         )?,
         rope_divisors: None,
+        rope_factor: 1.0,
         tied: match &config["tie_word_embeddings"] {
             Value::Null => false,
             Value::Bool(tied) => *tied,
@@ -107,12 +121,11 @@ pub(crate) fn read(config: &Value) -> Result<Architecture> {
         },
     };
     architecture.check()?;
-    architecture.rope_divisors =
-        scaling(rope, family)?.map(|scaling| architecture.divisors(scaling));
+    scale_rope(&mut architecture, config, rope)?;
     Ok(architecture)
 }
 
-fn scaling(rope: &Value, family: Family) -> Result<Option<RopeScaling>> {
+fn scale_rope(a: &mut Architecture, config: &Value, rope: &Value) -> Result<()> {
     if !rope.is_null() && !rope.is_object() {
         bail!("`rope_scaling` is {rope}, but must be an object or null")
     }
@@ -121,22 +134,36 @@ fn scaling(rope: &Value, family: Family) -> Result<Option<RopeScaling>> {
     } else {
         &rope["rope_type"]
     };
+    if kind.is_null() && number(rope, "factor", Some(1.0))? != 1.0 {
+        bail!(
+            "the rope scaling has a `factor` but no `rope_type`; add \"rope_type\": \"linear\" if that is meant, or remove the factor, which transformers ignores"
+        )
+    }
     if kind.is_null() || kind == "default" {
-        return Ok(None);
+        return Ok(());
     }
-    if kind != "llama3" || family != Family::Llama {
-        bail!("`rope_type` is {kind}; only \"default\", and \"llama3\" for Llama, are supported")
+    if kind == "linear" {
+        a.rope_factor = number(rope, "factor", None)?;
+        return a.check();
     }
+    if kind != "llama3" || a.family != Family::Llama {
+        bail!(
+            "`rope_type` is {kind}; only \"default\", \"linear\", and \"llama3\" for Llama, are supported; if the scaling only extends the context, remove it"
+        )
+    }
+    let original = "original_max_position_embeddings";
+    let inner = number(rope, original, Some(a.context as f64))?;
     let scaling = RopeScaling {
         factor: number(rope, "factor", None)?,
         low: number(rope, "low_freq_factor", None)?,
         high: number(rope, "high_freq_factor", None)?,
-        original_context: number(rope, "original_max_position_embeddings", None)?,
+        original_context: number(config, original, Some(inner))?,
     };
     if !(1.0..=1e6).contains(&scaling.factor) || scaling.high <= scaling.low {
         bail!(
             "the rope scaling needs a `factor` of 1 to 1e6, and `high_freq_factor` above `low_freq_factor`"
         )
     }
-    Ok(Some(scaling))
+    a.rope_divisors = Some(a.divisors(scaling));
+    Ok(())
 }

@@ -1,9 +1,15 @@
 //! Folders, GGUF files, configs, tokenizers and texts.
 
+pub(crate) mod card;
+pub(crate) mod file_kind;
 pub(crate) mod folder;
 pub(crate) mod forward;
+pub(crate) mod generation;
 pub(crate) mod gguf_config;
 pub(crate) mod hf_config;
+pub(crate) mod model_path;
+pub(crate) mod records;
+pub(crate) mod shards;
 pub(crate) mod stored_model;
 pub(crate) mod text;
 pub(crate) mod text_file;

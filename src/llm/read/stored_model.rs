@@ -9,8 +9,7 @@ use candle_core::{DType, Device, Result, Tensor, bail};
 use candle_nn::VarBuilder;
 
 use super::folder::Folder;
-use super::text_file::read_json;
-use super::{gguf_config, hf_config};
+use super::{gguf_config, model_path};
 use crate::error::{Locate, listing};
 use crate::export::container::{bytes_of, require_finite};
 use crate::export::gguf::blocks;
@@ -44,13 +43,11 @@ impl Model {
     pub fn open(path: impl AsRef<Path>, device: &Device) -> Result<Self> {
         let path = path.as_ref();
         let (architecture, source) = if path.is_dir() {
-            let config_path = path.join("config.json");
-            let config = read_json(&config_path)?;
-            (
-                hf_config::read(&config).in_file(&config_path)?,
-                Source::Folder(Folder::open(path, config)?),
-            )
+            model_path::check_folder(path).in_file(path)?;
+            let (folder, architecture) = Folder::open(path)?;
+            (architecture, Source::Folder(folder))
         } else {
+            model_path::check_file(path).in_file(path)?;
             let file = Gguf::open(path)?;
             (gguf_config::read(&file).in_file(path)?, Source::Gguf(file))
         };
@@ -66,7 +63,7 @@ impl Model {
 
     fn check_tensors(&self) -> Result<()> {
         let mut unused: BTreeSet<&String> = match &self.source {
-            Source::Folder(folder) => folder.index.keys().collect(),
+            Source::Folder(folder) => folder.shards.names().collect(),
             Source::Gguf(file) => file.tensors.keys().collect(),
         };
         for spec in self.architecture.tensors() {
@@ -85,14 +82,16 @@ impl Model {
                 unused.remove(name);
             }
         }
-        // Checkpoints often carry these copies of what the configuration already says.
-        unused.retain(|name| {
-            !name.ends_with("rotary_emb.inv_freq")
-                && !["lm_head.weight", ROPE_DIVISORS].contains(&name.as_str())
+        unused.retain(|name| match self.source {
+            // Older checkpoints hold rope tables, which loaders work out from the config instead.
+            Source::Folder(_) => !["inv_freq", "cos_cached", "sin_cached"]
+                .iter()
+                .any(|table| name.ends_with(&format!("rotary_emb.{table}"))),
+            Source::Gguf(_) => *name != ROPE_DIVISORS || self.architecture.rope_divisors.is_none(),
         });
         if !unused.is_empty() {
             bail!(
-                "it has tensors that a supported {} model does not: {}",
+                "it has tensors that a supported {} model does not: {}; start from the plain float model, with any adapter merged into it",
                 self.architecture.family.name(),
                 listing(unused)
             )

@@ -6,6 +6,7 @@ use std::path::Path;
 use candle_core::{Error, Result, bail};
 use serde_json::Value;
 
+use super::file_kind::{FileKind, HEAD};
 use crate::error::Locate;
 
 /// A JSON file of at most 64 MiB that holds an object.
@@ -20,9 +21,20 @@ pub(crate) fn read_json(path: &Path) -> Result<Value> {
 
 /// A file's text, without a byte-order mark and with `\n` for every line end.
 pub(crate) fn read_text(path: &Path, limit: u64) -> Result<String> {
+    if path.is_dir() {
+        bail!("it is a folder; give one file of plain text or JSON Lines")
+    }
     let (file, mut bytes) = (std::fs::File::open(path)?, Vec::new());
+    (&file).take(HEAD).read_to_end(&mut bytes)?;
+    if let Some(kind) = FileKind::of(&bytes, path) {
+        bail!("{}", kind.instead_of_text())
+    }
     if file.metadata()?.len() > limit
-        || file.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit
+        || file
+            .take(limit)
+            .read_to_end(&mut bytes)
+            .map(|_| bytes.len())? as u64
+            > limit
     {
         bail!(
             "it is larger than the limit of {} MiB; use a part of it",
@@ -40,7 +52,6 @@ pub(crate) fn read_text(path: &Path, limit: u64) -> Result<String> {
     let text = match &bytes[..] {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        [0x1f, 0x8b, ..] => bail!("it is compressed with gzip; unpack it first"),
         _ => String::from_utf8(bytes).map_err(|error| {
             let line = 1 + error.as_bytes()[..error.utf8_error().valid_up_to()]
                 .iter()

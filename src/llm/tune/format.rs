@@ -1,7 +1,7 @@
 //! The files that a quantized model can be written as.
 
+use candle_core::Result;
 use candle_core::quantized::GgmlDType;
-use candle_core::{DType, Result};
 
 use crate::export::gguf::blocks;
 use crate::llm::read::stored_model::{Model, Source};
@@ -54,11 +54,7 @@ impl Format {
         // Loaders convert scales to the model's dtype. f16 survives that in an f32 model too.
         let embedding = model.architecture.embedding();
         let precision = match &model.source {
-            Source::Folder(folder)
-                if folder.float_dtype(&embedding.name, &embedding.shape)? == DType::BF16 =>
-            {
-                Precision::Bf16
-            }
+            Source::Folder(folder) if folder.loads_as_bf16(&embedding)? => Precision::Bf16,
             _ => Precision::F16,
         };
         Ok(Scheme::int(bits)

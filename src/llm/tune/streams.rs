@@ -22,7 +22,8 @@ impl Streams {
     pub(crate) fn new(model: &Model, tokens: &[u32], context: usize) -> Result<Self> {
         let float = model.embed(tokens, context)?;
         Ok(Self {
-            quantized: float.copy()?,
+            // On Metal, `copy` would share the buffer.
+            quantized: float.force_contiguous()?,
             float,
             rope: model.rope(context)?,
         })

@@ -1,10 +1,11 @@
 //! The calibration windows.
 
-use candle_core::Result;
+use candle_core::{Result, bail};
 
 use super::settings::Quantize;
 use crate::llm::read::stored_model::Model;
 use crate::llm::read::text::Text;
+use crate::llm::read::tokens::LazyTokenizer;
 use crate::train::seeded::Batches;
 
 /// Windows are drawn from the start of the text, up to this many times as much as they hold.
@@ -13,12 +14,24 @@ const SURPLUS: usize = 16;
 impl Quantize {
     /// The tokens to tune the blocks on, and those of the last pass. Where the text has enough,
     /// the two share no window.
-    pub(crate) fn draw_windows(&self, model: &Model, text: &Text) -> Result<[Vec<u32>; 2]> {
+    pub(crate) fn draw_windows(
+        &self,
+        model: &Model,
+        tokenizer: &LazyTokenizer,
+        text: &Text,
+    ) -> Result<[Vec<u32>; 2]> {
         if self.method.is_none() {
             return Ok(Default::default());
         }
         model.rope(self.context)?;
-        let tokens = model.enough_tokens(text, [self.windows, self.context], SURPLUS)?;
+        let tokenizer = tokenizer.get()?;
+        if self.context == 1 && tokenizer.opening().is_some() {
+            bail!(
+                "a window of 1 token would hold only this model's BOS; give a context of at least 2"
+            )
+        }
+        let tokens = tokenizer.enough_tokens(text, [self.windows, self.context], SURPLUS)?;
+        let tokens = tokenizer.windows(tokens, self.context);
         let available = tokens.len() / self.context;
         let order = Batches::new(available, available, self.seed)?
             .indices(0, &candle_core::Device::Cpu)?

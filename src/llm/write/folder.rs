@@ -8,71 +8,21 @@ use std::rc::Rc;
 
 use candle_core::{DType, Device, Result, Tensor};
 
-use super::{hf_config, hf_tokenizer};
+use super::hf_files::Files;
 use crate::error::Locate;
 use crate::export::container::{self, Entry, bytes_of};
 use crate::export::{atomic, compressed};
 use crate::llm::model::tensor_names::Spec;
 use crate::llm::read::stored_model::{Model, Source};
-use crate::llm::read::version::VERSION;
 use crate::llm::tune::workspace::BlockCodes;
 use crate::quant::scheme::Scheme;
-
-/// The files beside the weights that are carried over from a folder.
-const COMPANIONS: [&str; 9] = [
-    "tokenizer.json",
-    "tokenizer_config.json",
-    "tokenizer.model",
-    "special_tokens_map.json",
-    "added_tokens.json",
-    "vocab.json",
-    "merges.txt",
-    "chat_template.jinja",
-    "generation_config.json",
-];
-
-/// Every file but the weights.
-pub(crate) fn companions(
-    model: &Model,
-    bits: u8,
-    group_size: usize,
-) -> Result<Vec<(&'static str, Vec<u8>)>> {
-    let mut files = Vec::new();
-    let mut config = match &model.source {
-        Source::Folder(folder) => {
-            for (name, path) in COMPANIONS
-                .map(|name| (name, folder.path.join(name)))
-                .into_iter()
-                .filter(|(_, path)| path.is_file())
-            {
-                files.push((name, fs::read(&path).in_file(&path)?));
-            }
-            folder.config.clone()
-        }
-        Source::Gguf(file) => {
-            let mut config = hf_config::config(&model.architecture).in_file(&file.path)?;
-            let [definition, settings] =
-                hf_tokenizer::files(file, &mut config).in_file(&file.path)?;
-            files.push(("tokenizer.json", definition.to_string().into_bytes()));
-            files.push((
-                "tokenizer_config.json",
-                format!("{settings:#}\n").into_bytes(),
-            ));
-            config
-        }
-    };
-    config["quantization_config"] = compressed::config(bits, group_size);
-    config["candle_qat_format_version"] = VERSION.into();
-    files.push(("config.json", format!("{config:#}\n").into_bytes()));
-    Ok(files)
-}
 
 pub(crate) fn write(
     model: &Model,
     codes: &BlockCodes,
     scheme: Scheme,
     group_size: usize,
-    files: Vec<(&'static str, Vec<u8>)>,
+    files: Files,
     out: &Path,
 ) -> Result<()> {
     let specs = model.architecture.tensors();
@@ -91,7 +41,9 @@ pub(crate) fn write(
         entries,
     )?;
     for (name, bytes) in files {
-        atomic::write(&out.join(name), |file| Ok(file.write_all(&bytes)?))?;
+        let path = out.join(name);
+        fs::create_dir_all(atomic::folder_of(&path)).in_file(&path)?;
+        atomic::write(&path, |file| Ok(file.write_all(&bytes)?))?;
     }
     Ok(())
 }
@@ -142,9 +94,9 @@ fn untouched<'a>(model: &'a Model, spec: &'a Spec) -> Result<Entry<'a>> {
     Ok(match &model.source {
         Source::Folder(folder) => Entry::lazy(
             name,
-            folder.float_dtype(&spec.name, &shape)?.into(),
+            folder.shards.float_dtype(&spec.name, &shape)?.into(),
             shape,
-            || folder.bytes(&spec.name),
+            || folder.shards.bytes(&spec.name),
         ),
         Source::Gguf(_) => Entry::lazy(name, DType::F32.into(), shape, || {
             bytes_of(&model.tensor(spec)?)

@@ -5,25 +5,38 @@ use std::path::Path;
 use candle_core::quantized::GgmlDType;
 use candle_core::{DType, Result};
 
-use super::{gguf_config, gguf_tokenizer};
+use super::{gguf_config, gguf_generation, gguf_tokenizer};
+use crate::error::Locate;
 use crate::export::container::bytes_of;
 use crate::export::gguf::blocks;
 use crate::export::gguf::value::Value;
 use crate::export::gguf::write::{Outgoing, write_file};
 use crate::llm::model::tensor_names::{ROPE_DIVISORS, Spec};
+use crate::llm::read::card::Card;
+use crate::llm::read::generation::Generation;
 use crate::llm::read::stored_model::{Model, Source};
+use crate::llm::read::tokens::LazyTokenizer;
 use crate::llm::read::version::VERSION;
 use crate::llm::tune::workspace::BlockCodes;
 
 /// The metadata of the output.
-pub(crate) fn metadata(model: &Model, dtype: GgmlDType) -> Result<Vec<(String, Value)>> {
+pub(crate) fn metadata(
+    model: &Model,
+    tokenizer: &LazyTokenizer,
+    dtype: GgmlDType,
+) -> Result<Vec<(String, Value)>> {
     let mut metadata = match &model.source {
         Source::Gguf(file) => file.metadata.clone(),
-        Source::Folder(folder) => [
-            gguf_config::metadata(&model.architecture),
-            gguf_tokenizer::metadata(folder, model.architecture.vocab)?,
-        ]
-        .concat(),
+        Source::Folder(folder) => {
+            let (a, tokenizer) = (&model.architecture, tokenizer.get()?);
+            let generation = Generation::of_folder(folder, tokenizer, a.vocab)?;
+            [
+                gguf_config::metadata(a, Card::of_folder(folder)),
+                gguf_tokenizer::metadata(tokenizer, a.vocab).in_file(&tokenizer.path)?,
+                gguf_generation::metadata(&generation, tokenizer, a.vocab).in_file(&folder.path)?,
+            ]
+            .concat()
+        }
     };
     let stamps = [
         ("general.file_type", blocks::scheme(dtype)?.1),
@@ -106,12 +119,12 @@ fn untouched<'a>(model: &'a Model, spec: &'a Spec) -> Result<Outgoing<'a>> {
             outgoing(spec, GgmlDType::F32, || bytes_of(&model.tensor(spec)?))
         }
         Source::Folder(folder) => {
-            let dtype = match folder.float_dtype(&spec.name, &spec.shape)? {
+            let dtype = match folder.shards.float_dtype(&spec.name, &spec.shape)? {
                 DType::F16 => GgmlDType::F16,
                 DType::BF16 => GgmlDType::BF16,
                 _ => GgmlDType::F32,
             };
-            outgoing(spec, dtype, || folder.bytes(&spec.name))
+            outgoing(spec, dtype, || folder.shards.bytes(&spec.name))
         }
     })
 }

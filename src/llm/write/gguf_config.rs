@@ -1,10 +1,11 @@
-//! A model's sizes as GGUF metadata.
+//! A model's sizes, name and licence as GGUF metadata.
 
 use crate::export::gguf::value::Value;
 use crate::llm::model::architecture::Architecture;
+use crate::llm::read::card::Card;
 
 /// The metadata of a model that came without any.
-pub(crate) fn metadata(a: &Architecture) -> Vec<(String, Value)> {
+pub(crate) fn metadata(a: &Architecture, card: Card) -> Vec<(String, Value)> {
     let sizes = [
         ("vocab_size", a.vocab),
         ("context_length", a.context),
@@ -29,10 +30,25 @@ pub(crate) fn metadata(a: &Architecture) -> Vec<(String, Value)> {
             .into_iter()
             .map(|(key, value)| (key, Value::f32(value as f32))),
     );
-    let mut metadata = vec![(
-        "general.architecture".to_owned(),
-        Value::text(a.family.name()),
-    )];
+    let scaling = [
+        ("rope.scaling.type", Value::text("linear")),
+        ("rope.scaling.factor", Value::f32(a.rope_factor as f32)),
+    ];
+    let values = values.chain(scaling.into_iter().filter(|_| a.rope_factor != 1.0));
+    let mut general = vec![
+        ("general.architecture", a.family.name()),
+        ("general.type", "model"),
+    ];
+    general.extend(card.name.as_deref().map(|name| ("general.name", name)));
+    general.extend(
+        card.licence
+            .iter()
+            .map(|([_, key], value)| (*key, value.as_str())),
+    );
+    let mut metadata: Vec<_> = general
+        .into_iter()
+        .map(|(key, value)| (key.to_owned(), Value::text(value)))
+        .collect();
     metadata.extend(values.map(|(key, value)| (format!("{}.{key}", a.family.name()), value)));
     metadata
 }

@@ -1,152 +1,193 @@
-//! GGUF metadata from a folder's byte-level BPE tokenizer.
+//! A tokenizer as GGUF metadata.
+
+use std::collections::HashMap;
 
 use candle_core::{Result, bail};
 use serde_json::Value as Json;
 
-use crate::error::Locate;
 use crate::export::gguf::value::Value;
-use crate::llm::read::folder::Folder;
-use crate::llm::read::text_file::{read_json, read_text};
-use crate::llm::read::tokenizer::special::{SPECIAL, kind};
-use crate::llm::read::tokenizer::splitting;
+use crate::llm::read::tokenizer::definition::{Tokenizer, steps};
+use crate::llm::read::tokenizer::special::kind;
+use crate::llm::read::tokenizer::splitting::Splitting;
 
-const REMEDY: &str = "convert the folder with llama.cpp's convert_hf_to_gguf.py and quantize that file, or choose an int format";
+const REMEDY: &str = "choose an int format, or convert the folder with llama.cpp's convert_hf_to_gguf.py and quantize that file, with this one beside it";
 
-pub(crate) fn metadata(folder: &Folder, vocab: usize) -> Result<Vec<(String, Value)>> {
-    let [path, settings, template] = [
-        "tokenizer.json",
-        "tokenizer_config.json",
-        "chat_template.jinja",
-    ]
-    .map(|name| folder.path.join(name));
-    let definition = read_json(&path).at(REMEDY)?;
-    let settings = if settings.exists() {
-        read_json(&settings)?
-    } else {
-        Json::Null
-    };
-    let pre = splitting_name(&definition).in_file(&path)?;
-    let (tokens, kinds) = vocabulary(&definition, vocab).in_file(&path)?;
-    let merge = |merge: &Json| {
-        merge
-            .as_str()
-            .map(str::to_owned)
-            .or_else(|| Some(format!("{} {}", merge[0].as_str()?, merge[1].as_str()?)))
-    };
-    let Some(merges) = definition["model"]["merges"]
-        .as_array()
-        .and_then(|merges| merges.iter().map(merge).collect::<Option<Vec<_>>>())
-    else {
-        bail!("{}: its merges are damaged", path.display())
-    };
-    let mut values = vec![
-        ("model".to_owned(), Value::text("gpt2")),
-        ("pre".to_owned(), Value::text(pre)),
-        ("tokens".to_owned(), Value::texts(&tokens)),
-        ("token_type".to_owned(), Value::integers(&kinds)),
-        ("merges".to_owned(), Value::texts(&merges)),
-        (
-            "add_bos_token".to_owned(),
-            Value::flag(
-                starts_with_a_token(&definition["post_processor"])
-                    || settings["add_bos_token"] == true,
-            ),
-        ),
-    ];
-    for (stem, gguf_stem) in SPECIAL {
-        let (named, numbered) = (
-            &settings[format!("{stem}_token")],
-            &folder.config[format!("{stem}_token_id")],
-        );
-        let by_name = named
-            .as_str()
-            .or(named["content"].as_str())
-            .and_then(|name| tokens.iter().position(|token| token == name));
-        let id = by_name
-            .or(numbered
-                .as_u64()
-                .or(numbered[0].as_u64())
-                .map(|id| id as usize))
-            .filter(|&id| id < vocab);
-        values.extend(id.map(|id| (format!("{gguf_stem}_token_id"), Value::u32(id as u32))));
+/// Values under `tokenizer.ggml`.
+type Entries = Vec<(&'static str, Value)>;
+
+/// All but the special tokens' numbers.
+pub(crate) fn metadata(tokenizer: &Tokenizer, vocab: usize) -> Result<Vec<(String, Value)>> {
+    if let Some(obstacle) = &tokenizer.obstacle {
+        bail!("{obstacle}")
     }
-    let mut metadata: Vec<_> = values
+    let (model, (tokens, mut kinds)) = (
+        &tokenizer.definition["model"],
+        vocabulary(tokenizer, vocab)?,
+    );
+    if model["type"] != "BPE" {
+        bail!(
+            "its model is {}, and only BPE can be converted to GGUF; {REMEDY}",
+            model["type"]
+        )
+    }
+    let merges = merges(&model["merges"])?;
+    let mut entries = match space_prefix(tokenizer) {
+        Some(prefix) => sentencepiece(prefix, &tokens, &mut kinds, &merges),
+        None => byte_level(tokenizer, &merges)?,
+    };
+    let stated = |role| {
+        tokenizer
+            .roles
+            .get(role)
+            .is_some_and(|&id| (id as usize) < vocab)
+    };
+    entries.extend([
+        ("tokens", Value::texts(&tokens)),
+        ("token_type", Value::integers(&kinds)),
+        (
+            "add_bos_token",
+            Value::flag(tokenizer.adds_bos && stated("bos")),
+        ),
+        (
+            "add_eos_token",
+            Value::flag(tokenizer.adds_eos && stated("eos")),
+        ),
+    ]);
+    entries.extend(
+        tokenizer
+            .cleans_spaces
+            .map(|cleans| ("clean_spaces", Value::flag(cleans))),
+    );
+    let scheme = tokenizer.definition["pre_tokenizer"]["prepend_scheme"].as_str();
+    entries.extend(scheme.map(|scheme| ("metaspace.prepend_scheme", Value::text(scheme))));
+    Ok(entries
         .into_iter()
         .map(|(key, value)| (format!("tokenizer.ggml.{key}"), value))
-        .collect();
-    let from_file = template
-        .exists()
-        .then(|| read_text(&template, 1 << 20).in_file(&template))
-        .transpose()?;
-    let listed = settings["chat_template"]
-        .as_array()
-        .and_then(|all| all.iter().find(|entry| entry["name"] == "default"));
-    let template = from_file.as_deref().or(listed
-        .map_or(&settings["chat_template"], |entry| &entry["template"])
-        .as_str());
-    metadata.extend(
-        template.map(|template| ("tokenizer.chat_template".to_owned(), Value::text(template))),
-    );
-    Ok(metadata)
-}
-
-fn splitting_name(definition: &Json) -> Result<&'static str> {
-    let normalizer = &definition["normalizer"];
-    let plain = normalizer.is_null()
-        || normalizer["type"] == "NFC"
-        || normalizer["normalizers"]
-            .as_array()
-            .is_some_and(Vec::is_empty);
-    match splitting::name_of(&definition["pre_tokenizer"]) {
-        Some(name) if plain && definition["model"]["type"] == "BPE" => Ok(name),
-        _ => bail!(
-            "only byte-level BPE that splits text as GPT-2, SmolLM, Llama 3 or Qwen2 does can be converted to GGUF; {REMEDY}"
-        ),
-    }
+        .collect())
 }
 
 /// One token and its kind for each row of the embedding, which may have spare rows.
-fn vocabulary(definition: &Json, vocab: usize) -> Result<(Vec<String>, Vec<i32>)> {
-    let mut entries: Vec<_> = (0..vocab)
-        .map(|id| (format!("[PAD{id}]"), kind::UNUSED))
-        .collect();
-    let normal = definition["model"]["vocab"]
-        .as_object()
-        .into_iter()
-        .flatten()
-        .map(|(token, id)| (Some(token.as_str()), id, kind::NORMAL));
-    let added = definition["added_tokens"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .map(|added| {
-            (
-                added["content"].as_str(),
-                &added["id"],
-                if added["special"] == true {
-                    kind::CONTROL
-                } else {
-                    kind::USER_DEFINED
-                },
-            )
-        });
-    for (token, id, kind) in normal.chain(added) {
-        match (
-            token,
-            id.as_u64().and_then(|id| entries.get_mut(id as usize)),
-        ) {
-            (Some(token), Some(entry)) => *entry = (token.to_owned(), kind),
-            _ => bail!(
-                "token {id} is damaged or beyond the model's vocabulary of {vocab}; use the model's own tokenizer"
-            ),
-        }
+fn vocabulary(tokenizer: &Tokenizer, vocab: usize) -> Result<(Vec<String>, Vec<i32>)> {
+    if let Some((id, token)) = tokenizer.tokens.range(vocab as u32..).next() {
+        bail!(
+            "token {id}, {:?}, is beyond the model's vocabulary of {vocab}; use the model's own tokenizer, remove the token, or choose an int format",
+            token.text
+        )
     }
-    Ok(entries.into_iter().unzip())
+    let entry = |id| match tokenizer.tokens.get(&id) {
+        // llama.cpp looks for these in the text before it marks the spaces.
+        Some(token) if token.kind == kind::USER_DEFINED => {
+            (token.text.replace('▁', " "), token.kind)
+        }
+        Some(token) => (token.text.clone(), token.kind),
+        None => (format!("[PAD{id}]"), kind::UNUSED),
+    };
+    Ok((0..vocab as u32).map(entry).unzip())
 }
 
-fn starts_with_a_token(processor: &Json) -> bool {
-    !processor["single"][0]["SpecialToken"].is_null()
-        || processor["processors"]
-            .as_array()
-            .is_some_and(|all| all.iter().any(starts_with_a_token))
+fn merges(merges: &Json) -> Result<Vec<(&str, &str)>> {
+    fn pair(merge: &Json) -> Option<(&str, &str)> {
+        match merge.as_str() {
+            Some(joined) => joined.split_once(' '),
+            None => merge[0].as_str().zip(merge[1].as_str()),
+        }
+    }
+    match merges
+        .as_array()
+        .and_then(|all| all.iter().map(pair).collect())
+    {
+        Some(pairs) => Ok(pairs),
+        None => bail!("its merges are damaged; copy it again"),
+    }
+}
+
+fn byte_level(tokenizer: &Tokenizer, merges: &[(&str, &str)]) -> Result<Entries> {
+    let definition = &tokenizer.definition;
+    let normalizers = steps(&definition["normalizer"], "normalizers");
+    if let Some(other) = normalizers.iter().find(|step| step["type"] != "NFC") {
+        bail!(
+            "its normalizer {} cannot be converted to GGUF; {REMEDY}",
+            other["type"]
+        )
+    }
+    let Some(splitting) = Splitting::of(definition) else {
+        bail!("its pre-tokenizer splits text in a way whose GGUF name is not known here; {REMEDY}")
+    };
+    let (name, composes) = (splitting.names[0], !normalizers.is_empty());
+    let merges: Vec<_> = merges
+        .iter()
+        .map(|(left, right)| format!("{left} {right}"))
+        .collect();
+    let mut entries = vec![
+        ("model", Value::text("gpt2")),
+        ("pre", Value::text(name)),
+        ("merges", Value::texts(&merges)),
+    ];
+    let prefix = tokenizer.settings["add_prefix_space"].as_bool();
+    entries.extend(prefix.map(|prefix| ("add_space_prefix", Value::flag(prefix))));
+    if composes || Splitting::composes(name) {
+        entries.push(("normalizer.nfc", Value::flag(composes)));
+    }
+    Ok(entries)
+}
+
+/// For a tokenizer in the manner of Llama 2, which only marks the spaces and falls back on bytes:
+/// whether it puts a space before a text.
+fn space_prefix(tokenizer: &Tokenizer) -> Option<bool> {
+    let definition = &tokenizer.definition;
+    let (mut marks, mut prefix) = (false, false);
+    let stages = [
+        ("normalizer", "normalizers"),
+        ("pre_tokenizer", "pretokenizers"),
+    ];
+    for step in stages
+        .iter()
+        .flat_map(|(stage, key)| steps(&definition[stage], key))
+    {
+        match step["type"].as_str()? {
+            "Prepend" if step["prepend"] == "▁" => prefix = true,
+            "Replace" if step["pattern"]["String"] == " " && step["content"] == "▁" => {
+                marks = true
+            }
+            "Metaspace" if step["replacement"] == "▁" && step["split"] == false => {
+                marks = true;
+                prefix |= step["prepend_scheme"] != "never" && step["add_prefix_space"] != false;
+            }
+            _ => return None,
+        }
+    }
+    let stated = tokenizer.settings["add_prefix_space"].as_bool();
+    (marks && definition["model"]["byte_fallback"] == true).then_some(stated.unwrap_or(prefix))
+}
+
+/// SentencePiece joins the pair that makes the best-scored token, so a token's score is the rank of
+/// the first merge that makes it, negated.
+fn sentencepiece(
+    prefix: bool,
+    tokens: &[String],
+    kinds: &mut [i32],
+    merges: &[(&str, &str)],
+) -> Entries {
+    let ranked = merges.iter().enumerate().rev();
+    let ranks: HashMap<_, _> = ranked
+        .map(|(rank, (left, right))| (format!("{left}{right}"), rank))
+        .collect();
+    let score = |token| -(*ranks.get(token).unwrap_or(&merges.len()) as f32);
+    for (token, kind) in tokens.iter().zip(kinds) {
+        let digits = token
+            .strip_prefix("<0x")
+            .and_then(|rest| rest.strip_suffix('>'));
+        if digits.is_some_and(|hex| hex.len() == 2 && u8::from_str_radix(hex, 16).is_ok()) {
+            *kind = kind::BYTE;
+        }
+    }
+    vec![
+        ("model", Value::text("llama")),
+        ("pre", Value::text("default")),
+        (
+            "scores",
+            Value::floats(&tokens.iter().map(score).collect::<Vec<_>>()),
+        ),
+        ("add_space_prefix", Value::flag(prefix)),
+    ]
 }

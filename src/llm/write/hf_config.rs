@@ -5,6 +5,17 @@ use serde_json::{Value, json};
 
 use crate::llm::model::architecture::{Architecture, RopeScaling};
 
+/// A model's own config.json, made true of the weights as they are written.
+pub(crate) fn amended(config: &Value, a: &Architecture) -> Value {
+    let mut config = config.clone();
+    config["architectures"] = json!([a.family.class()]);
+    config["tie_word_embeddings"] = a.tied.into();
+    if let Some(keys) = config.as_object_mut() {
+        keys.remove("transformers_weights");
+    }
+    config
+}
+
 /// The config.json of a model that came without one.
 pub(crate) fn config(a: &Architecture) -> Result<Value> {
     let mut config = json!({
@@ -24,6 +35,9 @@ pub(crate) fn config(a: &Architecture) -> Result<Value> {
         "tie_word_embeddings": a.tied,
         "torch_dtype": "float32",
     });
+    if a.rope_factor != 1.0 {
+        config["rope_scaling"] = json!({"rope_type": "linear", "factor": a.rope_factor});
+    }
     let Some(divisors) = &a.rope_divisors else {
         return Ok(config);
     };
@@ -41,9 +55,9 @@ pub(crate) fn config(a: &Architecture) -> Result<Value> {
             .zip(divisors)
             .all(|(ours, theirs)| (ours / theirs - 1.0).abs() < 1e-4)
     };
-    let Some(scaling) = candidates.find(fits) else {
+    let Some(scaling) = candidates.find(fits).filter(|_| a.rope_factor == 1.0) else {
         bail!(
-            "its rope_freqs.weight cannot be expressed in a config.json; start from the model's Hugging Face folder"
+            "its rope_freqs.weight cannot be expressed in a config.json; choose a GGUF format, or start from the model's Hugging Face folder"
         )
     };
     config["rope_scaling"] = json!({

@@ -5,10 +5,12 @@ use std::path::Path;
 use candle_core::quantized::GgmlDType;
 use candle_core::{Result, bail};
 
+use super::hf_files::{self, Files};
 use super::{folder, gguf};
 use crate::export::atomic;
 use crate::export::gguf::value::Value;
 use crate::llm::read::stored_model::Model;
+use crate::llm::read::tokens::LazyTokenizer;
 use crate::llm::tune::format::Target;
 use crate::llm::tune::workspace::{BlockCodes, is_empty};
 use crate::quant::scheme::Scheme;
@@ -21,20 +23,20 @@ pub(crate) enum Output {
     },
     Folder {
         group_size: usize,
-        files: Vec<(&'static str, Vec<u8>)>,
+        files: Files,
     },
 }
 
 impl Output {
-    pub(crate) fn plan(model: &Model, target: Target) -> Result<Self> {
+    pub(crate) fn plan(model: &Model, tokenizer: &LazyTokenizer, target: Target) -> Result<Self> {
         Ok(match target {
             Target::Gguf(dtype) => Self::Gguf {
                 dtype,
-                metadata: gguf::metadata(model, dtype)?,
+                metadata: gguf::metadata(model, tokenizer, dtype)?,
             },
             Target::Folder { bits, group_size } => Self::Folder {
                 group_size,
-                files: folder::companions(model, bits, group_size)?,
+                files: hf_files::files(model, tokenizer, bits, group_size)?,
             },
         })
     }

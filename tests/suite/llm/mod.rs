@@ -2,9 +2,14 @@
 
 #[cfg(feature = "cli")]
 mod command;
+mod editing;
+mod folders;
 mod inputs;
+mod metadata;
 mod outputs;
 mod resume;
+mod splitting;
+mod wrong_files;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};

@@ -2,49 +2,36 @@
 
 use candle_core::{Error, Result};
 
-use super::from_gguf;
+use super::definition::Tokenizer;
 use crate::error::Locate;
-use crate::llm::read::stored_model::{Model, Source};
-use crate::llm::read::text_file::read_json;
 
 /// Bytes of text that are tokenized at once. The tokenizer needs a hundred times as much memory.
 const PIECE: usize = 1 << 16;
 
-pub(crate) struct Tokenizer(tokenizers::Tokenizer);
-
 impl Tokenizer {
-    pub(crate) fn of(model: &Model) -> Result<Self> {
-        let (definition, path) = match &model.source {
-            Source::Folder(folder) => {
-                let path = folder.path.join("tokenizer.json");
-                (
-                    read_json(&path)
-                        .at("the model needs the tokenizer.json that transformers saves")?,
-                    path,
-                )
-            }
-            Source::Gguf(file) => (
-                from_gguf::definition(file).in_file(&file.path)?,
-                file.path.clone(),
-            ),
-        };
-        let parsed = definition
+    /// The first tokens of a text, at most `limit` of them, with no special tokens added.
+    pub(crate) fn encode(&self, text: &str, limit: usize) -> Result<Vec<u32>> {
+        let parsed = self
+            .definition
             .to_string()
             .parse::<tokenizers::Tokenizer>()
-            .and_then(|mut tokenizer| {
-                tokenizer.with_padding(None).with_truncation(None)?;
-                Ok(tokenizer)
+            .and_then(|mut encoder| {
+                encoder.with_padding(None).with_truncation(None)?;
+                Ok(Encoder(encoder))
             });
-        parsed
-            .map(Self)
-            .map_err(Error::msg)
-            .at("its tokenizer is damaged")
-            .in_file(&path)
+        let encoder = parsed.map_err(Error::msg).at("its tokenizer is damaged");
+        encoder
+            .and_then(|encoder| encoder.encode(text, limit))
+            .in_file(&self.path)
     }
+}
 
+struct Encoder(tokenizers::Tokenizer);
+
+impl Encoder {
     /// Goes through the text in pieces that end between words. Each is encoded after the letter
     /// before it, so that the tokenizer does not treat it as the start of a text.
-    pub(crate) fn encode(&self, text: &str, limit: usize) -> Result<Vec<u32>> {
+    fn encode(&self, text: &str, limit: usize) -> Result<Vec<u32>> {
         let ids = |text: &str| {
             self.0
                 .encode_fast(text, false)

@@ -1,20 +1,19 @@
-//! tokenizer.json from GGUF metadata.
+//! A tokenizer from GGUF metadata.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use candle_core::{Error, Result, bail};
 use serde_json::{Map, Value, json};
 
-use super::special::kind;
-use super::splitting;
+use super::definition::{Token, Tokenizer, added_token};
+use super::special::{ROLES, kind};
+use super::splitting::Splitting;
+use crate::error::Locate;
 use crate::export::gguf::read::Gguf;
 use crate::export::gguf::value::Value as Entry;
+use crate::llm::read::text_file::read_json;
 
-pub(crate) fn field<'a, T>(
-    file: &'a Gguf,
-    key: &str,
-    read: impl FnOnce(&'a Entry) -> Option<T>,
-) -> Result<T> {
+fn field<'a, T>(file: &'a Gguf, key: &str, read: impl FnOnce(&'a Entry) -> Option<T>) -> Result<T> {
     let key = format!("tokenizer.ggml.{key}");
     file.get(&key).and_then(read).ok_or_else(|| {
         Error::Msg(format!(
@@ -29,83 +28,141 @@ fn flag(file: &Gguf, key: &str) -> Option<bool> {
         .map(|value| value != 0.0)
 }
 
-pub(crate) fn special<'a>(
-    file: &Gguf,
-    tokens: &'a [String],
-    stem: &str,
-) -> Option<(usize, &'a String)> {
-    let id = field(file, &format!("{stem}_token_id"), Entry::number).ok()? as usize;
-    Some((id, tokens.get(id)?))
-}
-
-pub(crate) fn definition(file: &Gguf) -> Result<Value> {
-    let tokens = field(file, "tokens", Entry::as_texts)?;
+pub(crate) fn read(file: &Gguf) -> Result<Tokenizer> {
+    let texts = field(file, "tokens", Entry::as_texts)?;
     let kinds = field(file, "token_type", Entry::as_integers).unwrap_or_default();
+    let mut roles = BTreeMap::new();
+    for [stems, gguf_stems] in ROLES {
+        let id = gguf_stems.iter().find_map(|stem| {
+            let id = field(file, &format!("{stem}_token_id"), Entry::number).ok();
+            id.filter(|id| (0.0..texts.len() as f64).contains(id))
+        });
+        roles.extend(id.map(|id| (stems[0], id as u32)));
+    }
     let (mut definition, adds_bos) = match field(file, "model", Entry::as_text)? {
-        "gpt2" => byte_level(file)?,
-        "llama" => (sentencepiece(file, &tokens)?, true),
+        "gpt2" => byte_level(file, &texts)?,
+        "llama" => {
+            // llama.cpp assumes SentencePiece's own numbering.
+            for (id, role) in (0..).zip(["unk", "bos", "eos"]).take(texts.len()) {
+                roles.entry(role).or_insert(id);
+            }
+            let unknown = roles.get("unk").map(|&id| texts[id as usize].as_str());
+            (sentencepiece(file, &texts, unknown)?, true)
+        }
         other => bail!(
-            "the tokenizer `{other:.80}` is not supported; start from the model's Hugging Face folder"
+            "the tokenizer `{other:.80}` is not supported; start from the model's Hugging Face folder, and choose an int format"
         ),
     };
+    let kinds = kinds.into_iter().chain(std::iter::repeat(kind::NORMAL));
+    let tokens = texts
+        .into_iter()
+        .zip(kinds)
+        .map(|(text, kind)| Token { text, kind });
+    let tokens: BTreeMap<u32, Token> = (0..).zip(tokens).collect();
     let added = tokens
         .iter()
-        .zip(kinds)
-        .enumerate()
-        .filter(|(_, (_, kind))| [kind::UNKNOWN, kind::CONTROL, kind::USER_DEFINED].contains(kind));
-    let added = added.map(|(id, (token, kind))| {
-        json!({"id": id, "content": token, "single_word": false, "lstrip": false, "rstrip": false, "normalized": false, "special": kind != kind::USER_DEFINED})
-    });
+        .filter(|(_, token)| {
+            [kind::UNKNOWN, kind::CONTROL, kind::USER_DEFINED].contains(&token.kind)
+        })
+        .map(|(&id, token)| added_token(id, &token.text, token.kind != kind::USER_DEFINED));
     definition["version"] = "1.0".into();
     definition["added_tokens"] = added.collect();
-    definition["model"]["vocab"] = tokens
+    let vocab = tokens
         .iter()
-        .enumerate()
-        .map(|(id, token)| (token.clone(), id.into()))
-        .collect::<Map<_, _>>()
-        .into();
-    if let Some((id, bos)) =
-        special(file, &tokens, "bos").filter(|_| flag(file, "add_bos_token").unwrap_or(adds_bos))
-    {
-        let (start, part) = (
-            json!({"SpecialToken": {"id": bos, "type_id": 0}}),
-            |id: &str| json!({"Sequence": {"id": id, "type_id": 0}}),
-        );
-        definition["post_processor"] = json!({
-            "type": "TemplateProcessing",
-            "single": [start, part("A")],
-            "pair": [start, part("A"), start, part("B")],
-            "special_tokens": {bos: {"id": bos, "ids": [id], "tokens": [bos]}},
-        });
+        .map(|(&id, token)| (token.text.clone(), id.into()));
+    definition["model"]["vocab"] = vocab.collect::<Map<_, _>>().into();
+    let ends = [("bos", adds_bos), ("eos", false)].map(|(role, default)| {
+        let adds = flag(file, &format!("add_{role}_token")).unwrap_or(default);
+        roles
+            .get(role)
+            .filter(|_| adds)
+            .map(|id| (*id, tokens[id].text.as_str()))
+    });
+    definition["post_processor"] = post_processor(ends);
+    Ok(Tokenizer {
+        path: file.path.clone(),
+        definition,
+        adds_bos: ends[0].is_some(),
+        adds_eos: ends[1].is_some(),
+        tokens,
+        roles,
+        cleans_spaces: flag(file, "clean_spaces"),
+        settings: Value::Null,
+        obstacle: None,
+    })
+}
+
+/// Puts these tokens before and after each text.
+fn post_processor(ends: [Option<(u32, &str)>; 2]) -> Value {
+    if ends == [None, None] {
+        return Value::Null;
     }
-    Ok(definition)
+    let around = |part: &str| {
+        let [before, after] = ends
+            .map(|end| end.map(|(_, text)| json!({"SpecialToken": {"id": text, "type_id": 0}})));
+        [
+            before,
+            Some(json!({"Sequence": {"id": part, "type_id": 0}})),
+            after,
+        ]
+        .into_iter()
+        .flatten()
+    };
+    let entry = |(id, text): (u32, &str)| {
+        (
+            text.to_owned(),
+            json!({"id": text, "ids": [id], "tokens": [text]}),
+        )
+    };
+    json!({
+        "type": "TemplateProcessing",
+        "single": around("A").collect::<Value>(),
+        "pair": around("A").chain(around("B")).collect::<Value>(),
+        "special_tokens": ends.into_iter().flatten().map(entry).collect::<Map<_, _>>(),
+    })
 }
 
 /// The definition without its vocabulary, and whether it starts a text with a token by default.
-fn byte_level(file: &Gguf) -> Result<(Value, bool)> {
-    let found = field(file, "pre", Entry::as_text)?;
-    let Some(name) = splitting::NAMES
-        .iter()
-        .find(|names| names.contains(&found))
-        .map(|names| names[0])
-    else {
-        bail!(
-            "`tokenizer.ggml.pre` is {found:.80}, and only {} are supported; start from the model's Hugging Face folder",
-            splitting::NAMES.concat().join(", ")
-        )
-    };
-    let definition = json!({
-        "normalizer": (name == "qwen2").then(|| json!({"type": "NFC"})),
-        "pre_tokenizer": splitting::pre_tokenizer(name),
+fn byte_level(file: &Gguf, tokens: &[String]) -> Result<(Value, bool)> {
+    let name = field(file, "pre", Entry::as_text).unwrap_or("missing");
+    let mut definition = json!({
         "decoder": {"type": "ByteLevel", "add_prefix_space": true, "trim_offsets": true, "use_regex": true},
-        "model": {"type": "BPE", "ignore_merges": name == "llama-bpe", "merges": field(file, "merges", Entry::as_texts)?},
+        "model": {"type": "BPE", "merges": field(file, "merges", Entry::as_texts)?},
     });
-    Ok((definition, name == "llama-bpe"))
+    let Some(splitting) = Splitting::named(name) else {
+        let original = original(file, tokens).at(format_args!(
+            "`tokenizer.ggml.pre` is {name:.80}, which is not known here; put the model's own tokenizer.json beside this file"
+        ))?;
+        for stage in ["normalizer", "pre_tokenizer", "decoder"] {
+            definition[stage] = original[stage].clone();
+        }
+        definition["model"]["ignore_merges"] = (original["model"]["ignore_merges"] == true).into();
+        return Ok((definition, false));
+    };
+    let composes = flag(file, "normalizer.nfc").unwrap_or(Splitting::composes(name));
+    definition["normalizer"] = composes.then(|| json!({"type": "NFC"})).into();
+    definition["pre_tokenizer"] = splitting.pre_tokenizer();
+    definition["model"]["ignore_merges"] = splitting.whole_words.into();
+    Ok((definition, splitting.adds_bos))
+}
+
+/// The tokenizer.json beside the file, which must have these tokens.
+fn original(file: &Gguf, tokens: &[String]) -> Result<Value> {
+    let path = file.path.with_file_name("tokenizer.json");
+    let original = read_json(&path)?;
+    let agrees = |(text, id): (&String, &Value)| {
+        id.as_u64().and_then(|id| tokens.get(id as usize)) == Some(text)
+    };
+    let vocab = original["model"]["vocab"].as_object();
+    if !vocab.is_some_and(|vocab| !vocab.is_empty() && vocab.iter().all(agrees)) {
+        bail!("{} has another model's tokens", path.display())
+    }
+    Ok(original)
 }
 
 /// SentencePiece joins the pair that makes the best-scored token, which is BPE with every such
 /// pair as a merge, in the order of the scores.
-fn sentencepiece(file: &Gguf, tokens: &[String]) -> Result<Value> {
+fn sentencepiece(file: &Gguf, tokens: &[String], unknown: Option<&str>) -> Result<Value> {
     const LONGEST: usize = 256;
     let scores: HashMap<&str, f32> = tokens
         .iter()
@@ -146,7 +203,7 @@ fn sentencepiece(file: &Gguf, tokens: &[String]) -> Result<Value> {
         "model": {
             "type": "BPE",
             "byte_fallback": true,
-            "unk_token": special(file, tokens, "unknown").map(|(_, token)| token),
+            "unk_token": unknown,
             "merges": merges.iter().map(|(_, pair)| pair).collect::<Vec<_>>(),
         },
     }))

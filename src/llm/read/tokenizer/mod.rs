@@ -1,6 +1,8 @@
 //! Tokenizers, from a folder or from GGUF metadata.
 
+pub(crate) mod definition;
 pub(crate) mod encoder;
+pub(crate) mod from_folder;
 pub(crate) mod from_gguf;
 pub(crate) mod special;
 pub(crate) mod splitting;
