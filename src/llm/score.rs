@@ -4,6 +4,7 @@ use candle_core::{Result, Tensor, bail};
 
 use super::read::stored_model::{Model, SLAB_TOKENS};
 use super::read::text::Text;
+use super::read::tokenizer::definition::Tokenizer;
 use crate::kernel::simd::threads;
 use crate::ops::data::to_vec;
 use crate::ops::linear::linear;
@@ -105,6 +106,16 @@ fn tally(states: &[(&Model, Tensor)], tokens: &[u32]) -> Result<Vec<Tally>> {
     Ok(tallies)
 }
 
+/// Whether a reference reads `tokens` as the text that they came from. One SentencePiece tokenizer
+/// puts a leading space differently in its two formats, so there the tokens' texts decide.
+fn agree(ours: &Tokenizer, theirs: &Tokenizer, text: &Text, tokens: &[u32]) -> Result<bool> {
+    let same_text = |&id: &u32| ours.text(id) == theirs.text(id);
+    Ok(
+        ours.is_sentencepiece() && theirs.is_sentencepiece() && tokens.iter().all(same_text)
+            || theirs.encode(&text.content, tokens.len())? == tokens,
+    )
+}
+
 impl Model {
     /// Scores the first `windows` runs of `context` tokens of a text, each on its own. If the model's
     /// prompts start with BOS, so does each run, as in llama.cpp's `perplexity`. The reference must
@@ -126,7 +137,8 @@ impl Model {
         let tokenizer = lazy.get()?;
         let tokens = tokenizer.enough_tokens(text, [windows, context], 1)?;
         if let Some(other) = reference
-            && (other.architecture.vocab != vocab || other.tokenize(text, tokens.len())? != tokens)
+            && (other.architecture.vocab != vocab
+                || !agree(tokenizer, other.tokenizer().get()?, text, &tokens)?)
         {
             bail!(
                 "{} and {} tokenize differently; give the model that was quantized as the reference",

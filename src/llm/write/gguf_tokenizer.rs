@@ -58,7 +58,7 @@ pub(crate) fn metadata(tokenizer: &Tokenizer, vocab: usize) -> Result<Vec<(Strin
             .cleans_spaces
             .map(|cleans| ("clean_spaces", Value::flag(cleans))),
     );
-    let scheme = tokenizer.definition["pre_tokenizer"]["prepend_scheme"].as_str();
+    let scheme = tokenizer.prepend_scheme.as_deref();
     entries.extend(scheme.map(|scheme| ("metaspace.prepend_scheme", Value::text(scheme))));
     Ok(entries
         .into_iter()
@@ -157,7 +157,7 @@ fn space_prefix(tokenizer: &Tokenizer) -> Option<bool> {
         }
     }
     let stated = tokenizer.settings["add_prefix_space"].as_bool();
-    (marks && definition["model"]["byte_fallback"] == true).then_some(stated.unwrap_or(prefix))
+    (marks && tokenizer.is_sentencepiece()).then_some(stated.unwrap_or(prefix))
 }
 
 /// SentencePiece joins the pair that makes the best-scored token, so a token's score is the rank of

@@ -14,7 +14,7 @@ use crate::llm::read::generation::{DEFAULT_TEMPLATE, Generation, TEMPLATE_FOLDER
 use crate::llm::read::model_path::{entries, has_ending};
 use crate::llm::read::stored_model::{Model, Source};
 use crate::llm::read::text_file::read_text;
-use crate::llm::read::tokenizer::definition::Tokenizer;
+use crate::llm::read::tokenizer::definition::{Tokenizer, steps};
 use crate::llm::read::tokenizer::special::kind;
 use crate::llm::read::tokens::LazyTokenizer;
 use crate::llm::read::version::VERSION;
@@ -179,9 +179,23 @@ fn converted(tokenizer: &Tokenizer, generation: &Generation, config: &mut Value)
     vec![
         (
             "tokenizer.json".into(),
-            tokenizer.definition.to_string().into_bytes(),
+            definition(tokenizer).to_string().into_bytes(),
         ),
         pretty("tokenizer_config.json", &settings),
         pretty("generation_config.json", &defaults),
     ]
+}
+
+/// tokenizer.json, with spaces put where the model's author put them and not where llama.cpp does.
+fn definition(tokenizer: &Tokenizer) -> Value {
+    let mut definition = tokenizer.definition.clone();
+    if let Some(scheme @ ("first" | "always")) = tokenizer.prepend_scheme.as_deref()
+        && steps(&definition["normalizer"], "normalizers")
+            .iter()
+            .any(|step| step["type"] == "Prepend")
+    {
+        definition["normalizer"] = Value::Null;
+        definition["pre_tokenizer"] = json!({"type": "Metaspace", "replacement": "▁", "prepend_scheme": scheme, "split": false});
+    }
+    definition
 }

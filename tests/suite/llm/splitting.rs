@@ -84,13 +84,18 @@ fn sentencepiece_goes_to_gguf_and_back() -> Result<()> {
         {"type": "Prepend", "prepend": "▁"},
         {"type": "Replace", "pattern": {"String": " "}, "content": "▁"},
     ]});
-    let metaspace =
-        json!({"type": "Metaspace", "replacement": "▁", "prepend_scheme": "never", "split": false});
-    for (stage, steps, wanted) in [
-        ("normalizer", marks, &[4, 5, 9, 4, 8, 3][..]),
-        ("pre_tokenizer", metaspace, &[5, 9, 4, 8, 3]),
+    let metaspace = |scheme| json!({"type": "Metaspace", "replacement": "▁", "prepend_scheme": scheme, "split": false});
+    let [always, first, never] = [
+        &[4, 5, 9, 3, 2, 4, 8][..],
+        &[4, 5, 9, 3, 2, 8],
+        &[5, 9, 3, 2, 8],
+    ];
+    for (stage, steps, in_folder, in_gguf) in [
+        ("normalizer", marks, always, always),
+        ("pre_tokenizer", metaspace("first"), first, always),
+        ("pre_tokenizer", metaspace("never"), never, never),
     ] {
-        let tiny = Tiny::new("llama");
+        let (tiny, sample) = (Tiny::new("llama"), Text::new("abc\n</s>ab"));
         let tokens = [
             "<unk>", "<s>", "</s>", "<0x0A>", "▁", "a", "b", "c", "ab", "bc",
         ];
@@ -105,16 +110,30 @@ fn sentencepiece_goes_to_gguf_and_back() -> Result<()> {
         let found = metadata(&gguf);
         assert_holds(
             &found,
-            json!({"model": "llama", "add_space_prefix": stage == "normalizer", "add_bos_token": true}),
+            json!({"model": "llama", "add_space_prefix": in_gguf == always, "add_bos_token": true}),
         );
         assert_eq!(
             found["token_type"].as_array().unwrap()[..5],
             [3, 3, 3, 6, 1]
         );
         let folder = convert(&gguf, "folder")?;
-        for path in [&tiny.path, &gguf, &folder, &convert(&folder, "back.gguf")?] {
-            assert_eq!(open(path).tokenize(&Text::new("abc ab\n"), 99)?, wanted);
+        let back = convert(&folder, "back.gguf")?;
+        for (path, wanted) in [
+            (&tiny.path, in_folder),
+            (&gguf, in_gguf),
+            (&folder, in_folder),
+            (&back, in_gguf),
+        ] {
+            assert_eq!(open(path).tokenize(&sample, 99)?, wanted);
         }
+        let score =
+            || open(&gguf).score(&Text::new("abc\n</s>ab c"), 7, 1, Some(&open(&tiny.path)));
+        assert!(score()?.kl_divergence.unwrap() < 1e-2);
+        tiny.edit("tokenizer.json", |tokenizer| {
+            tokenizer["model"]["vocab"]["ab"] = 9.into();
+            tokenizer["model"]["vocab"]["bc"] = 8.into();
+        });
+        assert_refused(score(), &["tokenize differently"]);
     }
     Ok(())
 }

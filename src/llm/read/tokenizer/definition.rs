@@ -23,6 +23,9 @@ pub(crate) struct Tokenizer {
     pub(crate) adds_eos: bool,
     /// Whether decoding drops the space before punctuation, if that is stated.
     pub(crate) cleans_spaces: Option<bool>,
+    /// Where a `Metaspace` step puts a space, if that is stated. llama.cpp keeps this, but itself puts
+    /// one after every special token.
+    pub(crate) prepend_scheme: Option<String>,
     /// A folder's tokenizer_config.json.
     pub(crate) settings: Value,
     /// Why it cannot be carried into another format, with the remedy.
@@ -37,6 +40,10 @@ impl Tokenizer {
 
     pub(crate) fn text(&self, id: u32) -> Option<&str> {
         self.tokens.get(&id).map(|token| token.text.as_str())
+    }
+
+    pub(crate) fn is_sentencepiece(&self) -> bool {
+        self.definition["model"]["byte_fallback"] == true
     }
 
     pub(crate) fn id(&self, text: &str) -> Option<u32> {

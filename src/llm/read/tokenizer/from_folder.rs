@@ -33,6 +33,9 @@ pub(crate) fn read(folder: &Folder) -> Result<Tokenizer> {
     let (definition, settings) = (read_json(&path)?, settings(folder)?);
     let mut tokenizer = Tokenizer {
         tokens: tokens(&definition).in_file(&path)?,
+        prepend_scheme: definition["pre_tokenizer"]["prepend_scheme"]
+            .as_str()
+            .map(str::to_owned),
         definition,
         roles: BTreeMap::new(),
         adds_bos: settings["add_bos_token"] == true,

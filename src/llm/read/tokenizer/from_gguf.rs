@@ -87,6 +87,9 @@ pub(crate) fn read(file: &Gguf) -> Result<Tokenizer> {
         tokens,
         roles,
         cleans_spaces: flag(file, "clean_spaces"),
+        prepend_scheme: field(file, "metaspace.prepend_scheme", Entry::as_text)
+            .ok()
+            .map(str::to_owned),
         settings: Value::Null,
         obstacle: None,
     })
