@@ -68,5 +68,5 @@ fn run(Args { seed, device }: Args) -> Result<()> {
 }
 
 fn main() -> std::process::ExitCode {
-    common::report(run(Args::parse()))
+    common::run(|| run(Args::parse()))
 }

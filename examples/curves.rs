@@ -61,5 +61,5 @@ fn run(Args { k, out, device }: Args) -> Result<()> {
 }
 
 fn main() -> std::process::ExitCode {
-    common::report(run(Args::parse()))
+    common::run(|| run(Args::parse()))
 }

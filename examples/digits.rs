@@ -89,5 +89,5 @@ fn run(
 }
 
 fn main() -> std::process::ExitCode {
-    common::report(run(Args::parse()))
+    common::run(|| run(Args::parse()))
 }

@@ -260,5 +260,5 @@ fn run(args: Args) -> Result<()> {
 }
 
 fn main() -> std::process::ExitCode {
-    common::report(run(Args::parse()))
+    common::run(|| run(Args::parse()))
 }

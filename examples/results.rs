@@ -156,5 +156,5 @@ fn run(Args { data, device }: Args) -> Result<()> {
 }
 
 fn main() -> std::process::ExitCode {
-    common::report(run(Args::parse()))
+    common::run(|| run(Args::parse()))
 }

@@ -14,10 +14,13 @@ pub use kernel::curve::definition::Curve;
 pub use ops::fake_quant::fake_quantize;
 pub use ops::round::{SmoothRound, round_normalized, round_sigmoid, round_ste};
 pub use ops::rounding::Rounding;
-pub use quant::{
-    Calibration, Config, Granularity, LayerSummary, Method, Precision, Qat, Quantizer, Scaling,
-    Scheme, Summary, Weight,
-};
+pub use quant::codes::Codes;
+pub use quant::config::{Config, Method};
+pub use quant::qat::handle::Qat;
+pub use quant::quantizer::Quantizer;
+pub use quant::scheme::{Calibration, Granularity, Precision, Scaling, Scheme};
+pub use quant::summary::{LayerSummary, Summary};
+pub use quant::weight::Weight;
 pub use train::{
     Adam, Batches, BlockTuner, ParamGroup, Ramp, Schedule, Trainer, check_gradients,
     distillation_loss, seeded_var_builder,

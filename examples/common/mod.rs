@@ -5,6 +5,8 @@ pub mod data;
 pub mod idx;
 pub mod mlp;
 pub mod plot;
+#[path = "../../src/bin/candle-qat/threads.rs"]
+mod threads;
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -51,9 +53,14 @@ pub fn progress(label: &str, steps: usize) -> Result<ProgressBar> {
         .with_prefix(label.to_owned()))
 }
 
-/// Prints an error as one line, without a backtrace.
-pub fn report(outcome: Result<()>) -> ExitCode {
-    outcome
+/// Runs an example, and prints its error as one line, without a backtrace. It is all of `main`.
+pub fn run(example: impl FnOnce() -> Result<()>) -> ExitCode {
+    // SAFETY: `main` calls nothing else, so no other thread has been started.
+    #[allow(unsafe_code)]
+    unsafe {
+        threads::fit_to_allowance()
+    };
+    example()
         .inspect_err(|error| eprintln!("error: {error:#}"))
         .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

@@ -1,12 +1,15 @@
 //! Files that appear whole or not at all.
 
-use std::fs::File;
+use std::fs::{File, TryLockError};
 use std::io::BufWriter;
 use std::path::Path;
 
 use candle_core::{Result, bail};
 
 use crate::error::Locate;
+
+const PREFIX: &str = ".candle-qat-";
+const SUFFIX: &str = ".tmp";
 
 /// The folder that holds `path`.
 pub(crate) fn folder_of(path: &Path) -> &Path {
@@ -28,14 +31,8 @@ pub(crate) fn write(
                 folder.display()
             )
         }
-        let mut builder = tempfile::Builder::new();
-        // As for any new file, the umask narrows this.
-        #[cfg(unix)]
-        builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
-        let temporary = builder
-            .prefix(".candle-qat-")
-            .suffix(".tmp")
-            .tempfile_in(folder)?;
+        remove_litter(folder);
+        let temporary = claim_temporary(folder)?;
         let mut writer = BufWriter::new(temporary.as_file());
         fill(&mut writer)?;
         writer
@@ -47,6 +44,42 @@ pub(crate) fn write(
         Ok(())
     };
     attempt().at(format_args!("cannot write {}", path.display()))
+}
+
+/// A new file that is locked for as long as this process has it.
+fn claim_temporary(folder: &Path) -> Result<tempfile::NamedTempFile> {
+    let mut builder = tempfile::Builder::new();
+    // As for any new file, the umask narrows this.
+    #[cfg(unix)]
+    builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
+    loop {
+        let temporary = builder.prefix(PREFIX).suffix(SUFFIX).tempfile_in(folder)?;
+        // Another writer may have taken it for litter in the moment before the lock.
+        let is_taken = matches!(
+            temporary.as_file().try_lock(),
+            Err(TryLockError::WouldBlock)
+        );
+        if !is_taken && temporary.path().exists() {
+            return Ok(temporary);
+        }
+    }
+}
+
+/// Removes the temporary files of writers that were killed, which are those that nobody locks.
+fn remove_litter(folder: &Path) {
+    for entry in std::fs::read_dir(folder).into_iter().flatten().flatten() {
+        let name = entry.file_name();
+        if name
+            .to_str()
+            .is_some_and(|name| name.starts_with(PREFIX) && name.ends_with(SUFFIX))
+            && entry.file_type().is_ok_and(|kind| kind.is_file())
+            && let Ok(file) = File::open(entry.path())
+            && file.try_lock().is_ok()
+        {
+            // The write can succeed without this.
+            let _ = std::fs::remove_file(entry.path());
+        }
+    }
 }
 
 /// Moves a finished file or folder into place.

@@ -60,6 +60,14 @@ pub(crate) fn write(
     (key, value): (&str, String),
     mut entries: Vec<Entry>,
 ) -> Result<()> {
+    let mut names = std::collections::HashSet::from(["__metadata__"]);
+    if let Some(entry) = entries.iter().find(|entry| !names.insert(&entry.name)) {
+        bail!(
+            "cannot write {}: the file needs the name `{}` for another purpose; rename that tensor",
+            path.display(),
+            entry.name
+        )
+    }
     // Wide types first keeps every tensor aligned.
     entries.sort_by_key(|entry| std::cmp::Reverse(entry.dtype.bitsize()));
     let mut end = 0;

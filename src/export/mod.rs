@@ -7,5 +7,6 @@ pub(crate) mod compressed;
 pub(crate) mod container;
 #[cfg(feature = "llm")]
 pub(crate) mod gguf;
+mod load;
 pub(crate) mod manifest;
 pub(crate) mod packed;

@@ -1,35 +1,36 @@
 //! The packed model: integer codes, scales and the remaining float tensors. See docs/formats.md.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use candle_core::{DType, Device, Result, Tensor, bail};
-use candle_nn::VarBuilder;
 use serde::{Deserialize, Serialize};
 
 use super::bits::{pack, unpack};
 use super::container::{Container, Entry, require_finite};
-use super::manifest;
-use super::manifest::Manifest;
-use crate::error::{Locate, listing};
+use super::manifest::{self, Manifest};
+use crate::error::Locate;
 use crate::ops::data::to_vec;
 use crate::ops::quantization::Grid;
-use crate::ops::rounding::Rounding;
 use crate::quant::codes::Codes;
 use crate::quant::config::Config;
-use crate::quant::qat::{Qat, Start};
+use crate::quant::qat::handle::Qat;
 use crate::quant::scheme::{Scheme, Zero};
+use crate::quant::store::Course;
+use crate::quant::weight::Exported;
 
-#[derive(Serialize, Deserialize)]
-struct Description {
-    config: Config,
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Description {
+    pub(super) config: Config,
     /// The distinct schemes of the weights. Listing them once keeps the header small.
     schemes: Vec<Scheme>,
     weights: BTreeMap<String, Layout>,
-    aliases: BTreeMap<String, String>,
+    pub(super) aliases: BTreeMap<String, String>,
+    #[serde(default, skip_serializing_if = "Course::is_plain")]
+    pub(super) constructor: Course,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 struct Layout {
     shape: Vec<usize>,
     scheme: usize,
@@ -82,9 +83,10 @@ fn entries_of(name: &str, codes: &Codes) -> Result<Vec<Entry<'static>>> {
 }
 
 /// An open packed model. Its errors do not name the file.
+#[derive(Debug)]
 pub(crate) struct Packed {
-    file: Container,
-    description: Description,
+    pub(super) file: Container,
+    pub(super) description: Description,
 }
 
 impl Packed {
@@ -154,9 +156,40 @@ impl Packed {
         })
     }
 
-    /// One of the model's tensors, dequantized if it has codes.
+    /// The names of the model's tensors and of its activations' ranges.
+    pub(super) fn names(&self) -> BTreeSet<String> {
+        let Description {
+            weights, schemes, ..
+        } = &self.description;
+        let mut names: BTreeSet<_> = self.file.header.offset_keys().into_iter().collect();
+        for (name, layout) in weights {
+            let zeros = schemes
+                .get(layout.scheme)
+                .and_then(|scheme| match scheme.zero {
+                    Zero::Point => Some("zero_point"),
+                    Zero::Offset => Some("offset"),
+                    Zero::Symmetric | Zero::SignedScale => None,
+                });
+            for part in ["codes", "scale"].into_iter().chain(zeros) {
+                names.remove(&format!("{name}/{part}"));
+            }
+        }
+        names.extend(weights.keys().cloned());
+        names
+    }
+}
+
+impl Exported for Packed {
+    fn is_quantized(&self, name: &str) -> bool {
+        self.description.weights.contains_key(name)
+    }
+
+    fn codes(&self, name: &str) -> Result<Codes> {
+        self.codes(name)
+    }
+
     fn tensor(&self, name: &str, device: &Device) -> Result<Tensor> {
-        if self.description.weights.contains_key(name) {
+        if self.is_quantized(name) {
             return self.codes(name)?.dequantize(device);
         }
         let info = self.file.info(name)?;
@@ -168,87 +201,6 @@ impl Packed {
             _ => bail!("`{name}` is {:?}, but must be F32", info.dtype),
         }
     }
-
-    /// The names of the model's tensors.
-    fn names(&self) -> BTreeSet<String> {
-        let stored = self.file.header.offset_keys().into_iter();
-        let is_part = |name: &String| {
-            ["/codes", "/scale", "/zero_point", "/offset", "/activations"]
-                .iter()
-                .any(|part| name.ends_with(part))
-        };
-        stored
-            .filter(|name| !is_part(name))
-            .chain(self.description.weights.keys().cloned())
-            .collect()
-    }
-
-    /// All of the model's tensors, dequantized.
-    fn var_builder(&self, device: &Device) -> Result<VarBuilder<'static>> {
-        let tensors = self
-            .names()
-            .into_iter()
-            .map(|name| Ok((name.clone(), self.tensor(&name, device)?)));
-        let mut tensors = tensors.collect::<Result<HashMap<_, _>>>()?;
-        for (alias, name) in &self.description.aliases {
-            tensors.extend(
-                tensors
-                    .get(name)
-                    .cloned()
-                    .map(|tensor| (alias.clone(), tensor)),
-            );
-        }
-        Ok(VarBuilder::from_tensors(tensors, DType::F32, device))
-    }
-
-    fn load<M>(
-        &self,
-        device: &Device,
-        build: impl FnOnce(&Qat, VarBuilder) -> Result<M>,
-    ) -> Result<(M, Qat)> {
-        let (model, qat) = Qat::new(self.description.config.clone(), Start::File)
-            .build(self.var_builder(device)?, build)?;
-        let (read, activations) = (qat.parameters(), qat.activations());
-        let ranges = self.file.header.offset_keys().into_iter().filter(|name| {
-            name.strip_suffix("/activations")
-                .is_some_and(|layer| activations.iter().all(|a| a.name != layer))
-        });
-        let unread: Vec<_> = self
-            .names()
-            .into_iter()
-            .filter(|name| !read.contains_key(name))
-            .chain(ranges)
-            .collect();
-        if !unread.is_empty() {
-            bail!(
-                "the model does not read {}; build the model that was exported",
-                listing(unread)
-            )
-        }
-        for (name, var) in read
-            .iter()
-            .filter(|(name, _)| !self.description.weights.contains_key(*name))
-        {
-            self.file.expect(name, var.dtype(), var.dims())?;
-        }
-        for latent in qat.latents() {
-            latent
-                .restore(&self.codes(&latent.name)?)
-                .in_layer(&latent.name)?;
-        }
-        for activation in activations
-            .iter()
-            .filter(|activation| !activation.is_dynamic())
-        {
-            let name = format!("{}/activations", activation.name);
-            match to_vec(&self.file.tensor(&name, DType::F32, &[2])?)?[..] {
-                [scale, zero] if scale > 0.0 => activation.restore([scale, zero])?,
-                _ => bail!("`{name}` is damaged: its scale is not positive"),
-            }
-        }
-        qat.set_rounding(Rounding::Hard)?;
-        Ok((model, qat))
-    }
 }
 
 impl Qat {
@@ -256,11 +208,12 @@ impl Qat {
     ///
     /// The file holds the very codes and scales that [`evaluate`](Self::evaluate) uses.
     pub fn export(&self, path: impl AsRef<Path>) -> Result<()> {
-        let (mut entries, mut parameters) = (Vec::new(), self.parameters());
-        let (mut schemes, mut weights) = (Vec::new(), BTreeMap::new());
-        for latent in self.latents() {
-            let codes = latent.codes().in_layer(&latent.name)?;
-            entries.extend(entries_of(&latent.name, &codes)?);
+        let (mut entries, mut schemes, mut weights) = (Vec::new(), Vec::new(), BTreeMap::new());
+        for weight in self.weights() {
+            let Some(codes) = weight.codes()? else {
+                continue;
+            };
+            entries.extend(entries_of(weight.name(), &codes)?);
             let scheme = schemes
                 .iter()
                 .position(|&scheme| scheme == codes.scheme)
@@ -269,13 +222,12 @@ impl Qat {
                     schemes.len() - 1
                 });
             weights.insert(
-                latent.name.clone(),
+                weight.name().to_owned(),
                 Layout {
                     shape: codes.shape,
                     scheme,
                 },
             );
-            parameters.remove(&latent.name);
         }
         for activation in self
             .activations()
@@ -288,31 +240,17 @@ impl Qat {
                 DType::F32,
             )?);
         }
-        for (name, var) in parameters {
-            require_finite(&name, &var)?;
-            entries.push(Entry::tensor(name, var.into_inner()));
+        for master in self.floats() {
+            require_finite(&master.name, &master.var)?;
+            entries.push(Entry::tensor(master.name.clone(), master.var.detach()));
         }
         let description = Description {
-            config: self.config().clone(),
+            config: self.config().exported(),
+            constructor: self.course(),
             schemes,
             weights,
             aliases: self.aliases(),
         };
         manifest::write(path.as_ref(), description, entries)
-    }
-
-    /// Builds a model from a file that [`export`](Self::export) wrote, with the function that
-    /// [`prepare`](Self::prepare) was given.
-    ///
-    /// The model rounds hard, and gives the exported model's outputs bit for bit. It computes in
-    /// float: the file is small, but the memory it runs in is not.
-    pub fn load<M>(
-        path: impl AsRef<Path>,
-        device: &Device,
-        build: impl FnOnce(&Qat, VarBuilder) -> Result<M>,
-    ) -> Result<(M, Self)> {
-        Packed::open(path.as_ref())?
-            .load(device, build)
-            .in_file(path.as_ref())
     }
 }

@@ -4,9 +4,11 @@ use candle_core::{Module, Result, Tensor};
 use candle_nn::{Init, VarBuilder};
 
 use crate::error::Locate;
-use crate::quant::qat::Qat;
+use crate::quant::master::Parameter;
+use crate::quant::qat::adopt::{parameter, while_building};
+use crate::quant::qat::handle::Qat;
 use crate::quant::quantizer::Quantizer;
-use crate::quant::weight::Weight;
+use crate::quant::weight::{Operand, Weight};
 
 /// An input quantizer, a weight and a bias. Public in name only, for the sealed `Foldable`.
 #[derive(Clone, Debug)]
@@ -14,7 +16,7 @@ pub struct Affine {
     pub(super) name: String,
     pub(super) input: Quantizer,
     pub(super) weight: Weight,
-    pub(super) bias: Option<Tensor>,
+    pub(super) bias: Option<Parameter>,
 }
 
 impl Affine {
@@ -29,30 +31,56 @@ impl Affine {
         })
     }
 
-    pub(super) fn with_bias(mut self, inputs: usize, vb: &VarBuilder) -> Result<Self> {
+    pub(super) fn with_bias(mut self, qat: &Qat, inputs: usize, vb: &VarBuilder) -> Result<Self> {
         let bound = (inputs as f64).sqrt().recip();
         let init = Init::Uniform {
             lo: -bound,
             up: bound,
         };
-        self.bias = Some(vb.get_with_hints(self.weight.var.dim(0)?, "bias", init)?);
+        self.bias = Some(qat.parameter(vb.get_with_hints(self.weight.dims()[0], "bias", init)?));
         Ok(self)
     }
 
-    /// The quantized input, and the bias in its dtype.
-    pub(super) fn operands(&self, x: &Tensor) -> Result<(Tensor, Option<Tensor>)> {
-        let bias = self.bias.as_ref().map(|bias| bias.to_dtype(x.dtype()));
-        Ok((self.input.forward(x)?, bias.transpose()?))
+    /// A layer of the model that this thread is building, if `weight` has this rank and comes from
+    /// that model's tensors. Without a `name`, it is named after its weight.
+    pub(super) fn adopt(
+        weight: &Tensor,
+        rank: usize,
+        bias: Option<&Tensor>,
+        name: Option<&str>,
+    ) -> Option<Self> {
+        while_building(|qat| {
+            let adopted = (weight.rank() == rank).then(|| qat.adopt(weight, name));
+            let Some((weight, name)) = adopted.transpose()?.flatten() else {
+                return Ok(None);
+            };
+            let input = qat.named_quantizer(&name, weight.device())?;
+            if rank == 2 {
+                input.check_width(weight.dims()[1])?;
+            }
+            Ok(Some(Self {
+                input,
+                name,
+                weight,
+                bias: bias.map(parameter),
+            }))
+        })
     }
 
-    /// Calls `op` with the quantized input and weight and the bias, all in the input's dtype.
+    /// Calls `op` with the quantized input, the weight, and the bias in the input's dtype.
     pub(super) fn forward(
         &self,
         x: &Tensor,
-        op: impl FnOnce(&Tensor, &Tensor, Option<&Tensor>) -> Result<Tensor>,
+        op: impl FnOnce(&Tensor, Operand, Option<&Tensor>) -> Result<Tensor>,
     ) -> Result<Tensor> {
-        let (x, bias) = self.operands(x)?;
-        let weight = self.weight.tensor()?.to_dtype(x.dtype())?;
-        op(&x, &weight, bias.as_ref()).in_layer(&self.name)
+        let x = self
+            .input
+            .forward(&self.weight.0.control.enter(&self.name, x)?)?;
+        let bias = self
+            .bias
+            .as_ref()
+            .map(|bias| bias.tensor().to_dtype(x.dtype()))
+            .transpose()?;
+        op(&x, self.weight.operand()?, bias.as_ref()).in_layer(&self.name)
     }
 }

@@ -1,13 +1,14 @@
 //! Folds a BatchNorm into the layer before it: `w' = w γ / σ`, `b' = (b - μ) γ / σ + β`.
 
-use candle_core::{Module, ModuleT, Result, Tensor};
+use candle_core::{Module, ModuleT, Result, Tensor, bail};
 use candle_nn::{BatchNorm, BatchNormConfig, VarBuilder};
 
 use super::affine::Affine;
 use super::conv::{Conv1d, Conv2d};
 use super::linear::Linear;
+use super::running_norm::RunningNorm;
 use crate::error::Locate;
-use crate::quant::qat::Qat;
+use crate::quant::qat::handle::Qat;
 
 mod sealed {
     pub trait Sealed {
@@ -35,7 +36,9 @@ foldable!(Linear, Conv1d, Conv2d);
 pub struct WithBatchNorm<L> {
     layer: L,
     /// None once it is folded.
-    norm: Option<BatchNorm>,
+    norm: Option<RunningNorm>,
+    /// The name of a linear layer that has it folded in.
+    folded_linear: Option<String>,
 }
 
 impl Qat {
@@ -44,58 +47,79 @@ impl Qat {
     /// If the layer's weight is quantized, the running statistics are folded into its weight and
     /// bias here and now, so training sees the one layer that a runtime computes. Otherwise the
     /// BatchNorm stays, and trains as usual.
+    ///
+    /// A fold needs a weight that no other layer uses, and a linear layer then takes only inputs
+    /// of shape `[batch, features]`. Anything else is an error.
     pub fn batch_norm<L: Foldable>(
         &self,
         mut layer: L,
         config: impl Into<BatchNormConfig>,
         vb: VarBuilder,
     ) -> Result<WithBatchNorm<L>> {
-        let affine = layer.affine();
-        let (channels, quantized) = (affine.weight.var.dim(0)?, affine.weight.quantizer.is_some());
-        if quantized && self.is_restoring() {
-            affine.bias = Some(vb.root().get(channels, &affine.weight.bias_name())?);
-            return Ok(WithBatchNorm { layer, norm: None });
-        }
-        let norm = candle_nn::batch_norm(channels, config, vb)?;
-        if quantized {
-            fold(self, affine, &norm).in_layer(&affine.name)?;
+        let (affine, config) = (layer.affine(), config.into());
+        let (channels, quantized) = (affine.weight.dims()[0], affine.weight.is_quantized());
+        let folded_linear =
+            (quantized && affine.weight.dims().len() == 2).then(|| affine.name.clone());
+        let mut kept = None;
+        if quantized && self.file().is_some() {
+            affine.bias =
+                Some(self.parameter(vb.root().get(channels, &affine.weight.bias_name())?));
+        } else if quantized {
+            fold(self, affine, &candle_nn::batch_norm(channels, config, vb)?)
+                .in_layer(&affine.name)?;
+        } else {
+            let norm = candle_nn::batch_norm(channels, config, vb)?;
+            kept = Some(RunningNorm::new(&norm, config.remove_mean, |tensor| {
+                self.parameter(tensor.clone())
+            }));
         }
         Ok(WithBatchNorm {
             layer,
-            norm: (!quantized).then_some(norm),
+            norm: kept,
+            folded_linear,
         })
     }
 }
 
 fn fold(qat: &Qat, affine: &mut Affine, norm: &BatchNorm) -> Result<()> {
-    let (weight, mean, variance) = (
-        affine.weight.var.as_tensor(),
-        norm.running_mean(),
-        norm.running_var(),
+    let (weight, old_bias) = (
+        affine.weight.master(),
+        affine.bias.as_ref().map(|bias| bias.variable()),
     );
-    let mut sources = vec![weight, mean, variance];
+    let (mean, variance) = (norm.running_mean(), norm.running_var());
+    let mut sources = vec![mean, variance];
     let mut gain = (variance + norm.eps())?.sqrt()?.recip()?;
-    let centred = affine
-        .bias
-        .as_ref()
-        .map_or_else(|| mean.neg(), |bias| bias - mean)?;
+    let centred = old_bias.map_or_else(|| mean.neg(), |bias| bias - mean)?;
     let mut bias = (centred * &gain)?;
     if let Some((gamma, beta)) = norm.weight_and_bias() {
         (gain, bias) = ((gain * gamma)?, ((bias * gamma)? + beta)?);
         sources.extend([gamma, beta]);
     }
-    sources.extend(&affine.bias);
+
     let folded = weight
         .flatten_from(1)?
         .broadcast_mul(&gain.unsqueeze(1)?)?
         .reshape(weight.shape())?;
-    let (weight, bias) = qat.fold(&affine.name, &affine.weight, [folded, bias], &sources)?;
+    let (weight, bias) = qat.fold(
+        &affine.name,
+        &affine.weight,
+        old_bias,
+        [folded, bias],
+        &sources,
+    )?;
     (affine.weight, affine.bias) = (weight, Some(bias));
     Ok(())
 }
 
 impl<L: Module> ModuleT for WithBatchNorm<L> {
     fn forward_t(&self, x: &Tensor, train: bool) -> Result<Tensor> {
+        if let Some(name) = self.folded_linear.as_ref().filter(|_| x.rank() != 2) {
+            bail!(
+                "layer `{name}`: a BatchNorm over dimension 1 of an input of shape {:?} cannot be folded into it; \
+         flatten the input to [rows, features], or follow the layer with candle_nn::batch_norm, which stays in float",
+                x.dims()
+            )
+        }
         let y = self.layer.forward(x)?;
         match &self.norm {
             Some(norm) => norm.forward_t(&y, train),

@@ -5,15 +5,16 @@ use candle_nn::{Conv1dConfig, Conv2dConfig, VarBuilder};
 
 use super::affine::Affine;
 use crate::ops::conv::conv;
-use crate::quant::qat::Qat;
+use crate::quant::qat::handle::Qat;
+use crate::quant::weight::Operand;
 
 /// A quantized convolution of `[batch, channels, length]`. Made by [`Qat::conv1d`].
 #[derive(Clone, Debug)]
-pub struct Conv1d(pub(super) Affine, Conv2dConfig);
+pub struct Conv1d(pub(super) Affine, pub(super) Conv2dConfig);
 
 /// A quantized convolution of `[batch, channels, height, width]`. Made by [`Qat::conv2d`].
 #[derive(Clone, Debug)]
-pub struct Conv2d(pub(super) Affine, Conv2dConfig);
+pub struct Conv2d(pub(super) Affine, pub(super) Conv2dConfig);
 
 impl Qat {
     /// In place of `candle_nn::conv1d`.
@@ -27,7 +28,7 @@ impl Qat {
     ) -> Result<Conv1d> {
         let Conv1d(affine, config) =
             self.conv1d_no_bias(inputs, outputs, kernel, config, vb.clone())?;
-        Ok(Conv1d(affine.with_bias(inputs, &vb)?, config))
+        Ok(Conv1d(affine.with_bias(self, inputs, &vb)?, config))
     }
 
     /// In place of `candle_nn::conv1d_no_bias`.
@@ -39,23 +40,9 @@ impl Qat {
         config: Conv1dConfig,
         vb: VarBuilder,
     ) -> Result<Conv1d> {
-        let Conv1dConfig {
-            padding,
-            stride,
-            dilation,
-            groups,
-            cudnn_fwd_algo,
-        } = config;
-        let config = Conv2dConfig {
-            padding,
-            stride,
-            dilation,
-            groups,
-            cudnn_fwd_algo,
-        };
         Ok(Conv1d(
-            self.filters([inputs, outputs], &[kernel], groups, &vb)?,
-            config,
+            self.filters([inputs, outputs], &[kernel], config.groups, &vb)?,
+            planar(config),
         ))
     }
 
@@ -70,7 +57,7 @@ impl Qat {
     ) -> Result<Conv2d> {
         let Conv2d(affine, config) =
             self.conv2d_no_bias(inputs, outputs, kernel, config, vb.clone())?;
-        Ok(Conv2d(affine.with_bias(inputs, &vb)?, config))
+        Ok(Conv2d(affine.with_bias(self, inputs, &vb)?, config))
     }
 
     /// In place of `candle_nn::conv2d_no_bias`.
@@ -105,16 +92,39 @@ impl Qat {
     }
 }
 
+/// The same settings, as the op takes them for one axis or two.
+pub(super) fn planar(config: Conv1dConfig) -> Conv2dConfig {
+    let Conv1dConfig {
+        padding,
+        stride,
+        dilation,
+        groups,
+        cudnn_fwd_algo,
+    } = config;
+    Conv2dConfig {
+        padding,
+        stride,
+        dilation,
+        groups,
+        cudnn_fwd_algo,
+    }
+}
+
+fn convolve(layer: &Affine, x: &Tensor, config: Conv2dConfig) -> Result<Tensor> {
+    layer.forward(x, |x, weight, bias| match weight {
+        Operand::Integer(packed) => packed.conv(x, bias, config),
+        weight => conv(x, &weight.tensor()?.to_dtype(x.dtype())?, bias, config),
+    })
+}
+
 impl Module for Conv1d {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
-        self.0
-            .forward(x, |x, weight, bias| conv(x, weight, bias, self.1))
+        convolve(&self.0, x, self.1)
     }
 }
 
 impl Module for Conv2d {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
-        self.0
-            .forward(x, |x, weight, bias| conv(x, weight, bias, self.1))
+        convolve(&self.0, x, self.1)
     }
 }

@@ -6,12 +6,13 @@ use candle_nn::{Init, VarBuilder};
 use super::affine::Affine;
 use super::linear::Linear;
 use crate::error::Locate;
-use crate::quant::qat::Qat;
-use crate::quant::weight::Weight;
+use crate::quant::master::layer_of;
+use crate::quant::qat::handle::Qat;
+use crate::quant::weight::{Operand, Weight};
 
 /// A quantized embedding, in which each row is a channel. Made by [`Qat::embedding`].
 #[derive(Clone, Debug)]
-pub struct Embedding(Weight);
+pub struct Embedding(pub(super) Weight);
 
 impl Qat {
     /// In place of `candle_nn::embedding`.
@@ -34,7 +35,8 @@ impl Embedding {
     /// names the quantizer of its input.
     pub fn tied_head(&self, qat: &Qat, vb: VarBuilder) -> Result<Linear> {
         let (name, input) = (vb.prefix(), qat.quantizer(vb)?);
-        input.check_width(self.0.var.dim(1)?)?;
+        input.check_width(self.0.dims()[1])?;
+        qat.share(self.0.name(), &name);
         Ok(Linear(Affine {
             name,
             input,
@@ -46,8 +48,13 @@ impl Embedding {
 
 impl Module for Embedding {
     fn forward(&self, indices: &Tensor) -> Result<Tensor> {
-        candle_nn::Embedding::new(self.0.tensor()?, self.0.var.dim(1)?)
-            .forward(indices)
-            .in_layer(&self.0.name)
+        let indices = self.0.0.control.enter(layer_of(self.0.name()), indices)?;
+        match self.0.operand()? {
+            Operand::Integer(packed) => packed.rows(&indices),
+            weight => {
+                candle_nn::Embedding::new(weight.tensor()?, self.0.dims()[1]).forward(&indices)
+            }
+        }
+        .in_layer(self.0.name())
     }
 }

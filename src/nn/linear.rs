@@ -4,9 +4,10 @@ use candle_core::{Module, Result, Tensor};
 use candle_nn::VarBuilder;
 
 use super::affine::Affine;
-use crate::error::Locate;
+
 use crate::ops::linear::{linear, quantized_linear};
-use crate::quant::qat::Qat;
+use crate::quant::qat::handle::Qat;
+use crate::quant::weight::Operand;
 
 /// A quantized linear layer. Made by [`Qat::linear`].
 ///
@@ -33,7 +34,7 @@ impl Qat {
     pub fn linear(&self, inputs: usize, outputs: usize, vb: VarBuilder) -> Result<Linear> {
         self.linear_no_bias(inputs, outputs, vb.clone())?
             .0
-            .with_bias(inputs, &vb)
+            .with_bias(self, inputs, &vb)
             .map(Linear)
     }
 
@@ -47,15 +48,19 @@ impl Qat {
 
 impl Module for Linear {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
-        if let Some(spec) = self.0.weight.quantization()? {
-            let (x, bias) = self.0.operands(x)?;
-            return quantized_linear(&x, (&spec, &self.0.weight.var), bias.as_ref())
-                .in_layer(&self.0.name);
-        }
-        self.0.forward(x, |x, weight, bias| {
-            let y = linear(x, weight, bias)?;
-            self.0.weight.observe(x)?;
-            Ok(y)
+        self.0.forward(x, |x, weight, bias| match weight {
+            Operand::Integer(packed) => packed.linear(x, bias),
+            Operand::Rounded(weight) if weight.offset.is_none() => {
+                quantized_linear(x, (&weight.op, &weight.values), bias)
+            }
+            weight => {
+                let y = linear(x, &weight.tensor()?.to_dtype(x.dtype())?, bias)?;
+                self.0
+                    .weight
+                    .latent()
+                    .map_or(Ok(()), |latent| latent.observe(x))?;
+                Ok(y)
+            }
         })
     }
 }

@@ -2,12 +2,15 @@
 //!
 //! The layers are made by [`Qat`](crate::Qat), with the arguments of their `candle_nn` namesakes.
 
-pub(crate) mod affine;
-pub(crate) mod batch_norm;
-pub(crate) mod conv;
-pub(crate) mod embedding;
+mod affine;
+mod batch_norm;
+mod conv;
+#[doc(hidden)]
+pub mod drop_in;
+mod embedding;
 pub(crate) mod linear;
 pub(crate) mod norm;
+mod running_norm;
 
 pub use batch_norm::{Foldable, WithBatchNorm};
 pub use conv::{Conv1d, Conv2d};

@@ -4,27 +4,33 @@ use candle_core::{D, Module, Result, Tensor};
 use candle_nn::{Init, LayerNormConfig, VarBuilder};
 
 use crate::ops::transformer;
+use crate::quant::master::Parameter;
+use crate::quant::qat::adopt::parameter;
 
 /// Reads a tensor under its usual name, or under the one that older checkpoints use.
-fn parameter(size: usize, names: [&str; 2], initial: f64, vb: &VarBuilder) -> Result<Tensor> {
+fn read(size: usize, names: [&str; 2], initial: f64, vb: &VarBuilder) -> Result<Parameter> {
     let name = names
         .into_iter()
         .find(|name| vb.contains_tensor(name))
         .unwrap_or(names[0]);
-    vb.get_with_hints(size, name, Init::Const(initial))
+    Ok(parameter(&vb.get_with_hints(
+        size,
+        name,
+        Init::Const(initial),
+    )?))
 }
 
 /// `x / sqrt(mean(x²) + eps) * weight` over the last dimension. Made by [`rms_norm`].
 #[derive(Clone, Debug)]
 pub struct RmsNorm {
-    weight: Tensor,
+    weight: Parameter,
     eps: f32,
 }
 
 /// In place of `candle_nn::rms_norm`.
 pub fn rms_norm(size: usize, eps: f64, vb: VarBuilder) -> Result<RmsNorm> {
     Ok(RmsNorm {
-        weight: parameter(size, ["weight", "gamma"], 1.0, &vb)?,
+        weight: read(size, ["weight", "gamma"], 1.0, &vb)?,
         eps: eps as f32,
     })
 }
@@ -34,7 +40,7 @@ impl RmsNorm {
     #[cfg(feature = "llm")]
     pub(crate) fn frozen(self) -> Self {
         Self {
-            weight: self.weight.detach(),
+            weight: Parameter::Given(self.weight.variable().detach()),
             ..self
         }
     }
@@ -42,7 +48,7 @@ impl RmsNorm {
 
 impl Module for RmsNorm {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
-        transformer::rms_norm(x, &self.weight, self.eps)
+        transformer::rms_norm(&self.weight.enter(x)?, self.weight.tensor(), self.eps)
     }
 }
 
@@ -50,7 +56,7 @@ impl Module for RmsNorm {
 #[derive(Clone, Debug)]
 pub struct LayerNorm {
     scaling: RmsNorm,
-    bias: Option<Tensor>,
+    bias: Option<Parameter>,
     remove_mean: bool,
 }
 
@@ -63,7 +69,7 @@ pub fn layer_norm(
     let config = config.into();
     let bias = config
         .affine
-        .then(|| parameter(size, ["bias", "beta"], 0.0, &vb))
+        .then(|| read(size, ["bias", "beta"], 0.0, &vb))
         .transpose()?;
     Ok(LayerNorm {
         scaling: rms_norm(size, config.eps, vb)?,
@@ -74,14 +80,16 @@ pub fn layer_norm(
 
 impl Module for LayerNorm {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
+        let RmsNorm { weight, eps } = &self.scaling;
+        let x = weight.enter(x)?;
         let centred = if self.remove_mean {
             x.broadcast_sub(&x.mean_keepdim(D::Minus1)?)?
         } else {
             x.clone()
         };
-        let y = self.scaling.forward(&centred)?;
+        let y = transformer::rms_norm(&centred, weight.tensor(), *eps)?;
         match &self.bias {
-            Some(bias) => y.broadcast_add(&bias.to_dtype(y.dtype())?),
+            Some(bias) => y.broadcast_add(&bias.tensor().to_dtype(y.dtype())?),
             None => Ok(y),
         }
     }

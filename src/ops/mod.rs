@@ -1,11 +1,12 @@
 //! candle ops with hand-written backward passes, and their tensor-op twins for other devices.
 
 pub(crate) mod adam;
+pub(crate) mod attach;
 pub(crate) mod conv;
 pub(crate) mod data;
 pub(crate) mod fake_quant;
 mod fused;
-#[allow(dead_code)]
+pub(crate) mod hook;
 pub(crate) mod integer;
 pub(crate) mod linear;
 pub(crate) mod quantization;
@@ -13,6 +14,7 @@ mod record;
 pub(crate) mod round;
 pub(crate) mod rounding;
 pub(crate) mod transformer;
+pub(crate) mod transposed_conv;
 mod twin;
 
 #[cfg(test)]

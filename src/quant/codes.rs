@@ -3,9 +3,14 @@
 use candle_core::{Device, Result, Tensor};
 
 use super::scheme::{Scheme, Zero};
+use crate::ops::integer::IntegerParts;
 
+/// The integers and scales of a quantized weight. Made by [`Qat::codes`](crate::Qat::codes).
+///
+/// In row-major order, value `i` is `(codes[i] - zero_points[r]) * scales[r]`, with
+/// `r = i / run`.
 #[derive(Clone, Debug)]
-pub(crate) struct Codes {
+pub struct Codes {
     pub(crate) scheme: Scheme,
     pub(crate) shape: Vec<usize>,
     /// Each code less the lowest level, in row-major order.
@@ -17,12 +22,58 @@ pub(crate) struct Codes {
 }
 
 impl Codes {
-    pub(crate) fn run(&self) -> usize {
+    /// The grid.
+    pub fn scheme(&self) -> Scheme {
+        self.scheme
+    }
+
+    /// The weight's shape.
+    pub fn shape(&self) -> &[usize] {
+        &self.shape
+    }
+
+    /// The integer codes, within the levels of the scheme.
+    pub fn codes(&self) -> Vec<i32> {
+        let low = self.scheme.levels()[0];
+        self.steps
+            .iter()
+            .map(|&step| i32::from(step) + low)
+            .collect()
+    }
+
+    /// One scale for each run of codes.
+    pub fn scales(&self) -> &[f32] {
+        &self.scales
+    }
+
+    /// As many whole zero points, if the grid is asymmetric.
+    pub fn zero_points(&self) -> Option<&[f32]> {
+        self.zeros
+            .as_deref()
+            .filter(|_| self.scheme.zero != Zero::Offset)
+    }
+
+    pub(super) fn parts(&self) -> IntegerParts<'_> {
+        IntegerParts {
+            shape: &self.shape,
+            levels: self.scheme.levels(),
+            steps: &self.steps,
+            scales: &self.scales,
+            zero_points: self.zero_points(),
+            offsets: self
+                .zeros
+                .as_deref()
+                .filter(|_| self.scheme.zero == Zero::Offset),
+        }
+    }
+
+    /// The number of codes that share a scale.
+    pub fn run(&self) -> usize {
         self.steps.len() / self.scales.len()
     }
 
     /// The values that hard evaluation gives, bit for bit.
-    pub(crate) fn dequantize(&self, device: &Device) -> Result<Tensor> {
+    pub fn dequantize(&self, device: &Device) -> Result<Tensor> {
         let low = self.scheme.levels()[0] as f32;
         let mut values = Vec::with_capacity(self.steps.len());
         for (index, (steps, scale)) in self.steps.chunks(self.run()).zip(&self.scales).enumerate() {

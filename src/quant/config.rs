@@ -3,6 +3,7 @@
 use candle_core::{Result, bail};
 use serde::{Deserialize, Serialize};
 
+use super::pattern::matches;
 use super::scheme::Scheme;
 use crate::error::listing;
 use crate::ops::rounding::Rounding;
@@ -37,6 +38,16 @@ enum Effect {
     Activations(Scheme),
     Exclude,
     Freeze,
+    Lora(usize),
+}
+
+/// What the rules can match in a model.
+pub(super) struct Names<'a> {
+    /// The layers that have a weight, and those whose weight is their own and quantized.
+    pub(super) weights: Vec<&'a str>,
+    pub(super) quantized: Vec<&'a str>,
+    pub(super) activations: Vec<&'a str>,
+    pub(super) tensors: Vec<&'a str>,
 }
 
 /// What to quantize in a model, and how.
@@ -116,9 +127,26 @@ impl Config {
         self.rule(pattern, Effect::Exclude)
     }
 
-    /// Keeps the matching tensors, and their scales, out of training.
+    /// Keeps the matching tensors, and their scales, out of training. They cost no gradient, and
+    /// quantized ones round hard throughout.
     pub fn freeze(self, pattern: &str) -> Self {
         self.rule(pattern, Effect::Freeze)
+    }
+
+    /// Trains the matching quantized weights through a change of this rank (LoRA), at the
+    /// schedule's grid rate, whether or not they are frozen. The merged weight is what is rounded,
+    /// so the export is an ordinary model.
+    pub fn lora(self, pattern: &str, rank: usize) -> Self {
+        self.rule(pattern, Effect::Lora(rank))
+    }
+
+    /// This without what an exported model has no use for.
+    pub(crate) fn exported(&self) -> Self {
+        let mut config = self.clone();
+        config
+            .rules
+            .retain(|(_, effect)| !matches!(effect, Effect::Lora(_)));
+        config
     }
 
     fn rule(mut self, pattern: &str, effect: Effect) -> Self {
@@ -141,7 +169,7 @@ impl Config {
                 Effect::Weights(scheme) => (Some(scheme), activations),
                 Effect::Activations(scheme) => (weights, Some(scheme)),
                 Effect::Exclude => (None, None),
-                Effect::Freeze => (weights, activations),
+                Effect::Freeze | Effect::Lora(_) => (weights, activations),
             },
         )
     }
@@ -150,19 +178,39 @@ impl Config {
         self.effects(tensor).any(|effect| effect == Effect::Freeze)
     }
 
+    pub(super) fn rank(&self, layer: &str) -> Option<usize> {
+        self.effects(layer).fold(None, |rank, effect| match effect {
+            Effect::Lora(rank) => Some(rank),
+            _ => rank,
+        })
+    }
+
+    /// Whether a rule asks something else for the weight of `other` than `first` has made of it.
+    /// An exclusion that leaves the input of `other` in float has done what it can.
+    pub(super) fn conflict(&self, first: &str, other: &str) -> bool {
+        let has_rule = self.effects(other).any(|effect| match effect {
+            Effect::Weights(_) => true,
+            Effect::Exclude => self.activations.is_none(),
+            _ => false,
+        });
+        has_rule && self.schemes(first).0 != self.schemes(other).0
+    }
+
+    /// What it quantizes that a model has no layer for.
+    pub(super) fn unmet(&self, [has_weights, has_activations]: [bool; 2]) -> Option<&'static str> {
+        let weights = (self.weights.is_some() && !has_weights).then_some("weights");
+        weights.or((self.activations.is_some() && !has_activations).then_some("activations"))
+    }
+
     /// Refuses a rule that has nothing to act on.
-    pub(super) fn check_rules(
-        &self,
-        weights: &[&str],
-        activations: &[&str],
-        tensors: &[&str],
-    ) -> Result<()> {
+    pub(super) fn check_rules(&self, all: &Names) -> Result<()> {
         for (pattern, effect) in &self.rules {
             let mut names = match effect {
-                Effect::Weights(_) => weights.to_vec(),
-                Effect::Activations(_) => activations.to_vec(),
-                Effect::Exclude => [weights, activations].concat(),
-                Effect::Freeze => [tensors, activations].concat(),
+                Effect::Weights(_) => all.weights.clone(),
+                Effect::Lora(_) => all.quantized.clone(),
+                Effect::Activations(_) => all.activations.clone(),
+                Effect::Exclude => [&all.weights[..], &all.activations].concat(),
+                Effect::Freeze => [&all.tensors[..], &all.activations].concat(),
             };
             if !names.iter().any(|name| matches(pattern, name)) {
                 names.sort_unstable();
@@ -175,28 +223,4 @@ impl Config {
         }
         Ok(())
     }
-}
-
-fn matches(pattern: &str, name: &str) -> bool {
-    let ends = name
-        .match_indices(['.', '/'])
-        .map(|(at, _)| at)
-        .chain([name.len()]);
-    ends.into_iter()
-        .any(|end| matches_whole(pattern, &name[..end]))
-}
-
-fn matches_whole(pattern: &str, text: &str) -> bool {
-    let (Some((head, _)), Some((front, tail))) =
-        (pattern.split_once('*'), pattern.rsplit_once('*'))
-    else {
-        return pattern == text;
-    };
-    let middle = text
-        .strip_prefix(head)
-        .and_then(|rest| rest.strip_suffix(tail));
-    let skip_past = |rest, piece: &str| str::split_once(rest, piece).map(|(_, after)| after);
-    middle
-        .and_then(|middle| front.split('*').skip(1).try_fold(middle, skip_past))
-        .is_some()
 }

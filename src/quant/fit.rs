@@ -66,7 +66,7 @@ pub(super) fn extremes(values: &[f32]) -> [f32; 2] {
     })
 }
 
-fn percentiles(values: &[f32], percent: f64) -> [f32; 2] {
+pub(super) fn percentiles(values: &[f32], percent: f64) -> [f32; 2] {
     let (mut values, last) = (values.to_vec(), values.len() - 1);
     let rank = (last as f64 * percent / 100.0).round() as usize;
     [last - rank, rank].map(|rank| *values.select_nth_unstable_by(rank, f32::total_cmp).1)

@@ -1,14 +1,16 @@
 //! What calibration gathers about an activation.
 
-use candle_core::Result;
+use candle_core::{Result, bail};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::fit::{Entry, extremes, fit, fit_range};
+use super::fit::{Entry, extremes, fit, fit_range, percentiles};
 use super::scheme::{Calibration, Scheme};
 
 /// Percentiles and errors are estimated from an even sample of this many values.
 const SAMPLE: usize = 1 << 17;
+/// The relative error up to which cutting off negative values is taken to be meant.
+const NEGLIGIBLE_LOSS: f64 = 0.05;
 
 #[derive(Debug)]
 pub(super) struct Observer {
@@ -21,6 +23,28 @@ pub(super) struct Observer {
 /// A moving average in which the newest range has `share`.
 pub(super) fn blend(old: [f32; 2], new: [f32; 2], share: f64) -> [f32; 2] {
     [0, 1].map(|end| old[end] * (1.0 - share as f32) + new[end] * share as f32)
+}
+
+/// Refuses values that a grid from 0 upwards loses more of by their sign than by rounding.
+pub(super) fn check_sign(scheme: &Scheme, values: &[f32]) -> Result<()> {
+    let [low, high] = scheme.levels();
+    if low < 0 || scheme.has_zero_point() {
+        return Ok(());
+    }
+    let energy = |part: fn(f32) -> f32| {
+        values
+            .iter()
+            .map(|&x| f64::from(part(x)).powi(2))
+            .sum::<f64>()
+    };
+    let lost = (energy(|x| x.min(0.0)) / energy(|x| x)).sqrt();
+    if lost > f64::from(high).recip().max(NEGLIGIBLE_LOSS) {
+        bail!(
+            "its input has negative values, which {scheme} turns into 0, for an error of {:.0}%; use Scheme::int or asymmetric() for it",
+            100.0 * lost
+        )
+    }
+    Ok(())
 }
 
 impl Observer {
@@ -59,7 +83,17 @@ impl Observer {
         let Some(range) = self.range else {
             return Ok(None);
         };
+        if range == [0.0; 2] {
+            bail!(
+                "its input was all zeros, which gives no range; calibrate on batches that excite it, or give it Scaling::Dynamic with Config::activations_for"
+            )
+        }
+        check_sign(scheme, &self.sample)?;
         let entries = match scheme.method() {
+            // Of sparse values a percentile may see only zeros.
+            Calibration::Percentile(percent) if percentiles(&self.sample, percent) == [0.0; 2] => {
+                fit_range(scheme, range)?
+            }
             Calibration::MinMax
             | Calibration::MovingAverage(_)
             | Calibration::Percentile(100.0) => fit_range(scheme, range)?,

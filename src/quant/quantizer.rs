@@ -1,16 +1,19 @@
 //! The module that quantizes an activation.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use candle_core::{DType, Device, Module, Result, Tensor, Var, bail};
 
 use super::control::{Control, Phase, lock};
 use super::fit::{Entry, extremes, fit, fit_range};
-use super::observer::{Observer, blend};
+use super::master::Usage;
+use super::observer::{Observer, blend, check_sign};
 use super::scales::{Role, Scales, grid_of};
 use super::scheme::{Scaling, Scheme};
 use crate::error::Locate;
 use crate::ops::data::{is_finite, to_vec};
+use crate::ops::hook::on_backward;
 use crate::ops::quantization::Quantization;
 use crate::ops::rounding::Rounding;
 
@@ -59,11 +62,27 @@ pub(crate) struct Activation {
     control: Arc<Control>,
     /// The moving average of a tracked scale.
     range: Option<Var>,
-    /// The extremes of the latest training batch. Only an optimizer step takes them in, so that a
-    /// forward pass alone never moves a range.
-    latest: Mutex<Option<[f32; 2]>>,
+    pub(super) usage: Arc<Usage>,
+    /// Only an optimizer step takes these in, so that a forward pass alone never moves a range.
+    extremes: Arc<Mutex<Extremes>>,
+    /// Whether its range is one that training arrived at.
+    trained: AtomicBool,
+    /// Whether a dynamic grid is known to suit its input.
+    checked: AtomicBool,
     observer: Mutex<Option<Observer>>,
     pub(super) probe: Mutex<Option<Tensor>>,
+}
+
+/// The extremes of an input since the last step.
+#[derive(Debug, Default)]
+struct Extremes {
+    seen: Option<[f32; 2]>,
+    /// Over the calls that a gradient came back through.
+    learned_from: Option<[f32; 2]>,
+}
+
+fn widen(range: &mut Option<[f32; 2]>, new: [f32; 2]) {
+    *range = Some(range.map_or(new, |old| [old[0].min(new[0]), old[1].max(new[1])]));
 }
 
 /// The outcome of a calibration, not yet in force.
@@ -95,7 +114,10 @@ impl Activation {
             range: tracked
                 .then(|| Var::zeros(2, DType::F32, device))
                 .transpose()?,
-            latest: Mutex::new(None),
+            usage: Arc::default(),
+            extremes: Arc::default(),
+            trained: AtomicBool::new(false),
+            checked: AtomicBool::new(false),
             observer: Mutex::new(None),
             probe: Mutex::new(None),
         })
@@ -110,21 +132,35 @@ impl Activation {
     }
 
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
-        let Some(mut rounding) = self.control.active() else {
-            self.observe(x)?;
+        let mode = self.control.mode(&self.name);
+        let x = if mode.phase.is_some() { &x.detach() } else { x };
+        let Some(mut rounding) = mode.rounding else {
+            if mode.phase == Some(Phase::Calibrating) {
+                self.observe(x)?;
+            }
             return Ok(x.clone());
         };
         if matches!(rounding, Rounding::Sigmoid { k } | Rounding::Normalized { k } if k > SHARPEST)
         {
             rounding = Rounding::Ste;
         }
-        if self.range.is_some() && self.control.phase() == Phase::Training {
-            *lock(&self.latest) = Some(extremes(&finite_values(x)?));
+        if self.is_dynamic() && !mode.loaded && !self.checked.load(Relaxed) {
+            check_sign(&self.scheme(), &finite_values(x)?)?;
+            self.checked.store(true, Relaxed);
         }
-        self.op(x, rounding)?.apply(x)
+        let learns = self.usage.enters(mode);
+        let mut op = self.op(x, rounding, learns)?;
+        if self.range.is_some() && learns && rounding != Rounding::Hard {
+            let (new, all) = (extremes(&finite_values(x)?), self.extremes.clone());
+            widen(&mut lock(&all).seen, new);
+            op.grid.scale = on_backward(&op.grid.scale, move || {
+                widen(&mut lock(&all).learned_from, new)
+            })?;
+        }
+        op.apply(x)
     }
 
-    pub(super) fn op(&self, x: &Tensor, rounding: Rounding) -> Result<Quantization> {
+    pub(super) fn op(&self, x: &Tensor, rounding: Rounding, learns: bool) -> Result<Quantization> {
         let scheme = self.scheme();
         let run = scheme.activation_run(x.dims())?;
         let grid = if self.is_dynamic() {
@@ -134,14 +170,14 @@ impl Activation {
                 x.device(),
             )?
         } else {
-            self.require_calibrated()?;
-            self.scales.current()?
+            self.require_range()?;
+            self.scales.current(learns)?
         };
-        Ok(self.scales.op(grid, run, rounding)?.0)
+        Ok(self.scales.op(grid, run, rounding, learns)?.0)
     }
 
-    fn require_calibrated(&self) -> Result<()> {
-        if to_vec(&self.scales.calibrated().scale)?[0] <= 0.0 {
+    pub(super) fn require_range(&self) -> Result<()> {
+        if !self.is_dynamic() && to_vec(&self.scales.calibrated().scale)?[0] <= 0.0 {
             bail!(
                 "its activations have no range yet; run a few batches through the model inside Qat::calibrate"
             )
@@ -152,6 +188,8 @@ impl Activation {
     fn observe(&self, x: &Tensor) -> Result<()> {
         let values = finite_values(x)?;
         if self.is_dynamic() {
+            check_sign(&self.scheme(), &values)?;
+            self.checked.store(true, Relaxed);
             let width = x.dims().last().copied().unwrap_or(1);
             let rows = (values.len().min(PROBE) / width).max(1);
             *lock(&self.probe) = Some(Tensor::from_slice(
@@ -167,12 +205,16 @@ impl Activation {
         Ok(())
     }
 
-    /// Forgets what calibration saw, and returns the grid it leads to, if it saw anything.
-    pub(super) fn conclude(&self) -> Result<Option<Calibrated>> {
+    /// Forgets what calibration saw, and returns the grid it leads to, if it saw anything. A
+    /// trained grid stays, unless the model starts `anew`.
+    pub(super) fn conclude(&self, anew: bool) -> Result<Option<Calibrated>> {
         let Some(observer) = lock(&self.observer).take() else {
             return Ok(None);
         };
-        let Some((entry, range)) = observer.finish(&self.scheme()).in_layer(&self.name)? else {
+        if !anew && (self.trained.load(Relaxed) || self.scales.has_learned()?) {
+            return Ok(None);
+        }
+        let Some((entry, range)) = observer.finish(&self.scheme())? else {
             return Ok(None);
         };
         let thinned = observer
@@ -189,6 +231,7 @@ impl Activation {
 
     pub(super) fn adopt(&self, Calibrated(entry, range, probe): Calibrated) -> Result<()> {
         *lock(&self.probe) = Some(probe);
+        self.note_trained(false);
         self.set(entry, range)
     }
 
@@ -201,17 +244,37 @@ impl Activation {
     }
 
     pub(crate) fn forget_batch(&self) {
-        *lock(&self.latest) = None;
+        *lock(&self.extremes) = Extremes::default();
     }
 
-    /// Takes the latest training batch into a tracked scale.
-    pub(crate) fn track(&self) -> Result<()> {
-        let latest = lock(&self.latest).take();
+    pub(crate) fn note_trained(&self, trained: bool) {
+        self.trained
+            .store(trained && self.scheme().policy() != Scaling::Fixed, Relaxed);
+    }
+
+    /// Takes a step's inputs into the tracked scales: those that its gradient came from, or all if
+    /// it took no gradient.
+    pub(super) fn track(all: &[Arc<Self>]) -> Result<()> {
+        let extremes: Vec<_> = all
+            .iter()
+            .map(|one| std::mem::take(&mut *lock(&one.extremes)))
+            .collect();
+        let has_gradient = extremes
+            .iter()
+            .any(|extremes| extremes.learned_from.is_some());
+        for (one, Extremes { seen, learned_from }) in all.iter().zip(extremes) {
+            one.follow(if has_gradient { learned_from } else { seen })?;
+        }
+        Ok(())
+    }
+
+    fn follow(&self, latest: Option<[f32; 2]>) -> Result<()> {
         let (Some(new), Some(var), Scaling::Tracked(share)) =
             (latest, &self.range, self.scheme().policy())
         else {
             return Ok(());
         };
+        self.note_trained(true);
         let old = to_vec(var)?;
         let range = blend([old[0], old[1]], new, share);
         self.set(
@@ -222,8 +285,8 @@ impl Activation {
 
     /// The scale and zero point of a quantizer that is not dynamic.
     pub(crate) fn entry(&self) -> Result<[f32; 2]> {
-        self.require_calibrated().in_layer(&self.name)?;
-        let grid = self.scales.current()?;
+        self.require_range().in_layer(&self.name)?;
+        let grid = self.scales.current(false)?;
         Ok([
             to_vec(&grid.scale)?[0],
             grid.zero_point
@@ -232,6 +295,7 @@ impl Activation {
     }
 
     pub(crate) fn restore(&self, [scale, zero]: [f32; 2]) -> Result<()> {
+        self.note_trained(true);
         self.set(
             [scale, zero],
             self.scheme()

@@ -4,6 +4,7 @@ use candle_core::{DType, Device, Result, Tensor, Var};
 
 use super::fit::Entry;
 use super::scheme::{Scaling, Scheme, Zero};
+use crate::ops::data::to_vec;
 use crate::ops::quantization::{Grid, Quantization};
 use crate::ops::rounding::Rounding;
 
@@ -23,10 +24,18 @@ pub(crate) enum Role {
     Grid,
     /// A learned logarithm of a sharpness. Only smooth roundings give it a gradient.
     Sharpness,
+    /// A factor of a low-rank change to a weight.
+    Adapter,
     /// The calibrated scales of a weight, which are never zero.
     Scale,
     /// Anything else that is saved but not trained.
     Buffer,
+}
+
+impl Role {
+    pub(super) fn trains(self) -> bool {
+        !matches!(self, Self::Scale | Self::Buffer)
+    }
 }
 
 #[derive(Debug)]
@@ -46,7 +55,10 @@ fn straight_through(value: &Tensor, source: &Tensor) -> Result<Tensor> {
 }
 
 /// `value`, with the gradient it would have as `exp(log)` times a constant.
-fn exponential(value: &Tensor, log: &Var) -> Result<Tensor> {
+fn exponential(value: &Tensor, log: &Var, learns: bool) -> Result<Tensor> {
+    if !learns {
+        return Ok(value.clone());
+    }
     value + (value * (log.as_tensor() - log.detach())?)?
 }
 
@@ -119,11 +131,18 @@ impl Scales {
         }
     }
 
-    /// The grid as a file would store it, tied to the learned variables.
-    pub(super) fn current(&self) -> Result<Grid> {
+    /// Whether training has moved a scale.
+    pub(super) fn has_learned(&self) -> Result<bool> {
+        self.log_scale.as_ref().map_or(Ok(false), |log| {
+            Ok(to_vec(log)?.iter().any(|&log| log != 0.0))
+        })
+    }
+
+    /// The grid as a file would store it, tied to the learned variables if it `learns`.
+    pub(super) fn current(&self, learns: bool) -> Result<Grid> {
         let Some(log_scale) = &self.log_scale else {
             // A copy: an observer may overwrite the variables before the backward pass reads them.
-            return self.calibrated().map(Tensor::copy);
+            return self.calibrated().map(Tensor::force_contiguous);
         };
         let (base, (smallest, largest)) = (self.scale.detach(), self.scheme.precision.limits());
         let size = (log_scale.detach().clamp(-SCALE_REACH, SCALE_REACH)?.exp()? * base.abs()?)?;
@@ -134,6 +153,7 @@ impl Scales {
             .zip(self.shift.as_ref())
             .map(|(base, shift)| {
                 let moved = (base.detach() + shift.as_tensor())?;
+                let moved = if learns { moved } else { moved.detach() };
                 if self.scheme.zero == Zero::Offset {
                     return Ok(moved);
                 }
@@ -141,7 +161,7 @@ impl Scales {
                 straight_through(&moved.detach().clamp(low, high)?.round()?, &moved)
             });
         Ok(Grid {
-            scale: exponential(&held, log_scale)?,
+            scale: exponential(&held, log_scale, learns)?,
             zero_point: zero_point.transpose()?,
         })
     }
@@ -159,6 +179,7 @@ impl Scales {
         mut grid: Grid,
         run: usize,
         rounding: Rounding,
+        learns: bool,
     ) -> Result<(Quantization, Option<Tensor>)> {
         let anchored =
             self.scheme.policy() == Scaling::LearnedOutput || self.scheme.zero == Zero::Offset;
@@ -180,6 +201,7 @@ impl Scales {
                         .exp()?
                         * k)?,
                     log,
+                    learns,
                 )
             });
         let (anchor, levels) = (anchored.then(|| self.calibrated()), self.scheme.levels());

@@ -67,10 +67,10 @@ impl Precision {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Calibration {
-    /// Cover the smallest and the largest value. The default for dynamic scales.
+    /// Cover the smallest and the largest value. The default for dynamic and tracked scales.
     MinMax,
-    /// Cover a moving average of each batch's extremes. The number, in `(0, 1]`, is the share of
-    /// the newest batch. For a weight this is `MinMax`.
+    /// Cover a moving average of each call's extremes. The number, in `(0, 1]`, is the share of
+    /// the newest call. For a weight this is `MinMax`.
     MovingAverage(f64),
     /// Cover this percentile, in `(50, 100]`, and its mirror image at the low end.
     Percentile(f64),
@@ -87,8 +87,8 @@ pub enum Scaling {
     Fixed,
     /// It is found anew at each call. The default for activations by token or group.
     Dynamic,
-    /// For activations: it follows a moving average of the training batches' extremes. The number,
-    /// in `(0, 1]`, is the share of the newest batch.
+    /// For activations: it follows a moving average of each step's extremes, over all the calls
+    /// that its loss came from. The number, in `(0, 1]`, is the share of the newest step.
     Tracked(f64),
     /// It is learned, with the zero point, as in LSQ. The default for activations by tensor.
     Learned,
@@ -243,8 +243,7 @@ impl Scheme {
 
     pub(super) fn method(&self) -> Calibration {
         self.calibration.unwrap_or(match self.scaling {
-            Some(Scaling::Dynamic) => Calibration::MinMax,
-            Some(Scaling::Tracked(share)) => Calibration::MovingAverage(share),
+            Some(Scaling::Dynamic | Scaling::Tracked(_)) => Calibration::MinMax,
             _ => Calibration::LeastError,
         })
     }

@@ -1,38 +1,83 @@
 //! A `VarBuilder` backend that makes every tensor a model reads an `f32` variable, and lists it.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
 
-use candle_core::{DType, Device, Result, Shape, Tensor, TensorId, Var, bail};
+use candle_core::{DType, Device, Result, Shape, Tensor, TensorId, bail};
 use candle_nn::var_builder::SimpleBackend;
 use candle_nn::{Init, VarBuilder};
+use serde::{Deserialize, Serialize};
 
-use super::control::lock;
+use super::control::{Control, lock};
+use super::master::Master;
+use super::weight::Exported;
+
+/// What a file must tell a constructor that computes with its tensors, for it to take the same
+/// course as when the model was prepared. See docs/formats.md.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Course {
+    /// For the n-th tensor that is given to a layer, the stored one to use in its place.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) given: BTreeMap<String, String>,
+    /// The shapes of tensors that are read only to compute those, and are not stored.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) spent: BTreeMap<String, Vec<usize>>,
+    /// The answers of `contains_tensor` that the file's own names would not give.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) present: BTreeMap<String, bool>,
+}
+
+impl Course {
+    pub(crate) fn is_plain(&self) -> bool {
+        *self == Self::default()
+    }
+}
 
 #[derive(Debug, Default)]
 pub(super) struct Store {
-    pub(super) vars: BTreeMap<String, Var>,
+    pub(super) masters: BTreeMap<String, Arc<Master>>,
     /// Further names of matrices that the source shares between layers.
     pub(super) aliases: BTreeMap<String, String>,
-    /// For each tensor, the reads that did not go through a [`Weight`](crate::Weight).
-    pub(super) raw_reads: HashMap<String, usize>,
+    /// For each tensor, the reads that no layer of this crate has taken over.
+    pub(super) loose: HashMap<String, usize>,
+    /// The name of each tensor that was given out.
+    pub(super) names: HashMap<TensorId, String>,
+    /// The tensor of the source that each matrix was read from.
+    pub(super) origins: HashMap<String, TensorId>,
     /// The name that each matrix of the source was first read under.
     matrices: HashMap<TensorId, String>,
+    /// Weights that a BatchNorm was folded into.
+    pub(super) folded: BTreeSet<String>,
+    pub(super) course: Course,
 }
 
 impl Store {
-    /// The name and variable behind a tensor that this backend gave out.
-    pub(super) fn find(&self, tensor: &Tensor) -> Option<(String, Var)> {
-        self.vars
-            .iter()
-            .find(|(_, var)| var.id() == tensor.id())
-            .map(|(name, var)| (name.clone(), var.clone()))
+    pub(super) fn insert(&mut self, master: Master) -> Arc<Master> {
+        let master = Arc::new(master);
+        self.names
+            .extend([master.var.id(), master.fixed.id()].map(|id| (id, master.name.clone())));
+        self.masters.insert(master.name.clone(), master.clone());
+        master
+    }
+
+    /// Notes that one read of a tensor is accounted for.
+    pub(super) fn claim(&mut self, name: &str) {
+        if let Some(reads) = self.loose.get_mut(name) {
+            *reads = reads.saturating_sub(1);
+        }
+    }
+
+    pub(super) fn is_loose(&self, name: &str) -> bool {
+        self.loose.get(name).is_some_and(|&reads| reads > 0)
     }
 }
 
 pub(super) struct Tracking<'a> {
     pub(super) source: VarBuilder<'a>,
     pub(super) store: Arc<Mutex<Store>>,
+    pub(super) control: Arc<Control>,
+    /// The file that `source` reads, if its weights are to stay packed.
+    pub(super) packed: Option<Arc<dyn Exported>>,
 }
 
 impl Tracking<'_> {
@@ -40,7 +85,7 @@ impl Tracking<'_> {
         &self,
         name: &str,
         dtype: DType,
-        read: impl FnOnce(DType) -> Result<Tensor>,
+        read: impl FnOnce(&str, DType) -> Result<Tensor>,
     ) -> Result<Tensor> {
         if dtype.is_float() && dtype != DType::F32 {
             bail!(
@@ -48,33 +93,55 @@ impl Tracking<'_> {
             )
         }
         let store = &mut *lock(&self.store);
-        if !store.vars.contains_key(name) && !store.aliases.contains_key(name) {
-            let tensor = read(if dtype.is_float() {
-                self.source.dtype()
-            } else {
-                dtype
-            })?;
-            if let Some(first) = store
-                .matrices
-                .get(&tensor.id())
-                .filter(|first| store.vars.contains_key(*first))
+        let mut name = store
+            .aliases
+            .get(name)
+            .map_or(name, String::as_str)
+            .to_owned();
+        if !store.masters.contains_key(&name) {
+            let tensor = read(
+                &name,
+                if dtype.is_float() {
+                    self.source.dtype()
+                } else {
+                    dtype
+                },
+            )?;
+            if self
+                .packed
+                .as_ref()
+                .is_some_and(|file| file.is_quantized(&name))
             {
-                store.aliases.insert(name.to_owned(), first.clone());
+                // The layer that takes it packs the codes, and these values are then freed.
+                store.names.insert(tensor.id(), name.clone());
+                store.loose.entry(name).or_default();
+                return Ok(tensor);
+            }
+            if let Some(first) = store.matrices.get(&tensor.id()) {
+                store
+                    .aliases
+                    .insert(std::mem::replace(&mut name, first.clone()), first.clone());
             } else {
                 store
                     .matrices
-                    .extend((tensor.rank() > 1).then(|| (tensor.id(), name.to_owned())));
-                store
-                    .vars
-                    .insert(name.to_owned(), Var::from_tensor(&tensor.to_dtype(dtype)?)?);
+                    .extend((tensor.rank() > 1).then(|| (tensor.id(), name.clone())));
+                store.origins.insert(name.clone(), tensor.id());
+                store.insert(Master::new(&name, &tensor.to_dtype(dtype)?, &self.control)?);
             }
         }
-        let name = store.aliases.get(name).map_or(name, String::as_str);
-        *store.raw_reads.entry(name.to_owned()).or_default() += 1;
-        match store.vars.get(name) {
-            Some(var) => Ok(var.as_tensor().clone()),
-            None => bail!("`{name}` was folded into another layer, and cannot be read again"),
+        if store.folded.contains(&name) {
+            bail!(
+                "`{name}` has a BatchNorm folded into it, and cannot be read again; clone the folded layer instead"
+            )
         }
+        let master = &store.masters[&name];
+        // A BatchNorm would copy running statistics that are not a variable.
+        let tensor = match master.mode().loaded && !master.is_buffer() {
+            true => master.fixed.clone(),
+            false => master.var.as_tensor().clone(),
+        };
+        *store.loose.entry(name).or_default() += 1;
+        Ok(tensor)
     }
 }
 
@@ -87,7 +154,7 @@ impl SimpleBackend for Tracking<'_> {
         dtype: DType,
         _: &Device,
     ) -> Result<Tensor> {
-        let tensor = self.fetch(name, dtype, |dtype| {
+        let tensor = self.fetch(name, dtype, |name, dtype| {
             self.source.get_with_hints_dtype(&shape, name, init, dtype)
         })?;
         if tensor.shape() != &shape {
@@ -100,12 +167,15 @@ impl SimpleBackend for Tracking<'_> {
     }
 
     fn get_unchecked(&self, name: &str, dtype: DType, _: &Device) -> Result<Tensor> {
-        self.fetch(name, dtype, |dtype| {
+        self.fetch(name, dtype, |name, dtype| {
             self.source.get_unchecked_dtype(name, dtype)
         })
     }
 
     fn contains_tensor(&self, name: &str) -> bool {
-        self.source.contains_tensor(name)
+        let present = &mut lock(&self.store).course.present;
+        *present
+            .entry(name.to_owned())
+            .or_insert_with(|| self.source.contains_tensor(name))
     }
 }

@@ -5,10 +5,11 @@ use std::fmt;
 use candle_core::{Result, Tensor};
 
 use super::control::lock;
-use super::qat::Qat;
+use super::master::Master;
+use super::qat::handle::Qat;
 use super::quantizer::Activation;
 use super::scheme::Scheme;
-use super::weight::Weight;
+use super::weight::{Body, Weight};
 use crate::error::Locate;
 use crate::ops::data::to_vec;
 use crate::ops::quantization::Quantization;
@@ -29,22 +30,42 @@ pub struct LayerSummary {
     pub error: Option<f64>,
     /// The share of those values that lie more than half a step beyond the outer levels.
     pub clipped: Option<f64>,
+    /// Why it is not quantized or not trained, where the configuration does not say so.
+    pub note: Option<String>,
 }
 
-/// The bits, size, error and clipped share of each layer. It prints as a table.
+/// The bits, size, error and clipped share of each layer, what stays in float, and the total
+/// size. It prints as a table.
 #[derive(Clone, Debug)]
-pub struct Summary(Vec<LayerSummary>);
+pub struct Summary {
+    layers: Vec<LayerSummary>,
+    floats: Vec<LayerSummary>,
+}
 
 impl Summary {
-    /// The rows, sorted by name.
+    /// The weights and activations of the layers that can be quantized, sorted by name.
     pub fn layers(&self) -> &[LayerSummary] {
-        &self.0
+        &self.layers
+    }
+
+    /// All other tensors, sorted by name: biases, norms, and what the model uses directly.
+    pub fn floats(&self) -> &[LayerSummary] {
+        &self.floats
+    }
+
+    /// The size of an exported file, without its header.
+    pub fn bytes(&self) -> usize {
+        self.rows().map(|row| row.bytes).sum()
+    }
+
+    fn rows(&self) -> impl Iterator<Item = &LayerSummary> {
+        self.layers.iter().chain(&self.floats)
     }
 }
 
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let width = self.0.iter().map(|row| row.name.len()).fold(5, usize::max);
+        let width = self.rows().map(|row| row.name.len()).fold(5, usize::max);
         let percent = |share: Option<f64>| {
             share.map_or("-".to_owned(), |share| format!("{:.1}%", 100.0 * share))
         };
@@ -53,7 +74,7 @@ impl fmt::Display for Summary {
             "{:width$}  {:32} {:>10} {:>7} {:>8}",
             "layer", "grid", "bytes", "error", "clipped"
         )?;
-        for row in &self.0 {
+        for row in self.rows() {
             let grid = row
                 .scheme
                 .map_or("f32".to_owned(), |scheme| scheme.to_string());
@@ -63,8 +84,18 @@ impl fmt::Display for Summary {
                 "\n{:width$}  {grid:32} {:>10} {error:>7} {clipped:>8}",
                 row.name, row.bytes
             )?;
+            row.note.iter().try_for_each(|note| write!(f, "  {note}"))?;
         }
-        Ok(())
+        let floats: usize = self
+            .rows()
+            .filter(|row| row.scheme.is_none())
+            .map(|row| row.bytes)
+            .sum();
+        let share = format!(
+            "{} in float",
+            percent(Some(floats as f64 / self.bytes().max(1) as f64))
+        );
+        write!(f, "\n{:width$}  {share:32} {:>10}", "total", self.bytes())
     }
 }
 
@@ -99,36 +130,56 @@ fn measure(
     ])
 }
 
-fn weight_row(weight: &Weight) -> Result<LayerSummary> {
-    let name = weight.name.clone();
-    let Some(latent) = &weight.quantizer else {
-        return Ok(LayerSummary {
-            name,
-            scheme: None,
-            bytes: 4 * weight.var.elem_count(),
-            error: None,
-            clipped: None,
-        });
+fn float_row(master: &Master) -> LayerSummary {
+    let is_direct = !master.is_held() && master.var.rank() > 1;
+    let note = master
+        .note
+        .get()
+        .copied()
+        .or(is_direct.then_some("stays in float: no quantized layer holds it"));
+    LayerSummary {
+        name: master.name.clone(),
+        scheme: None,
+        bytes: master.var.dtype().size_in_bytes() * master.var.elem_count(),
+        error: None,
+        clipped: None,
+        note: note.map(str::to_owned),
+    }
+}
+
+/// `has_trained` tells whether any weight of the model has.
+fn weight_row(weight: &Weight, has_trained: bool) -> Result<LayerSummary> {
+    let (codes, [error, clipped], is_missed) = match weight.body() {
+        Body::Float(master) => return Ok(float_row(&master)),
+        Body::Integer(_, file) => (file.codes(weight.name())?, [None; 2], false),
+        Body::Latent(latent) => {
+            let (codes, hard) = (latent.codes()?, latent.rounded(Rounding::Hard, false)?);
+            let measures = measure(
+                &hard.op,
+                &hard.values,
+                [&latent.unrounded()?, &hard.tensor()?],
+            )?;
+            (
+                codes,
+                measures,
+                has_trained && latent.trains() && !latent.is_trained()?,
+            )
+        }
     };
-    let codes = latent.codes()?;
-    let [error, clipped] = measure(
-        &latent.op(Rounding::Hard)?.0,
-        &weight.var,
-        [&latent.unrounded()?, &latent.quantized(Rounding::Hard)?],
-    )?;
     Ok(LayerSummary {
-        name,
+        name: weight.name().to_owned(),
         scheme: Some(codes.scheme),
         bytes: codes.bytes(),
         error,
         clipped,
+        note: is_missed.then(|| "not trained: no gradient has reached it".to_owned()),
     })
 }
 
 fn activation_row(activation: &Activation) -> Result<LayerSummary> {
     let (scheme, probe) = (activation.scheme(), lock(&activation.probe).clone());
     let [error, clipped] = probe.map_or(Ok([None; 2]), |x| {
-        let op = activation.op(&x, Rounding::Hard)?;
+        let op = activation.op(&x, Rounding::Hard, false)?;
         measure(&op, &x, [&x, &op.apply(&x)?])
     })?;
     let bytes = if activation.is_dynamic() { 0 } else { 8 };
@@ -138,22 +189,34 @@ fn activation_row(activation: &Activation) -> Result<LayerSummary> {
         bytes,
         error,
         clipped,
+        note: None,
     })
 }
 
 impl Qat {
-    /// The bits, size, error and clipped share of each layer under hard rounding.
+    /// The bits, size, error and clipped share of each layer under hard rounding, and the tensors
+    /// that stay in float.
     pub fn summary(&self) -> Result<Summary> {
         let (weights, activations) = (self.weights(), self.activations());
-        let weights = weights
+        let has_trained = self.latents().iter().try_fold(false, |any, latent| {
+            latent.is_trained().map(|trained| any || trained)
+        })?;
+        let rows = weights
             .iter()
-            .map(|weight| weight_row(weight).in_layer(&weight.name));
-        let activations = activations
-            .iter()
-            .map(|a| activation_row(a).in_layer(&a.name));
-        let mut rows = weights.chain(activations).collect::<Result<Vec<_>>>()?;
-        rows.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(Summary(rows))
+            .map(|weight| weight_row(weight, has_trained).in_layer(weight.name()));
+        let rows = rows.chain(
+            activations
+                .iter()
+                .map(|a| activation_row(a).in_layer(&a.name)),
+        );
+        let mut layers = rows.collect::<Result<Vec<_>>>()?;
+        layers.sort_by(|a, b| a.name.cmp(&b.name));
+        let mut floats = self.floats();
+        floats.retain(|master| weights.iter().all(|weight| weight.name() != master.name));
+        Ok(Summary {
+            layers,
+            floats: floats.iter().map(|master| float_row(master)).collect(),
+        })
     }
 
     /// How far the soft weights are from the hard ones: the root mean square, in grid steps.
@@ -162,10 +225,11 @@ impl Qat {
     /// training loss flatters the model that would be exported.
     pub fn rounding_gap(&self) -> Result<f64> {
         let (mut total, mut count) = (0.0, 0);
-        for latent in self.latents() {
-            let (hard, _) = latent.op(Rounding::Hard)?;
-            let gap = (latent.quantized(self.rounding())?.detach()
-                - latent.quantized(Rounding::Hard)?.detach())?;
+        for latent in self.latents().iter().filter(|latent| latent.trains()) {
+            latent.check().in_layer(latent.name())?;
+            let hard = latent.rounded(Rounding::Hard, false)?;
+            let gap = (latent.rounded(self.rounding(), false)?.tensor()? - hard.tensor()?)?;
+            let hard = hard.op;
             let steps = gap
                 .reshape(((), hard.run))?
                 .broadcast_div(&hard.grid.scale.detach().unsqueeze(1)?)?;

@@ -122,7 +122,7 @@ impl Adam {
     /// Copies of the moments and step counts, for `candle_core::safetensors::save`.
     pub fn state(&self) -> Result<HashMap<String, Tensor>> {
         self.state_vars()
-            .map(|(name, var)| Ok((name, var.detach().copy()?)))
+            .map(|(name, var)| Ok((name, var.detach().force_contiguous()?)))
             .collect()
     }
 

@@ -5,16 +5,15 @@ use candle_core::{Module, Result, Tensor, bail};
 use super::schedule::Schedule;
 use super::seeded::Batches;
 use super::trainer::Trainer;
-use crate::quant::qat::Qat;
+use crate::quant::qat::handle::Qat;
 
 /// Calibration looks at this many batches.
-const CALIBRATION_BATCHES: usize = 8;
+pub(super) const CALIBRATION_BATCHES: usize = 8;
 
 /// Tunes any module so that, hard-rounded, it maps given inputs to given targets.
 ///
-/// To quantize a deep model in little memory, go through its blocks in order. The inputs are what
-/// the quantized blocks so far give, and the targets what the float model has after this block, so
-/// each block also makes up for the errors before it.
+/// [`tune`](Self::tune) takes one module with a [`Qat`] of its own, so that a deep model never has
+/// to be in memory whole. [`tune_model`](Self::tune_model) goes through the blocks of a whole one.
 ///
 /// ```
 /// use candle_core::{Device, Module, Tensor};
@@ -30,14 +29,14 @@ const CALIBRATION_BATCHES: usize = 8;
 /// ```
 #[derive(Clone, Debug)]
 pub struct BlockTuner {
-    schedule: Schedule,
-    batch: usize,
-    seed: u64,
-    weights: Option<Tensor>,
+    pub(super) schedule: Schedule,
+    pub(super) batch: usize,
+    pub(super) seed: u64,
+    pub(super) weights: Option<Tensor>,
 }
 
 impl BlockTuner {
-    /// A tuner whose steps each see `batch` entries of the inputs' first dimension.
+    /// A tuner whose steps each see `batch` entries: of the inputs' first dimension, or of a list.
     pub fn new(schedule: Schedule, batch: usize) -> Self {
         Self {
             schedule,
@@ -89,14 +88,14 @@ impl BlockTuner {
             )
         }
         let mut batches = Batches::new(count, self.batch, self.seed)?;
-        qat.calibrate(|| {
+        qat.find_scales(|| {
             (0..CALIBRATION_BATCHES).try_for_each(|step| {
                 block
                     .forward(&inputs.index_select(&batches.indices(step, inputs.device())?, 0)?)
                     .map(drop)
             })
         })?;
-        let mut trainer = Trainer::new(qat, self.schedule.clone())?;
+        let mut trainer = self.trainer(qat)?;
         for step in 0..self.schedule.steps() {
             let indices = batches.indices(step, inputs.device())?;
             let draw = |all: &Tensor| all.index_select(&indices, 0);
@@ -110,11 +109,22 @@ impl BlockTuner {
         }
         Ok(())
     }
+
+    /// In a block that is to match its float self, a weight of zeros is right as it is.
+    pub(super) fn trainer(&self, qat: &Qat) -> Result<Trainer> {
+        let mut trainer = Trainer::new(qat, self.schedule.clone())?;
+        trainer.is_unchecked = false;
+        Ok(trainer)
+    }
 }
 
 /// Something with the gradient of the weighted mean squared error, though not its value. One
 /// product carries that gradient, which keeps the graph short.
-fn error_slope(output: &Tensor, target: &Tensor, weights: Option<&Tensor>) -> Result<Tensor> {
+pub(super) fn error_slope(
+    output: &Tensor,
+    target: &Tensor,
+    weights: Option<&Tensor>,
+) -> Result<Tensor> {
     if output.shape() != target.shape() {
         bail!(
             "the block gives {:?} where the targets are {:?}; they must agree",

@@ -29,23 +29,37 @@ impl Manifest for Progress {
 }
 
 impl Trainer {
-    fn state(&self) -> BTreeMap<String, (Var, Role)> {
+    fn state(&self) -> Result<BTreeMap<String, (Var, Role)>> {
         let optimizer = self
             .adam
             .state_vars()
             .map(|(name, var)| (name, var.clone(), Role::Buffer));
-        self.qat
+        let model = self
+            .qat
             .state()
             .into_iter()
-            .chain(optimizer)
-            .map(|(name, var, role)| (name, (var, role)))
-            .collect()
+            .map(|piece| (piece.name, piece.var, piece.role));
+        let mut state = BTreeMap::new();
+        for (name, var, role) in model.chain(optimizer) {
+            if state.insert(name.clone(), (var, role)).is_some() {
+                bail!(
+                    "a checkpoint needs the name `{name}` for another purpose; rename that tensor"
+                )
+            }
+        }
+        Ok(state)
     }
 
     /// Writes weights, scales, observers, schedule and optimizer to one safetensors file.
     ///
     /// If this is interrupted, an earlier file at `path` stays whole.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        if self.accumulated.is_some() {
+            bail!(
+                "gradients are being accumulated, which a checkpoint does not hold; save after the next Trainer::step"
+            )
+        }
+        self.qat.check_scales()?;
         let entry = |(name, (var, _)): (String, (Var, Role))| {
             require_finite(&name, &var).map(|()| Entry::tensor(name, var.into_inner()))
         };
@@ -57,7 +71,10 @@ impl Trainer {
         manifest::write(
             path.as_ref(),
             progress,
-            self.state().into_iter().map(entry).collect::<Result<_>>()?,
+            self.state()?
+                .into_iter()
+                .map(entry)
+                .collect::<Result<_>>()?,
         )
     }
 
@@ -87,7 +104,7 @@ impl Trainer {
                 schedule.steps()
             )
         }
-        let state = self.state();
+        let state = self.state()?;
         let extra: Vec<_> = file
             .header
             .offset_keys()
@@ -114,12 +131,16 @@ impl Trainer {
             values.push((var, value.to_device(var.device())?));
         }
         values.iter().try_for_each(|(var, value)| var.set(value))?;
-        self.qat
-            .activations()
-            .iter()
-            .for_each(|activation| activation.forget_batch());
+        for latent in self.qat.latents() {
+            latent.note_checkpoint(step)?;
+        }
+        for activation in self.qat.activations() {
+            activation.forget_batch();
+            activation.note_trained(step > 0);
+        }
+        self.accumulated = None;
         self.adam.set_betas(schedule.betas);
         (self.schedule, self.step) = (schedule, step);
-        self.qat.anneal(&self.schedule, step)
+        self.qat.advance(&self.schedule, step)
     }
 }

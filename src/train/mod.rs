@@ -2,11 +2,13 @@
 
 pub(crate) mod adam;
 pub(crate) mod block;
+mod blockwise;
 pub(crate) mod checkpoint;
 pub(crate) mod gradients;
 pub(crate) mod loss;
 pub(crate) mod schedule;
 pub(crate) mod seeded;
+mod taps;
 pub(crate) mod trainer;
 
 pub use adam::{Adam, ParamGroup};

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::ops::rounding::Rounding;
 use crate::quant::config::Method;
-use crate::quant::qat::Qat;
+use crate::quant::qat::handle::Qat;
 
 /// Rate times final k. With much less, weights settle on the boundaries and imitate fractions,
 /// which hard rounding then takes away.
@@ -248,17 +248,27 @@ impl Qat {
     /// For a loop with an optimizer of your own: call this before each step, counted from 0, and
     /// with `schedule.steps()` after the last, which leaves the model hard.
     ///
-    /// It sets the rounding, and takes the previous batch into tracked scales. The schedule's
+    /// It sets the rounding, and takes the previous step into tracked scales. The schedule's
     /// learning rates are not applied: [`Trainer`](crate::Trainer) does that.
     pub fn anneal(&self, schedule: &Schedule, step: usize) -> Result<()> {
-        schedule.check(self.config().method)?;
-        for activation in self.activations() {
-            if step == 0 {
-                activation.forget_batch()
-            } else {
-                activation.track()?
-            }
+        match step {
+            0 => self.check_weight_ranges()?,
+            1 => self.check_activation_ranges()?,
+            _ => {}
         }
-        self.set_rounding(schedule.rounding(self.config().method, step))
+        self.advance(schedule, step)
+    }
+
+    /// [`anneal`](Self::anneal) for a model whose ranges a checkpoint may yet bring.
+    pub(super) fn advance(&self, schedule: &Schedule, step: usize) -> Result<()> {
+        schedule.check(self.config().method)?;
+        if step == 0 || step >= schedule.steps {
+            self.check_scales()?;
+        }
+        match step {
+            0 => self.note_start()?,
+            _ => self.note_step(step >= schedule.steps)?,
+        }
+        self.switch(schedule.rounding(self.config().method, step))
     }
 }

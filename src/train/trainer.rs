@@ -1,13 +1,14 @@
 //! One call a step: backward pass, checks, update and annealing.
 
-use candle_core::{Result, Tensor, bail};
+use candle_core::backprop::GradStore;
+use candle_core::{DType, Result, Tensor, Var, bail};
 use candle_nn::ParamsAdamW;
 
 use super::adam::{Adam, ParamGroup};
-use super::gradients::check_gradients;
+use super::gradients::Audit;
 use super::schedule::Schedule;
 use crate::ops::data::is_finite;
-use crate::quant::qat::Qat;
+use crate::quant::qat::handle::Qat;
 use crate::quant::scales::Role;
 
 /// Trains a prepared model along a [`Schedule`].
@@ -20,21 +21,27 @@ pub struct Trainer {
     pub(super) schedule: Schedule,
     pub(super) adam: Adam,
     pub(super) step: usize,
+    /// The sum of the gradients that wait for the next step, and the number of their losses.
+    pub(super) accumulated: Option<(GradStore, usize)>,
+    vars: Vec<(String, Var)>,
+    audit: Audit,
+    max_norm: Option<f64>,
+    /// Whether the model has yet to be checked for its ranges.
+    pub(super) is_unchecked: bool,
 }
 
 impl Trainer {
     /// Starts a run, and sets the model's rounding for its first step.
     pub fn new(qat: &Qat, schedule: Schedule) -> Result<Self> {
-        qat.check_origins()?;
-        qat.anneal(&schedule, 0)?;
+        qat.advance(&schedule, 0)?;
         let (trainable, [beta1, beta2]) = (qat.trainable(), schedule.betas);
+        if trainable.is_empty() {
+            bail!("the model has nothing to train; take a rule out of Config::freeze")
+        }
         let group = |roles: &[Role], eps: f64| {
-            let vars = trainable
-                .iter()
-                .filter(|(_, _, role)| roles.contains(role))
-                .map(|(name, var, _)| (name.clone(), var.clone()));
+            let members = trainable.iter().filter(|piece| roles.contains(&piece.role));
             ParamGroup::new(
-                vars,
+                members.map(|piece| (piece.name.clone(), piece.var.clone())),
                 ParamsAdamW {
                     lr: 0.0,
                     beta1,
@@ -49,42 +56,60 @@ impl Trainer {
         let groups = [
             group(&[Role::Grid, Role::Sharpness], 1e-12),
             group(&[Role::Float], 1e-12),
-            group(&[Role::Latent], 1e-20),
+            group(&[Role::Latent, Role::Adapter], 1e-20),
         ];
         Ok(Self {
             qat: qat.clone(),
             adam: Adam::with_groups(groups)?,
             schedule,
             step: 0,
+            accumulated: None,
+            vars: trainable
+                .iter()
+                .map(|piece| (piece.name.clone(), piece.var.clone()))
+                .collect(),
+            audit: Audit::new(trainable),
+            max_norm: None,
+            is_unchecked: true,
         })
     }
 
-    /// Takes one step down the gradient of `loss`.
+    /// Scales each step's gradients down, all alike, where their joint norm is above `max_norm`.
+    /// A checkpoint does not hold this setting.
+    pub fn clip_norm(self, max_norm: f64) -> Result<Self> {
+        if !(max_norm > 0.0 && max_norm.is_finite()) {
+            bail!("the gradients' largest norm is {max_norm}; it must be positive and finite")
+        }
+        Ok(Self {
+            max_norm: Some(max_norm),
+            ..self
+        })
+    }
+
+    /// Keeps the gradient of `loss` for the next [`step`](Self::step), which then goes down the mean
+    /// of all the losses. It fails as `step` does, and then keeps nothing of this one.
+    pub fn accumulate(&mut self, loss: &Tensor) -> Result<()> {
+        let grads = self.gradients(loss)?;
+        for (name, var) in &self.vars {
+            if !grads.get(var).map_or(Ok(true), is_finite)? {
+                bail!(
+                    "the gradient of `{name}` holds NaN or an infinity, so it was not kept; check the batch"
+                )
+            }
+        }
+        self.accumulated = Some(self.with_accumulated(grads)?);
+        Ok(())
+    }
+
+    /// Takes one step down the gradient of `loss`. Layers that the batch did not reach, such as
+    /// experts, stay as they are.
     ///
-    /// It fails, and changes nothing, if the loss or a gradient is not finite, or if at the first
-    /// step the loss does not reach every weight.
+    /// It fails, and changes nothing, if the loss or a gradient is not finite, or if a layer runs
+    /// and the loss gives it no gradient.
     pub fn step(&mut self, loss: &Tensor) -> Result<()> {
-        if self.is_finished() {
-            bail!(
-                "all {} steps of the schedule are done; make a new Trainer to go on",
-                self.step
-            )
-        }
-        if !is_finite(loss)? {
-            bail!(
-                "the loss at step {} is NaN or infinite, so nothing was updated; check the batch, or lower the learning rates",
-                self.step
-            )
-        }
-        let grads = loss.backward()?;
-        if self.step == 0 {
-            let needed = self
-                .qat
-                .trainable()
-                .into_iter()
-                .filter(|(_, _, role)| *role != Role::Sharpness);
-            check_gradients(needed.map(|(name, var, _)| (name, var)), &grads)?;
-        }
+        let grads = self.gradients(loss)?;
+        let (mut grads, count) = self.with_accumulated(grads)?;
+        self.rescale(&mut grads, count)?;
         for (group, rate) in self
             .schedule
             .rates(self.qat.config().method, self.step)
@@ -97,12 +122,88 @@ impl Trainer {
         self.adam.step_within(&grads, |name| {
             latents
                 .iter()
-                .find(|latent| latent.name == name)
+                .find(|latent| latent.name() == name)
                 .map(|latent| latent.limits())
                 .transpose()
         })?;
-        self.step += 1;
-        self.qat.anneal(&self.schedule, self.step)
+        (self.step, self.accumulated) = (self.step + 1, None);
+        self.qat.advance(&self.schedule, self.step)
+    }
+
+    /// The gradients of the variables that train, and no others.
+    fn gradients(&mut self, loss: &Tensor) -> Result<GradStore> {
+        if self.is_finished() {
+            bail!(
+                "all {} steps of the schedule are done; make a new Trainer to go on",
+                self.step
+            )
+        }
+        if self.is_unchecked {
+            self.qat.check_weight_ranges()?;
+            self.qat.check_activation_ranges()?;
+            self.is_unchecked = false;
+        }
+        if !is_finite(loss)? {
+            bail!(
+                "the loss at step {} is NaN or infinite, so nothing was updated; check the batch, or lower the learning rates",
+                self.step
+            )
+        }
+        let (mut all, mut grads) = (loss.backward()?, GradStore::default());
+        self.audit.review(&self.qat, loss, &mut all)?;
+        for (_, var) in &self.vars {
+            all.remove(var).map(|grad| grads.insert(var, grad.detach()));
+        }
+        if !loss.track_op() {
+            bail!(
+                "the loss at step {} has no gradient; compute it outside Qat::evaluate, from the model that is trained",
+                self.step
+            )
+        }
+        Ok(grads)
+    }
+
+    fn with_accumulated(&self, mut grads: GradStore) -> Result<(GradStore, usize)> {
+        let Some((earlier, count)) = &self.accumulated else {
+            return Ok((grads, 1));
+        };
+        for (var, earlier) in self
+            .vars
+            .iter()
+            .filter_map(|(_, var)| Some((var, earlier.get(var)?)))
+        {
+            let sum = grads
+                .get(var)
+                .map_or(Ok(earlier.clone()), |grad| earlier + grad)?;
+            grads.insert(var, sum);
+        }
+        Ok((grads, count + 1))
+    }
+
+    /// Turns the sum of `count` gradients into their mean, and clips it.
+    fn rescale(&self, grads: &mut GradStore, count: usize) -> Result<()> {
+        let (mut factor, vars) = ((count as f64).recip(), || {
+            self.vars.iter().map(|(_, var)| var)
+        });
+        if let Some(max_norm) = self.max_norm {
+            let squares = vars()
+                .filter_map(|var| grads.get(var))
+                .map(|grad| grad.sqr()?.sum_all());
+            let squares = squares.collect::<Result<Vec<_>>>()?;
+            if !squares.is_empty() {
+                let squares = Tensor::stack(&squares, 0)?
+                    .to_dtype(DType::F32)?
+                    .to_vec1::<f32>()?;
+                factor =
+                    factor.min(max_norm / squares.into_iter().map(f64::from).sum::<f64>().sqrt());
+            }
+        }
+        for var in vars().filter(|_| factor != 1.0) {
+            if let Some(grad) = grads.remove(var) {
+                grads.insert(var, (grad * factor)?);
+            }
+        }
+        Ok(())
     }
 
     /// The number of steps taken, which is also the index of the next.

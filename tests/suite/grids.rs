@@ -250,7 +250,8 @@ fn later_rules_win_and_the_summary_shows_it() -> Result<()> {
             ("second/activations", grid("uint4, per tensor"), 8)
         ]
     );
-    assert_eq!(summary.to_string().lines().count(), 4);
+    // A heading, those three, two biases and the total.
+    assert_eq!(summary.to_string().lines().count(), 7);
 
     let clipping = Config::new(Scheme::ternary().calibration(Calibration::Percentile(70.0)));
     let summary = lone_weight(clipping, &row(&[-1., 0., 1., 3.]))?

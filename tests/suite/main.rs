@@ -4,12 +4,17 @@ mod bad_files;
 mod checkpoint;
 mod export;
 mod faults;
+mod fine_tuning;
 mod grids;
 mod layers;
+mod layout;
 #[cfg(feature = "llm")]
 mod llm;
 mod memory;
 mod ops;
+mod orders;
+mod released_api;
 mod releases;
+mod states;
 mod support;
 mod training;

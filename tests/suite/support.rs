@@ -40,6 +40,15 @@ pub fn bits(tensor: &Tensor) -> Vec<u64> {
     flat(tensor).into_iter().map(f64::to_bits).collect()
 }
 
+/// The norm of the difference over the norm of what is expected.
+pub fn relative_error(found: &Tensor, expected: &Tensor) -> f64 {
+    let pairs = flat(found).into_iter().zip(flat(expected));
+    let [error, size] = pairs.fold([0.0; 2], |[error, size], (a, b)| {
+        [error + (a - b).powi(2), size + b * b]
+    });
+    (error / size).sqrt()
+}
+
 #[track_caller]
 pub fn assert_near(found: &[f64], expected: &[f64], tolerance: f64) {
     assert_eq!(found.len(), expected.len());

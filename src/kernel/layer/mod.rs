@@ -6,6 +6,7 @@ pub(crate) mod attention;
 pub(crate) mod conv;
 pub(crate) mod integer;
 pub(crate) mod matmul;
+pub(crate) mod row_gradients;
 pub(crate) mod rowwise;
 #[cfg(feature = "llm")]
 pub(crate) mod swiglu;

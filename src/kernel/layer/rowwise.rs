@@ -4,7 +4,7 @@ use crate::kernel::simd::lanes::{dot, reduce, sum};
 use crate::kernel::simd::threads;
 
 /// Fills a copy of `x`'s shape, a task of whole rows at a time.
-fn by_rows<R: Send>(
+pub(super) fn by_rows<R: Send>(
     len: usize,
     width: usize,
     fill: impl Fn(usize, &mut [f32]) -> R + Sync,

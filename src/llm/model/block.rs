@@ -7,7 +7,7 @@ use super::architecture::{Architecture, Family};
 use crate::nn::linear::Linear;
 use crate::nn::norm::{RmsNorm, rms_norm};
 use crate::ops::transformer::{attention, rope_rows, swiglu};
-use crate::quant::qat::Qat;
+use crate::quant::qat::handle::Qat;
 
 /// Tokens that go through a block together when nothing trains.
 const TOKENS_AT_ONCE: usize = 1024;

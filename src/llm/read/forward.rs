@@ -10,7 +10,7 @@ use crate::nn::norm::{RmsNorm, rms_norm};
 use crate::ops::data::to_vec;
 use crate::ops::linear::linear;
 use crate::quant::config::Config;
-use crate::quant::qat::{Qat, Start};
+use crate::quant::qat::handle::{Qat, Start};
 
 impl Model {
     /// A block whose scales, if it has any, are yet to be calibrated.

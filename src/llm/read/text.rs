@@ -20,6 +20,11 @@ pub struct Text {
 }
 
 impl Text {
+    /// The text as it is tokenized.
+    pub fn as_str(&self) -> &str {
+        &self.content
+    }
+
     /// Text that is used exactly as given.
     pub fn new(content: impl Into<String>) -> Self {
         Self {

@@ -13,7 +13,7 @@ use crate::llm::model::block::{Block, Rope};
 use crate::llm::read::stored_model::{Model, SLAB_TOKENS};
 use crate::ops::linear::linear;
 use crate::quant::config::Config;
-use crate::quant::qat::Qat;
+use crate::quant::qat::handle::Qat;
 use crate::quant::scheme::Scheme;
 use crate::train::adam::{Adam, ParamGroup};
 

@@ -1,22 +1,30 @@
 //! Builds a model, and registers its weights and quantizers.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use candle_core::{DType, Result, Shape, Tensor, Var, bail};
+use candle_core::{DType, Result, Shape, Tensor, bail};
 use candle_nn::{Init, VarBuilder};
 
-use super::{Origin, Qat, Shared, Start};
+use super::handle::{Qat, Start};
 use crate::error::Locate;
+use crate::ops::integer::IntegerWeight;
 use crate::quant::config::{Config, Method};
-use crate::quant::control::{Control, lock};
+use crate::quant::control::lock;
+use crate::quant::history::{Snapshot, refuse_orphan};
+use crate::quant::latent::Latent;
+use crate::quant::master::{Master, Parameter};
 use crate::quant::quantizer::{Activation, Quantizer};
 use crate::quant::scheme::{Scaling, Scheme};
 use crate::quant::store::Tracking;
-use crate::quant::weight::{Latent, Weight};
+use crate::quant::weight::{Body, Weight};
 
 impl Qat {
     /// Builds a model with `build`, which gets this handle and a `VarBuilder` to make its layers
     /// from. Weight scales are found from the weights that `vb` gives.
+    ///
+    /// The layers of `candle-qat-nn` find the handle themselves, on the calling thread, so a
+    /// model that is written against candle-nn needs no change.
     ///
     /// Every tensor that `build` reads, for candle's own layers too, becomes an `f32` variable that
     /// is trained, saved and exported. The `f32` variables of a `VarMap` are shared, not copied.
@@ -28,17 +36,6 @@ impl Qat {
         Self::new(config, Start::Search).build(vb, build)
     }
 
-    pub(crate) fn new(config: Config, start: Start) -> Self {
-        let control = Arc::new(Control::new());
-        Self(Arc::new(Shared {
-            config,
-            start,
-            control,
-            store: Arc::default(),
-            layers: Mutex::default(),
-        }))
-    }
-
     pub(crate) fn build<M>(
         self,
         vb: VarBuilder,
@@ -48,69 +45,64 @@ impl Qat {
         let backend = Tracking {
             source: vb.root(),
             store: self.0.store.clone(),
+            control: self.0.control.clone(),
+            packed: self
+                .file()
+                .filter(|_| matches!(self.0.start, Start::Packed(_)))
+                .cloned(),
         };
         let root = VarBuilder::from_backend(Box::new(backend), DType::F32, device);
-        let model = build(
-            &self,
-            if prefix.is_empty() {
-                root
-            } else {
-                root.pp(prefix)
-            },
-        )?;
-        self.check()?;
+        let model = self.constructing(|| {
+            build(
+                &self,
+                if prefix.is_empty() {
+                    root
+                } else {
+                    root.pp(prefix)
+                },
+            )
+        })?;
+        self.finish()?;
         Ok((model, self))
-    }
-
-    fn check(&self) -> Result<()> {
-        let (layers, store) = (lock(&self.0.layers), lock(&self.0.store));
-        for (name, weight) in &layers.weights {
-            if weight.quantizer.is_some()
-                && store.raw_reads.get(name).is_some_and(|&reads| reads > 0)
-            {
-                bail!(
-                    "`{name}` is quantized in one layer and read in float by another; share it with Embedding::tied_head or Qat::weight, or exclude it"
-                )
-            }
-        }
-        fn names<'a>(names: impl Iterator<Item = &'a String>) -> Vec<&'a str> {
-            names.map(String::as_str).collect()
-        }
-        self.0.config.check_rules(
-            &names(layers.owners.values()),
-            &names(layers.activations.keys()),
-            &names(store.vars.keys()),
-        )
     }
 
     /// A quantizer for an activation, named by the prefix of `vb`.
     ///
     /// Linear layers and convolutions have one on their input already.
     pub fn quantizer(&self, vb: VarBuilder) -> Result<Quantizer> {
-        let name = vb.prefix();
+        self.named_quantizer(&vb.prefix(), vb.device())
+    }
+
+    pub(crate) fn named_quantizer(
+        &self,
+        name: &str,
+        device: &candle_core::Device,
+    ) -> Result<Quantizer> {
         let mut layers = lock(&self.0.layers);
-        if let Some(existing) = layers.activations.get(&name) {
+        if let Some(existing) = layers.activations.get(name) {
             return Ok(existing.clone());
         }
         let make = |scheme| {
             Activation::new(
-                &name,
+                name,
                 scheme,
                 self.learns_sharpness(),
                 self.0.control.clone(),
-                vb.device(),
+                device,
             )
         };
         let activation = self
             .0
             .config
-            .schemes(&name)
+            .schemes(name)
             .1
             .map(make)
             .transpose()
-            .in_layer(&name)?;
+            .in_layer(name)?;
         let quantizer = Quantizer(activation.map(Arc::new));
-        layers.activations.insert(name, quantizer.clone());
+        layers
+            .activations
+            .insert(name.to_owned(), quantizer.clone());
         Ok(quantizer)
     }
 
@@ -123,91 +115,177 @@ impl Qat {
         init: Init,
         vb: &VarBuilder,
     ) -> Result<Weight> {
-        let layer = vb.prefix();
-        let tensor = vb.get_with_hints(shape, name, init)?;
-        let (name, var) = {
-            let mut store = lock(&self.0.store);
-            let Some((name, var)) = store.find(&tensor) else {
-                bail!("layer `{layer}`: build it from the VarBuilder that Qat::prepare passes in")
-            };
-            store
-                .raw_reads
-                .entry(name.clone())
-                .and_modify(|reads| *reads -= 1);
-            (name, var)
+        let (layer, tensor) = (vb.prefix(), vb.get_with_hints(shape, name, init)?);
+        let Some(name) = self.claim(&tensor) else {
+            bail!("layer `{layer}`: build it from the VarBuilder that Qat::prepare passes in")
         };
-        if let Some(existing) = lock(&self.0.layers).weights.get(&name) {
-            return Ok(existing.clone());
+        match self.share(&name, &layer) {
+            Some(existing) => Ok(existing),
+            None => self.register(
+                &layer,
+                &name,
+                &tensor,
+                self.0.config.schemes(&layer).0,
+                Vec::new(),
+            ),
         }
-        self.register(&layer, &name, var)
     }
 
-    fn register(&self, layer: &str, name: &str, var: Var) -> Result<Weight> {
-        let make = |mut scheme: Scheme| {
-            if self.is_restoring() && scheme.policy() == Scaling::Dynamic {
-                scheme = scheme.scaling(Scaling::Fixed);
-            }
-            let latent = Latent::new(
-                name,
-                var.clone(),
-                scheme,
-                self.learns_sharpness(),
-                self.0.control.clone(),
-            )?;
-            if self.0.start == Start::Search {
-                latent.scales.reset(&latent.conclude()?)?;
-                lock(&self.0.layers)
-                    .origins
-                    .push(Origin::of_scales(name, &var)?);
-            }
-            Result::Ok(Arc::new(latent))
-        };
-        let quantizer = self
-            .0
-            .config
-            .schemes(layer)
-            .0
-            .map(make)
-            .transpose()
-            .in_layer(layer)?;
-        let weight = Weight {
-            name: name.to_owned(),
-            var,
-            quantizer,
-        };
+    /// A tensor from the `VarBuilder`, for a layer to hold in float.
+    pub(crate) fn parameter(&self, tensor: Tensor) -> Parameter {
+        self.claim(&tensor)
+            .and_then(|name| self.hold(&name))
+            .map_or(Parameter::Given(tensor), Parameter::Managed)
+    }
+
+    /// The name of a tensor that was given out, whose read is now accounted for.
+    pub(super) fn claim(&self, tensor: &Tensor) -> Option<String> {
+        let mut store = lock(&self.0.store);
+        let name = store.names.get(&tensor.id())?.clone();
+        store.claim(&name);
+        Some(name)
+    }
+
+    pub(super) fn hold(&self, name: &str) -> Option<Arc<Master>> {
+        let master = lock(&self.0.store).masters.get(name)?.clone();
+        master.held.store(true, Relaxed);
+        Some(master)
+    }
+
+    /// A weight that has a layer already, for one more.
+    pub(crate) fn share(&self, name: &str, layer: &str) -> Option<Weight> {
         let mut layers = lock(&self.0.layers);
+        let weight = layers.weights.get(name)?.clone();
+        layers
+            .users
+            .entry(name.to_owned())
+            .or_default()
+            .push(layer.to_owned());
+        Some(weight)
+    }
+
+    /// Makes the weight of `layer` from the tensor `name`, which has the shape and device of `like`.
+    pub(super) fn register(
+        &self,
+        layer: &str,
+        name: &str,
+        like: &Tensor,
+        scheme: Option<Scheme>,
+        sources: Vec<Snapshot>,
+    ) -> Result<Weight> {
+        let (body, token) = match (self.hold(name), self.file()) {
+            (Some(master), file) => {
+                let token = if file.is_some() {
+                    master.fixed.clone()
+                } else {
+                    master.var.as_tensor().clone()
+                };
+                let body = match scheme {
+                    Some(scheme) => Body::Latent(Arc::new(
+                        self.latent(layer, master, scheme, sources)
+                            .in_layer(layer)?,
+                    )),
+                    None => Body::Float(master),
+                };
+                (body, token)
+            }
+            (None, Some(file)) => {
+                let packed =
+                    IntegerWeight::new(file.codes(name)?.parts(), like.device()).in_layer(layer)?;
+                let token = Tensor::new(f32::NAN, like.device())?.broadcast_as(like.shape())?;
+                lock(&self.0.store)
+                    .names
+                    .insert(token.id(), name.to_owned());
+                (Body::Integer(Arc::new(packed), file.clone()), token)
+            }
+            (None, None) => bail!("`{name}` is no longer a tensor of the model"),
+        };
+        let (weight, mut layers) = (
+            Weight::new(name, body, token, &self.0.control),
+            lock(&self.0.layers),
+        );
         layers.weights.insert(name.to_owned(), weight.clone());
-        layers.owners.insert(name.to_owned(), layer.to_owned());
+        layers.users.insert(name.to_owned(), vec![layer.to_owned()]);
         Ok(weight)
     }
 
-    /// Replaces a layer's weight and bias by values that were computed from `sources`, which the
-    /// model then no longer holds. The sources themselves stay untouched.
+    fn latent(
+        &self,
+        layer: &str,
+        master: Arc<Master>,
+        mut scheme: Scheme,
+        sources: Vec<Snapshot>,
+    ) -> Result<Latent> {
+        if self.file().is_some() && scheme.policy() == Scaling::Dynamic {
+            scheme = scheme.scaling(Scaling::Fixed);
+        }
+        let latent = Latent::new(
+            master,
+            scheme,
+            self.learns_sharpness(),
+            self.0.config.rank(layer),
+            sources,
+        )?;
+        if let Some(file) = self.file() {
+            latent.restore(&file.codes(latent.name())?)?;
+        } else if matches!(self.0.start, Start::Search) {
+            let origin = lock(&self.0.store).origins.get(latent.name()).copied();
+            origin.map_or(Ok(()), |origin| {
+                refuse_orphan(origin, &latent.master.var, latent.grid_kind())
+            })?;
+            latent
+                .conclude()?
+                .map_or(Ok(()), |entries| latent.adopt(&entries))?;
+        }
+        Ok(latent)
+    }
+
+    /// Replaces a layer's weight and bias by values that were computed from them and from the
+    /// tensors of a `norm`. All those stay untouched, for whoever else has them.
     pub(crate) fn fold(
         &self,
         layer: &str,
         old: &Weight,
+        old_bias: Option<&Tensor>,
         [weight, bias]: [Tensor; 2],
-        sources: &[&Tensor],
-    ) -> Result<(Weight, Tensor)> {
-        let (weight, bias) = (
-            Var::from_tensor(&weight.detach())?,
-            Var::from_tensor(&bias.detach())?,
-        );
+        norm: &[&Tensor],
+    ) -> Result<(Weight, Parameter)> {
+        // The list of layers has one hold on it, and the caller the other.
+        if Arc::strong_count(&old.0) > 2
+            || lock(&self.0.store).is_loose(old.name())
+            || !lock(&self.0.store).folded.insert(old.name().to_owned())
         {
-            let mut store = lock(&self.0.store);
-            store
-                .vars
-                .retain(|_, var| sources.iter().all(|source| source.id() != var.id()));
-            store.vars.insert(old.name.clone(), weight.clone());
-            store.vars.insert(old.bias_name(), bias.clone());
+            bail!(
+                "`{}` also serves another layer, which a fold would change; follow this one with candle_nn::batch_norm, which stays in float",
+                old.name()
+            )
         }
-        let origins = sources
+        let sources = [&old.0.token]
+            .into_iter()
+            .chain(old_bias)
+            .chain(norm.iter().copied());
+        let sources = sources.map(Snapshot::of).collect::<Result<_>>()?;
+        let names: Vec<_> = norm
             .iter()
-            .map(|source| Origin::of_fold(&old.name, source))
-            .collect::<Result<Vec<_>>>()?;
-        lock(&self.0.layers).origins.extend(origins);
-        Ok((self.register(layer, &old.name, weight)?, bias.into_inner()))
+            .filter_map(|tensor| self.claim(tensor))
+            .collect();
+        lock(&self.0.layers).folded.extend(names);
+        let replace = |name: &str, values: &Tensor| {
+            Master::new(name, &values.detach(), &self.0.control)
+                .map(|master| lock(&self.0.store).insert(master))
+        };
+        replace(old.name(), &weight)?;
+        let bias = replace(&old.bias_name(), &bias)?.fixed.clone();
+        Ok((
+            self.register(
+                layer,
+                old.name(),
+                &weight,
+                self.0.config.schemes(layer).0,
+                sources,
+            )?,
+            self.parameter(bias),
+        ))
     }
 
     fn learns_sharpness(&self) -> bool {

@@ -3,38 +3,62 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use candle_core::{Result, Tensor, Var};
+use candle_core::{Result, Tensor, Var, bail};
 
-use super::{Qat, Start};
-use crate::quant::config::Config;
+use super::handle::Qat;
+use crate::error::{Locate, listing};
+use crate::quant::codes::Codes;
 use crate::quant::control::lock;
-use crate::quant::quantizer::Activation;
+use crate::quant::master::{Master, Usage};
 use crate::quant::scales::Role;
-use crate::quant::weight::{Latent, Weight};
+use crate::quant::store::Course;
+use crate::quant::weight::Body;
+
+/// One variable of a model.
+#[derive(Clone, Debug)]
+pub(crate) struct Piece {
+    pub(crate) name: String,
+    pub(crate) var: Var,
+    pub(crate) role: Role,
+    /// That of its weight or quantizer. None if the model uses it outside this crate's layers.
+    pub(crate) usage: Option<Arc<Usage>>,
+    trains: bool,
+}
 
 impl Qat {
     /// The variables to give an optimizer: weights, biases and learned scales, sorted by name.
+    ///
+    /// A model from [`load`](Self::load) records gradients from this call on.
     pub fn vars(&self) -> Vec<Var> {
         self.named_vars().into_iter().map(|(_, var)| var).collect()
     }
 
     /// [`vars`](Self::vars) with their names.
     pub fn named_vars(&self) -> Vec<(String, Var)> {
-        self.trainable()
+        let pieces = self.wake().map_or(Vec::new(), |()| self.trainable());
+        pieces
             .into_iter()
-            .map(|(name, var, _)| (name, var))
+            .map(|piece| (piece.name, piece.var))
             .collect()
     }
 
     /// Copies of the model's float tensors, for `VarBuilder::from_tensors` or
-    /// `candle_core::safetensors::save`. Quantized weights are given unrounded.
+    /// `candle_core::safetensors::save`.
+    ///
+    /// Weights whose training has ended are given rounded, and [`prepare`](Self::prepare) finds
+    /// their grids again. Other quantized weights are given unrounded.
     pub fn tensors(&self) -> Result<HashMap<String, Tensor>> {
         let mut tensors = HashMap::new();
-        for (name, var) in self.parameters() {
-            tensors.insert(name, var.detach().copy()?);
+        for weight in self.weights() {
+            let copy = match weight.body() {
+                Body::Float(_) => continue,
+                Body::Latent(latent) => latent.copy(),
+                Body::Integer(packed, _) => packed.dequantize(),
+            };
+            tensors.insert(weight.name().to_owned(), copy.in_layer(weight.name())?);
         }
-        for latent in self.latents() {
-            tensors.insert(latent.name.clone(), latent.unrounded()?);
+        for master in self.floats() {
+            tensors.insert(master.name.clone(), master.fixed.force_contiguous()?);
         }
         for (alias, name) in self.aliases() {
             tensors.extend(tensors.get(&name).cloned().map(|tensor| (alias, tensor)));
@@ -42,81 +66,131 @@ impl Qat {
         Ok(tensors)
     }
 
-    pub(crate) fn config(&self) -> &Config {
-        &self.0.config
+    /// The integer codes and the scales of a quantized weight, as they would be exported. `name`
+    /// is the tensor's, as in [`summary`](Self::summary).
+    pub fn codes(&self, name: &str) -> Result<Codes> {
+        let (mut weights, aliases) = (self.weights(), self.aliases());
+        weights.retain(|weight| weight.is_quantized());
+        let first = aliases.get(name).map_or(name, String::as_str);
+        match weights
+            .iter()
+            .find(|weight| weight.name() == first)
+            .map(|weight| weight.codes())
+            .transpose()?
+            .flatten()
+        {
+            Some(codes) => Ok(codes),
+            None => bail!(
+                "`{name}` is not a quantized weight; those are {}",
+                listing(weights.iter().map(|weight| weight.name()))
+            ),
+        }
     }
 
-    pub(crate) fn is_restoring(&self) -> bool {
-        self.0.start == Start::File
+    pub(crate) fn masters(&self) -> Vec<Arc<Master>> {
+        lock(&self.0.store).masters.values().cloned().collect()
     }
 
+    /// The tensors that are not quantized.
+    pub(crate) fn floats(&self) -> Vec<Arc<Master>> {
+        let (mut masters, layers) = (self.masters(), lock(&self.0.layers));
+        masters.retain(|master| {
+            layers
+                .weights
+                .get(&master.name)
+                .is_none_or(|weight| !weight.is_quantized())
+        });
+        masters
+    }
+
+    #[cfg(feature = "llm")]
     pub(crate) fn parameters(&self) -> BTreeMap<String, Var> {
-        lock(&self.0.store).vars.clone()
+        self.masters()
+            .iter()
+            .map(|master| (master.name.clone(), master.var.clone()))
+            .collect()
     }
 
     pub(crate) fn aliases(&self) -> BTreeMap<String, String> {
         lock(&self.0.store).aliases.clone()
     }
 
-    pub(in crate::quant) fn weights(&self) -> Vec<Weight> {
-        lock(&self.0.layers).weights.values().cloned().collect()
+    pub(crate) fn course(&self) -> Course {
+        lock(&self.0.store).course.clone()
     }
 
-    pub(crate) fn latents(&self) -> Vec<Arc<Latent>> {
-        lock(&self.0.layers)
-            .weights
-            .values()
-            .filter_map(|weight| weight.quantizer.clone())
-            .collect()
+    /// Sets what a file says of its model's constructor.
+    pub(crate) fn following(self, course: Course, aliases: BTreeMap<String, String>) -> Self {
+        {
+            let mut store = lock(&self.0.store);
+            (store.course, store.aliases) = (course, aliases);
+        }
+        self
     }
 
-    pub(crate) fn activations(&self) -> Vec<Arc<Activation>> {
-        lock(&self.0.layers)
-            .activations
-            .values()
-            .filter_map(|quantizer| quantizer.0.clone())
-            .collect()
+    /// Whether the constructor has read this tensor.
+    pub(crate) fn has_read(&self, name: &str) -> bool {
+        lock(&self.0.store).loose.contains_key(name)
     }
 
     /// Everything that a checkpoint holds of the model, sorted by name.
-    pub(crate) fn state(&self) -> Vec<(String, Var, Role)> {
-        let latents = self.latents();
-        let role = |name: &str, var: &Var| {
-            if latents.iter().any(|latent| latent.name == name) {
-                Role::Latent
-            } else if name.ends_with("running_mean")
-                || name.ends_with("running_var")
-                || !var.dtype().is_float()
-            {
+    pub(crate) fn state(&self) -> Vec<Piece> {
+        let mut state = Vec::new();
+        let mut add =
+            |(name, var, role): (String, Var, Role), usage: Option<&Arc<Usage>>, trains: bool| {
+                let trains = trains && role.trains() && self.0.control.in_focus(&name);
+                state.push(Piece {
+                    name,
+                    var,
+                    role,
+                    usage: usage.cloned(),
+                    trains,
+                });
+            };
+        let own = |master: &Master, role| (master.name.clone(), master.var.clone(), role);
+        for master in self.floats() {
+            let role = if master.is_buffer() {
                 Role::Buffer
             } else {
                 Role::Float
+            };
+            // A loaded model has the tensors outside this crate's layers as constants.
+            let is_live = master.is_held() || self.file().is_none();
+            add(
+                own(&master, role),
+                master.is_held().then_some(&master.usage),
+                is_live && !master.usage.is_frozen(),
+            );
+        }
+        for latent in self.latents() {
+            let (usage, thawed) = (&latent.master.usage, !latent.master.usage.is_frozen());
+            add(
+                own(&latent.master, Role::Latent),
+                Some(usage),
+                thawed && !latent.has_adapter(),
+            );
+            for piece in latent.state() {
+                let trains = thawed || piece.2 == Role::Adapter;
+                add(piece, Some(usage), trains);
             }
-        };
-        let mut state: Vec<_> = self
-            .parameters()
-            .into_iter()
-            .map(|(name, var)| (name.clone(), var.clone(), role(&name, &var)))
-            .collect();
-        state.extend(
-            latents
-                .iter()
-                .flat_map(|latent| latent.scales.state(&latent.name, Role::Scale)),
-        );
-        state.extend(
-            self.activations()
-                .iter()
-                .flat_map(|activation| activation.state()),
-        );
-        state.sort_by(|a, b| a.0.cmp(&b.0));
+        }
+        for activation in self.activations() {
+            for piece in activation.state() {
+                add(
+                    piece,
+                    Some(&activation.usage),
+                    !activation.usage.is_frozen(),
+                );
+            }
+        }
+        state.sort_by(|a, b| a.name.cmp(&b.name));
         state
     }
 
-    pub(crate) fn trainable(&self) -> Vec<(String, Var, Role)> {
-        let mut state = self.state();
-        state.retain(|(name, _, role)| {
-            !matches!(role, Role::Scale | Role::Buffer) && !self.0.config.is_frozen(name)
-        });
-        state
+    pub(crate) fn trainable(&self) -> Vec<Piece> {
+        self.state()
+            .into_iter()
+            .filter(|piece| piece.trains)
+            .collect()
     }
 }

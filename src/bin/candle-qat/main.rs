@@ -1,5 +1,7 @@
 //! The `candle-qat` command.
 
+mod threads;
+
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -287,6 +289,12 @@ fn run(cli: Cli) -> Result<()> {
 }
 
 fn main() -> ExitCode {
+    // SAFETY: no other thread has been started.
+    #[allow(unsafe_code)]
+    unsafe {
+        threads::fit_to_allowance()
+    };
+
     run(Cli::parse()).map_or_else(
         |error| {
             // With RUST_BACKTRACE set, candle puts a backtrace into its messages.

@@ -1,0 +1,112 @@
+//! Ops that change no value, and exist for their backward pass.
+
+use candle_core::backend::BackendStorage;
+use candle_core::{
+    CpuStorage, CudaStorage, CustomOp1, CustomOp2, DType, Device, Layout, MetalStorage, Result,
+    Shape, Tensor, Var,
+};
+
+/// `x`, which calls `notice` whenever a gradient passes back through it.
+pub(crate) fn on_backward(x: &Tensor, notice: impl Fn() + Send + Sync + 'static) -> Result<Tensor> {
+    struct Notice<F>(F);
+    impl<F: Fn()> CustomOp1 for Notice<F> {
+        fn name(&self) -> &'static str {
+            "notice"
+        }
+
+        fn cpu_fwd(&self, zero: &CpuStorage, layout: &Layout) -> Result<(CpuStorage, Shape)> {
+            Ok((zero.clone(), layout.shape().clone()))
+        }
+
+        fn bwd(&self, _: &Tensor, _: &Tensor, _: &Tensor) -> Result<Option<Tensor>> {
+            self.0();
+            Ok(None)
+        }
+    }
+    let zero = Var::zeros((), DType::F32, &Device::Cpu)?.apply_op1(Notice(notice))?;
+    x.broadcast_add(&zero.to_device(x.device())?)
+}
+
+/// A node of the graph that outlasts a step, for code that needs a `&Tensor`. Its owner writes
+/// `compute()` into it before each use, and its backward pass is that of `compute`.
+///
+/// `vars` are all the variables of `compute`, and the result has the shape of the first.
+pub(crate) fn standing_for(
+    vars: Vec<Var>,
+    compute: impl Fn() -> Result<Tensor> + Send + Sync + 'static,
+) -> Result<Tensor> {
+    let (first, rest) = (
+        vars[0].clone(),
+        joined(&vars, |var| Ok(var.as_tensor().clone()))?,
+    );
+    first.apply_op2(&rest, Standing { vars, compute })
+}
+
+/// One vector with a part for each variable but the first.
+fn joined(vars: &[Var], part: impl Fn(&Var) -> Result<Tensor>) -> Result<Tensor> {
+    let mut parts = vec![Tensor::zeros(1, DType::F32, vars[0].device())?];
+    for var in &vars[1..] {
+        parts.push(part(var)?.flatten_all()?);
+    }
+    Tensor::cat(&parts, 0)
+}
+
+struct Standing<F> {
+    vars: Vec<Var>,
+    compute: F,
+}
+
+fn copy<S: BackendStorage>(storage: &S, layout: &Layout) -> Result<(S, Shape)> {
+    Ok((storage.affine(layout, 1.0, 0.0)?, layout.shape().clone()))
+}
+
+impl<F: Fn() -> Result<Tensor>> CustomOp2 for Standing<F> {
+    fn name(&self) -> &'static str {
+        "standing"
+    }
+
+    fn cpu_fwd(
+        &self,
+        x: &CpuStorage,
+        layout: &Layout,
+        _: &CpuStorage,
+        _: &Layout,
+    ) -> Result<(CpuStorage, Shape)> {
+        copy(x, layout)
+    }
+
+    fn cuda_fwd(
+        &self,
+        x: &CudaStorage,
+        layout: &Layout,
+        _: &CudaStorage,
+        _: &Layout,
+    ) -> Result<(CudaStorage, Shape)> {
+        copy(x, layout)
+    }
+
+    fn metal_fwd(
+        &self,
+        x: &MetalStorage,
+        layout: &Layout,
+        _: &MetalStorage,
+        _: &Layout,
+    ) -> Result<(MetalStorage, Shape)> {
+        copy(x, layout)
+    }
+
+    fn bwd(
+        &self,
+        _: &Tensor,
+        _: &Tensor,
+        _: &Tensor,
+        grad: &Tensor,
+    ) -> Result<(Option<Tensor>, Option<Tensor>)> {
+        let grads = ((self.compute)()? * grad)?.backward()?;
+        let by = |var: &Var| grads.get(var).map(Tensor::detach);
+        let rest = joined(&self.vars, |var| {
+            by(var).map_or_else(|| var.zeros_like(), Ok)
+        })?;
+        Ok((by(&self.vars[0]), Some(rest)))
+    }
+}

@@ -1,0 +1,194 @@
+//! What is settled and checked once a model's constructor has returned.
+
+use std::sync::Arc;
+
+use candle_core::{Device, Error, Result, Tensor, bail};
+
+use super::handle::{Layers, Qat};
+use crate::error::listing;
+use crate::quant::config::Names;
+use crate::quant::control::lock;
+use crate::quant::store::Store;
+use crate::quant::weight::Body;
+
+const READ_DIRECTLY: &str = "stays in float: the constructor also keeps it outside its layer";
+
+impl Qat {
+    pub(super) fn finish(&self) -> Result<()> {
+        let (layers, store) = (&mut *lock(&self.0.layers), &mut *lock(&self.0.store));
+        layers
+            .failure
+            .take()
+            .map_or(Ok(()), |failure| Err(Error::Msg(failure)))?;
+        layers.spent.extend(store.course.spent.keys().cloned());
+        drop_spent(layers, store);
+        for (name, error) in &layers.adopted {
+            if let Some(error) = error.as_ref().filter(|_| layers.weights.contains_key(name)) {
+                return Err(Error::Msg(error.clone()));
+            }
+        }
+        self.freeze(layers, store);
+        if self.file().is_none() {
+            keep_loose_in_float(layers, store)?;
+            self.check_requests(layers, store)?;
+        }
+        let Store {
+            course,
+            masters,
+            aliases,
+            ..
+        } = store;
+        let is_stored = |name| {
+            masters.contains_key(name)
+                || aliases.contains_key(name)
+                || course.spent.contains_key(name)
+        };
+        let differing = course
+            .present
+            .iter()
+            .filter(|&(name, &present)| present != is_stored(name));
+        course.present = differing
+            .map(|(name, &present)| (name.clone(), present))
+            .collect();
+        self.0.built.set(Tensor::new(0u8, &Device::Cpu)?.id()).ok();
+        Ok(())
+    }
+
+    /// A tensor that has several names, or several layers, is frozen by a rule for any of them.
+    fn freeze(&self, layers: &Layers, store: &Store) {
+        for (name, master) in &store.masters {
+            let aliases = store
+                .aliases
+                .iter()
+                .filter(|(_, first)| *first == name)
+                .map(|(alias, _)| alias);
+            let users = layers.users.get(name).into_iter().flatten();
+            if [name]
+                .into_iter()
+                .chain(aliases)
+                .chain(users)
+                .any(|name| self.0.config.is_frozen(name))
+            {
+                master.usage.freeze();
+            }
+        }
+        for activation in layers
+            .activations
+            .values()
+            .filter_map(|quantizer| quantizer.0.as_ref())
+        {
+            if self.0.config.is_frozen(&activation.name) {
+                activation.usage.freeze();
+            }
+        }
+    }
+
+    /// Refuses what the configuration asks for and the model gives it no way to do.
+    fn check_requests(&self, layers: &Layers, store: &Store) -> Result<()> {
+        let config = &self.0.config;
+        for (name, users) in &layers.users {
+            if let Some(other) = users.iter().find(|other| config.conflict(&users[0], other)) {
+                bail!(
+                    "layer `{other}` shares `{name}` with layer `{}`, but has another rule for it; give both the same",
+                    users[0]
+                )
+            }
+        }
+        let quantized = layers
+            .weights
+            .iter()
+            .filter(|(_, weight)| weight.is_quantized());
+        config.check_rules(&Names {
+            weights: layers
+                .users
+                .values()
+                .flatten()
+                .map(String::as_str)
+                .collect(),
+            quantized: quantized
+                .map(|(name, _)| layers.users[name][0].as_str())
+                .collect(),
+            activations: layers.activations.keys().map(String::as_str).collect(),
+            tensors: store
+                .masters
+                .keys()
+                .chain(store.aliases.keys())
+                .map(String::as_str)
+                .collect(),
+        })?;
+        if let Some(wanted) =
+            config.unmet([!layers.weights.is_empty(), !layers.activations.is_empty()])
+        {
+            bail!(
+                "the configuration quantizes {wanted}, but the model made no layer that can, so all of {} would stay in float; \
+                 put candle-qat-nn in place of candle-nn in the manifest of the model's crate, or make its layers with qat.linear and its kin",
+                listing(store.masters.keys())
+            )
+        }
+        Ok(())
+    }
+}
+
+/// Drops the tensors that were read only to compute others, and layers that the model did not keep.
+fn drop_spent(layers: &mut Layers, store: &mut Store) {
+    let Layers {
+        weights,
+        users,
+        activations,
+        spent,
+        folded,
+        dropped,
+        ..
+    } = layers;
+    weights.retain(|name, weight| !spent.contains(name) || Arc::strong_count(&weight.0) > 1);
+    users.retain(|name, _| weights.contains_key(name));
+    for quantizer in activations.values_mut() {
+        quantizer
+            .0
+            .take_if(|activation| Arc::strong_count(activation) == 1);
+    }
+    let unused = |name: &&String| {
+        store
+            .masters
+            .get(*name)
+            .is_some_and(|master| Arc::strong_count(master) == 1)
+    };
+    let folded = folded.iter().filter(|name| !store.is_loose(name));
+    let gone: Vec<_> = spent.iter().chain(folded).filter(unused).cloned().collect();
+    for name in gone {
+        let Some(master) = store.masters.remove(&name) else {
+            continue;
+        };
+        if spent.contains(&name) && !store.course.given.values().any(|given| *given == name) {
+            store
+                .course
+                .spent
+                .insert(name.clone(), master.var.dims().to_vec());
+        } else if spent.contains(&name) {
+            // Loading will ask for it by its turn.
+            store.masters.insert(name, master);
+            continue;
+        }
+        dropped.push((master.var.id(), name));
+    }
+}
+
+/// A weight that the model also holds as a plain tensor would be rounded in one place only.
+fn keep_loose_in_float(layers: &Layers, store: &Store) -> Result<()> {
+    for (name, weight) in &layers.weights {
+        let Some(latent) = weight
+            .latent()
+            .filter(|_| store.is_loose(name) && !layers.spent.contains(name))
+        else {
+            continue;
+        };
+        if !layers.adopted.contains_key(name) {
+            bail!(
+                "`{name}` is quantized in one layer and read in float by another; share it with Embedding::tied_head or Qat::weight, or exclude it"
+            )
+        }
+        latent.master.note.set(READ_DIRECTLY).ok();
+        *lock(&weight.0.body) = Body::Float(latent.master.clone());
+    }
+    Ok(())
+}

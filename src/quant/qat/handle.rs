@@ -1,0 +1,246 @@
+//! The handle, and the switches on it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex, OnceLock};
+
+use candle_core::{Result, Tensor, TensorId, bail};
+
+use crate::error::Locate;
+use crate::ops::rounding::Rounding;
+use crate::quant::config::Config;
+use crate::quant::control::{Control, Phase, lock};
+use crate::quant::latent::Latent;
+use crate::quant::quantizer::{Activation, Quantizer};
+use crate::quant::store::Store;
+use crate::quant::weight::{Exported, Weight};
+
+/// Builds a model's quantized layers, and then controls them all. Clones share one model.
+///
+/// | Step | Call |
+/// |---|---|
+/// | Build | [`prepare`](Self::prepare), then [`linear`](Self::linear) and its kin inside it |
+/// | Find activation ranges | [`calibrate`](Self::calibrate) |
+/// | Train | [`Trainer`](crate::Trainer), or [`vars`](Self::vars) and [`anneal`](Self::anneal) |
+/// | Inspect | [`evaluate`](Self::evaluate), [`summary`](Self::summary), [`codes`](Self::codes), [`rounding_gap`](Self::rounding_gap) |
+/// | Ship | [`export`](Self::export), [`load`](Self::load), [`load_integer`](Self::load_integer) |
+#[derive(Clone, Debug)]
+pub struct Qat(pub(super) Arc<Shared>);
+
+/// Where the scales of a model's weights come from.
+#[derive(Clone, Debug)]
+pub(crate) enum Start {
+    /// They are searched for as each layer is built.
+    Search,
+    /// [`Qat::calibrate`] comes next, and finds them.
+    #[cfg(feature = "llm")]
+    Calibration,
+    /// An exported file has them, and no BatchNorm is left to fold.
+    File(Arc<dyn Exported>),
+    /// The same, and the weights stay packed.
+    Packed(Arc<dyn Exported>),
+}
+
+#[derive(Debug)]
+pub(super) struct Shared {
+    pub(super) config: Config,
+    pub(super) start: Start,
+    pub(super) control: Arc<Control>,
+    pub(super) store: Arc<Mutex<Store>>,
+    pub(super) layers: Mutex<Layers>,
+    /// A tensor made just after the constructor ended.
+    pub(super) built: OnceLock<TensorId>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Layers {
+    /// By the tensor's name.
+    pub(super) weights: BTreeMap<String, Weight>,
+    /// The layers that use each of those, in the order they were made.
+    pub(super) users: BTreeMap<String, Vec<String>>,
+    pub(super) activations: BTreeMap<String, Quantizer>,
+    /// Weights that came to their first layer as a tensor, each with any error in quantizing it.
+    pub(super) adopted: BTreeMap<String, Option<String>>,
+    /// How many tensors layers have been given.
+    pub(super) given: usize,
+    /// The first error of a constructor that could not return it.
+    pub(super) failure: Option<String>,
+    /// Tensors that went into a fold, and those that went into a tensor given to a layer.
+    pub(super) folded: BTreeSet<String>,
+    pub(super) spent: BTreeSet<String>,
+    /// Variables that the model is taken to have no further use for, with their names.
+    pub(super) dropped: Vec<(TensorId, String)>,
+}
+
+impl Qat {
+    pub(crate) fn new(config: Config, start: Start) -> Self {
+        let control = Arc::new(Control::new(matches!(
+            start,
+            Start::File(_) | Start::Packed(_)
+        )));
+        Self(Arc::new(Shared {
+            config,
+            start,
+            control,
+            store: Arc::default(),
+            layers: Mutex::default(),
+            built: OnceLock::new(),
+        }))
+    }
+
+    /// Runs `body` with hard rounding, as the exported model computes. It changes no state, and
+    /// the layers record no gradients.
+    ///
+    /// Threads that `body` starts round hard too. The thread that trains is not disturbed by a
+    /// call on another.
+    pub fn evaluate<R>(&self, body: impl FnOnce() -> R) -> R {
+        self.0.control.during(Phase::Evaluating, body)
+    }
+
+    /// Sets the rounding of all quantizers. A new model has [`Rounding::Ste`]. Frozen weights
+    /// always round hard.
+    pub fn set_rounding(&self, rounding: Rounding) -> Result<()> {
+        self.check_scales()?;
+        self.switch(rounding)
+    }
+
+    pub(crate) fn switch(&self, rounding: Rounding) -> Result<()> {
+        rounding.rule(None)?;
+        if rounding != Rounding::Hard {
+            self.wake()?;
+        }
+        self.0.control.set_rounding(rounding);
+        Ok(())
+    }
+
+    /// The rounding in force outside [`evaluate`](Self::evaluate).
+    pub fn rounding(&self) -> Rounding {
+        self.0.control.rounding()
+    }
+
+    /// Lets a loaded model learn.
+    pub(crate) fn wake(&self) -> Result<()> {
+        if matches!(self.0.start, Start::Packed(_)) {
+            bail!(
+                "a model from Qat::load_integer has no float weights to train or calibrate; open it with Qat::load"
+            )
+        }
+        if self.0.control.mode("").loaded {
+            self.latents()
+                .iter()
+                .try_for_each(|latent| latent.note_checkpoint(1))?;
+            self.0.control.wake();
+        }
+        Ok(())
+    }
+
+    /// Refuses a model whose weights were replaced after their scales were found.
+    pub(crate) fn check_scales(&self) -> Result<()> {
+        self.latents()
+            .iter()
+            .try_for_each(|latent| latent.check().in_layer(latent.name()))
+    }
+
+    /// Refuses to train a weight that has no range.
+    pub(crate) fn check_weight_ranges(&self) -> Result<()> {
+        self.latents()
+            .iter()
+            .try_for_each(|latent| latent.check_range().in_layer(latent.name()))
+    }
+
+    /// Refuses to train a model that could not be exported for want of an activation's range.
+    pub(crate) fn check_activation_ranges(&self) -> Result<()> {
+        self.activations()
+            .iter()
+            .try_for_each(|a| a.require_range().in_layer(&a.name))
+    }
+
+    /// Notes that a run begins: what the model has seen so far is no part of it.
+    pub(crate) fn note_start(&self) -> Result<()> {
+        self.wake()?;
+        self.0.control.set_midway(false);
+        self.activations()
+            .iter()
+            .for_each(|activation| activation.forget_batch());
+        self.masters()
+            .iter()
+            .for_each(|master| master.usage.forget());
+        self.activations()
+            .iter()
+            .for_each(|activation| activation.usage.forget());
+        Ok(())
+    }
+
+    /// Notes that the optimizer has taken a step.
+    pub(crate) fn note_step(&self, is_last: bool) -> Result<()> {
+        self.0.control.set_midway(!is_last);
+        self.latents()
+            .iter()
+            .try_for_each(|latent| latent.note_step(is_last))?;
+        Activation::track(&self.activations())
+    }
+
+    pub(crate) fn config(&self) -> &Config {
+        &self.0.config
+    }
+
+    pub(crate) fn control(&self) -> &Control {
+        &self.0.control
+    }
+
+    /// The file that the model is built from.
+    pub(crate) fn file(&self) -> Option<&Arc<dyn Exported>> {
+        match &self.0.start {
+            Start::File(file) | Start::Packed(file) => Some(file),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn weights(&self) -> Vec<Weight> {
+        lock(&self.0.layers).weights.values().cloned().collect()
+    }
+
+    pub(crate) fn latents(&self) -> Vec<Arc<Latent>> {
+        self.weights().iter().filter_map(Weight::latent).collect()
+    }
+
+    pub(crate) fn activations(&self) -> Vec<Arc<Activation>> {
+        lock(&self.0.layers)
+            .activations
+            .values()
+            .filter_map(|quantizer| quantizer.0.clone())
+            .collect()
+    }
+
+    /// Whether a tensor is older than the end of the constructor.
+    pub(crate) fn predates(&self, tensor: &Tensor) -> bool {
+        // candle numbers its tensors as it makes them, and shows the number only to a hasher.
+        fn number(id: TensorId) -> u64 {
+            struct Number(u64);
+            impl std::hash::Hasher for Number {
+                fn finish(&self) -> u64 {
+                    self.0
+                }
+
+                fn write(&mut self, bytes: &[u8]) {
+                    self.0 = bytes.try_into().map_or(0, usize::from_ne_bytes) as u64;
+                }
+            }
+            let mut hasher = Number(0);
+            std::hash::Hash::hash(&id, &mut hasher);
+            hasher.0
+        }
+        self.0
+            .built
+            .get()
+            .is_some_and(|&built| number(tensor.id()) < number(built))
+    }
+
+    /// The name of a variable that the model was taken to have no further use for.
+    pub(crate) fn dropped(&self, tensor: &Tensor) -> Option<String> {
+        lock(&self.0.layers)
+            .dropped
+            .iter()
+            .find(|(id, _)| *id == tensor.id())
+            .map(|(_, name)| name.clone())
+    }
+}

@@ -1,0 +1,145 @@
+//! Tunes the blocks of one model in turn, under one [`Qat`].
+
+use candle_core::{Device, Result, Tensor, Var, bail};
+
+use super::block::{BlockTuner, CALIBRATION_BATCHES, error_slope};
+use super::seeded::Batches;
+use super::taps::Tap;
+use crate::error::{Locate, listing};
+use crate::quant::control::Phase;
+use crate::quant::pattern::matches;
+use crate::quant::qat::handle::Qat;
+use crate::quant::scales::Role;
+
+/// Exchanges the values of variables with those kept beside them.
+fn exchange(kept: &mut [(Var, Tensor)]) -> Result<()> {
+    for (var, other) in kept {
+        let now = var.detach().force_contiguous()?;
+        var.set(&std::mem::replace(other, now))?;
+    }
+    Ok(())
+}
+
+impl BlockTuner {
+    /// Calibrates a whole model, and fits its `blocks` in turn to what they gave in float. Each
+    /// thus also makes up for the errors before it. The model need not expose its blocks.
+    ///
+    /// `blocks` are patterns as in [`Config`](crate::Config), in the order in which they run.
+    /// `forward` runs the whole model on one of the `entries`, which may be anything, such as
+    /// tokens with their mask. It must clear any cache first, and pass errors on: an error is how
+    /// a run is cut short after the block at work. `progress` gets the steps done in all.
+    ///
+    /// Only one block is in the graph and the optimizer at a time. Every step still runs the blocks
+    /// before it, which [`tune_block`](Self::tune_block) avoids. Layers outside all blocks are
+    /// calibrated, and not trained.
+    pub fn tune_model<E>(
+        &self,
+        qat: &Qat,
+        blocks: &[impl AsRef<str>],
+        entries: &[E],
+        mut forward: impl FnMut(&E) -> Result<Tensor>,
+        mut progress: impl FnMut(usize),
+    ) -> Result<()> {
+        let mut order = self.order(entries.len())?;
+        qat.wake()?;
+        blocks
+            .iter()
+            .try_for_each(|block| check_block(qat, block.as_ref()))?;
+        if blocks.is_empty() {
+            bail!("no block is named; give the prefixes of their layers, such as `encoder.layer.0`")
+        }
+        qat.find_scales(|| {
+            let mut picks = Vec::new();
+            for step in 0..CALIBRATION_BATCHES {
+                picks.extend(order.indices(step, &Device::Cpu)?.to_vec1::<u32>()?);
+            }
+            picks
+                .iter()
+                .try_for_each(|&pick| forward(&entries[pick as usize]).map(drop))
+        })?;
+        let mut originals = Vec::new();
+        for (index, block) in blocks.iter().map(AsRef::as_ref).enumerate() {
+            let tap = Tap::find(qat, block, || forward(&entries[0]))?;
+            exchange(&mut originals)?;
+            let pairs = qat.control().during(Phase::Teaching, || {
+                let pair = |entry| Ok((entry, tap.read(qat, || forward(entry))?.detach()));
+                entries.iter().map(pair).collect::<Result<Vec<_>>>()
+            });
+            exchange(&mut originals)?;
+            for piece in qat.control().focused(block, || qat.trainable()) {
+                if matches!(piece.role, Role::Latent | Role::Float)
+                    && originals.iter().all(|(var, _)| var.id() != piece.var.id())
+                {
+                    let values = piece.var.detach().force_contiguous()?;
+                    originals.push((piece.var, values));
+                }
+            }
+            self.tune_block(
+                qat,
+                block,
+                &pairs?,
+                |(entry, target)| Ok((tap.read(qat, || forward(entry))?, target.clone())),
+                |done| progress(index * self.schedule.steps() + done),
+            )?;
+        }
+        Ok(())
+    }
+
+    /// Trains the layers that match `block`, while all others round hard and stay as they are.
+    ///
+    /// `forward` gives the block's output for one of the `entries`, and the target for it. Call
+    /// [`Qat::calibrate`] once before the first block.
+    pub fn tune_block<E>(
+        &self,
+        qat: &Qat,
+        block: &str,
+        entries: &[E],
+        mut forward: impl FnMut(&E) -> Result<(Tensor, Tensor)>,
+        mut progress: impl FnMut(usize),
+    ) -> Result<()> {
+        let mut order = self.order(entries.len())?;
+        qat.wake()?;
+        check_block(qat, block)?;
+        qat.check_activation_ranges()?;
+        let train = || {
+            let mut trainer = self.trainer(qat)?;
+            for step in 0..self.schedule.steps() {
+                let picks = order.indices(step, &Device::Cpu)?.to_vec1::<u32>()?;
+                for (taken, &pick) in (1..).zip(&picks) {
+                    let (output, target) = forward(&entries[pick as usize])?;
+                    let loss = error_slope(&output, &target.detach(), None)?;
+                    match taken < picks.len() {
+                        true => trainer.accumulate(&loss)?,
+                        false => trainer.step(&loss)?,
+                    }
+                }
+                progress(step + 1);
+            }
+            Result::Ok(())
+        };
+        qat.control()
+            .focused(block, train)
+            .at(format_args!("block `{block}`"))
+    }
+
+    fn order(&self, entries: usize) -> Result<Batches> {
+        if self.weights.is_some() {
+            bail!(
+                "BlockTuner::weights serves BlockTuner::tune alone; leave it out, and scale the outputs in `forward`"
+            )
+        }
+        Batches::new(entries, self.batch, self.seed)
+    }
+}
+
+fn check_block(qat: &Qat, block: &str) -> Result<()> {
+    let mut pieces = qat.trainable();
+    if !pieces.iter().any(|piece| matches(block, &piece.name)) {
+        pieces.retain(|piece| matches!(piece.role, Role::Latent | Role::Float));
+        bail!(
+            "the block `{block}` matches nothing that trains; the names it could match are {}",
+            listing(pieces.iter().map(|piece| &piece.name))
+        )
+    }
+    Ok(())
+}
