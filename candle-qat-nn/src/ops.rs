@@ -1,0 +1,70 @@
+//! candle-nn's ops. The fused ones give candle's values, and keep the gradient.
+
+use candle_core::shape::Dim;
+use candle_core::{Result, Tensor};
+pub use candle_nn::ops::*;
+use candle_qat::nn::drop_in::{with_norm_gradient, with_softmax_gradient};
+
+use crate::gradient::{Scores, of_attention};
+
+/// As [`candle_nn::ops::softmax`], as one node of the graph.
+pub fn softmax<D: Dim>(x: &Tensor, dim: D) -> Result<Tensor> {
+    let dim = dim.to_index(x.shape(), "softmax")?;
+    with_softmax_gradient(candle_nn::ops::softmax(&x.detach(), dim)?, x, dim)
+}
+
+/// As [`candle_nn::ops::softmax_last_dim`].
+pub fn softmax_last_dim(x: &Tensor) -> Result<Tensor> {
+    with_softmax_gradient(
+        candle_nn::ops::softmax_last_dim(x)?,
+        x,
+        x.rank().saturating_sub(1),
+    )
+}
+
+/// As [`candle_nn::ops::rms_norm`].
+pub fn rms_norm(x: &Tensor, alpha: &Tensor, eps: f32) -> Result<Tensor> {
+    with_norm_gradient(
+        candle_nn::ops::rms_norm(x, alpha, eps)?,
+        x,
+        alpha,
+        None,
+        false,
+        eps.into(),
+    )
+}
+
+/// As [`candle_nn::ops::layer_norm`].
+pub fn layer_norm(x: &Tensor, alpha: &Tensor, beta: &Tensor, eps: f32) -> Result<Tensor> {
+    with_norm_gradient(
+        candle_nn::ops::layer_norm(x, alpha, beta, eps)?,
+        x,
+        alpha,
+        Some(beta),
+        true,
+        eps.into(),
+    )
+}
+
+/// As [`candle_nn::ops::sdpa`], which runs on Metal alone.
+pub fn sdpa(
+    q: &Tensor,
+    k: &Tensor,
+    v: &Tensor,
+    mask: Option<&Tensor>,
+    do_causal: bool,
+    scale: f32,
+    softcapping: f32,
+) -> Result<Tensor> {
+    let value = candle_nn::ops::sdpa(q, k, v, mask, do_causal, scale, softcapping)?;
+    if ![q, k, v].iter().any(|x| x.track_op()) {
+        return Ok(value);
+    }
+    let how = Scores {
+        scale,
+        cap: (softcapping != 1.0).then_some(softcapping),
+        causal_from: do_causal.then_some(k.dim(2)?.saturating_sub(q.dim(2)?)),
+        mask,
+    };
+    of_attention(value, [q, k, v], how)
+}
