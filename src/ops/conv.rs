@@ -7,6 +7,7 @@ use candle_core::{CpuStorage, Result, Tensor, bail};
 use candle_nn::Conv2dConfig;
 
 use super::data::{fusable, in_one_dtype, like, with_slices};
+use super::products::multiplier;
 use super::record::{if_tracked, record};
 use crate::kernel::layer::conv::{Axis, Conv, MaxPool};
 
@@ -76,6 +77,7 @@ pub(super) fn plan(
         inputs: filter[1],
         outputs: filter[0] / groups,
         axes,
+        multiplier: multiplier(),
     };
     let mut shape = vec![dims[0], filter[0]];
     shape.extend(axes[4 - dims.len()..].iter().map(Axis::output));

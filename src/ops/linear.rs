@@ -4,9 +4,11 @@ use candle_core::{CpuStorage, Module, Result, Shape, Tensor, bail};
 
 use super::data::{fusable, in_one_dtype, like, with_slices};
 use super::fused::Fused;
+use super::products::multiplier;
 use super::quantization::Quantization;
 use super::record::{if_tracked, record};
-use crate::kernel::layer::matmul::{Matrix, product};
+use crate::kernel::layer::matmul::matrix::Matrix;
+use crate::kernel::layer::matmul::product::Multiplier;
 use crate::kernel::layer::rowwise::add_up;
 
 /// With these features candle's matmul is the vendor's, which is the one to use.
@@ -28,6 +30,7 @@ struct Product {
     rows: usize,
     inputs: usize,
     outputs: usize,
+    multiplier: Multiplier,
 }
 
 impl Product {
@@ -40,13 +43,15 @@ impl Product {
             rows: x.elem_count() / inputs,
             inputs,
             outputs,
+            multiplier: multiplier(),
         }))
     }
 
     fn forward(self, x: &Tensor, w: &[f32], bias: Option<&Tensor>) -> Result<(CpuStorage, Shape)> {
         let w = Matrix::new(w, self.outputs, self.inputs).t();
         let mut y = with_slices([x], |[x]| {
-            product(Matrix::new(x, self.rows, self.inputs), w)
+            self.multiplier
+                .product(Matrix::new(x, self.rows, self.inputs), w)
         })?;
         if let Some(bias) = bias {
             with_slices([bias], |[b]: [&[f32]; 1]| {
@@ -68,7 +73,10 @@ impl Product {
         grad: &[f32],
     ) -> Result<[Option<Tensor>; 2]> {
         let by_y = Matrix::new(grad, self.rows, self.outputs);
-        let by_x = || product(by_y, Matrix::new(w, self.outputs, self.inputs));
+        let by_x = || {
+            self.multiplier
+                .product(by_y, Matrix::new(w, self.outputs, self.inputs))
+        };
         let by_b = || add_up(grad.chunks(self.outputs), self.outputs);
         Ok([
             if_tracked(x, || Ok(like(by_x(), x)))?,
@@ -78,7 +86,8 @@ impl Product {
 
     fn by_weight(self, x: &[f32], grad: &[f32]) -> Vec<f32> {
         let by_y = Matrix::new(grad, self.rows, self.outputs);
-        product(by_y.t(), Matrix::new(x, self.rows, self.inputs))
+        self.multiplier
+            .product(by_y.t(), Matrix::new(x, self.rows, self.inputs))
     }
 }
 

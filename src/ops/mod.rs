@@ -9,6 +9,7 @@ mod fused;
 pub(crate) mod hook;
 pub(crate) mod integer;
 pub(crate) mod linear;
+pub(crate) mod products;
 pub(crate) mod quantization;
 mod record;
 pub(crate) mod round;

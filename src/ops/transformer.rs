@@ -3,6 +3,7 @@
 use candle_core::{CpuStorage, D, Result, Tensor, bail};
 
 use super::data::{fusable, in_one_dtype, like, with_slices};
+use super::products::multiplier;
 use super::record::{if_tracked, record};
 use crate::kernel::layer::rowwise;
 #[cfg(feature = "llm")]
@@ -130,6 +131,7 @@ pub(crate) fn attention(inputs: [&Tensor; 3], size: usize) -> Result<Tensor> {
         heads: width / size,
         kv_heads: inputs[1].dim(2)? / size,
         size,
+        multiplier: multiplier(),
     };
     let y = with_slices(inputs, |inputs| kernel.forward(inputs))?;
     record(

@@ -1,6 +1,7 @@
 //! Causal grouped-query attention. The backward pass computes the probabilities again.
 
-use super::matmul::{Matrix, Write, multiply};
+use super::matmul::matrix::{Matrix, Write};
+use super::matmul::product::Multiplier;
 use super::swiglu::exp;
 use crate::kernel::simd::isa::Isa;
 use crate::kernel::simd::lanes::{LANES, Real, dot, sum};
@@ -17,6 +18,7 @@ pub(crate) struct Attention {
     pub(crate) heads: usize,
     pub(crate) kv_heads: usize,
     pub(crate) size: usize,
+    pub(crate) multiplier: Multiplier,
 }
 
 impl Attention {
@@ -29,7 +31,7 @@ impl Attention {
                 let queries = self.view(q, self.heads, task, start, end);
                 let p = self.probabilities(queries, keys(k), (start, end), &mut scores);
                 let p = Matrix::new(p, end - start, end);
-                multiply(
+                self.multiplier.multiply(
                     (&mut out[start * self.size..], self.size),
                     Write::Replace,
                     1.0,
@@ -52,7 +54,7 @@ impl Attention {
                 let keys = |x| self.view(x, self.kv_heads, task, 0, end);
                 let [queries, grad] = [q, grad].map(|x| self.view(x, self.heads, task, start, end));
                 let p = self.probabilities(queries, keys(k), (start, end), &mut scores);
-                multiply(
+                self.multiplier.multiply(
                     (&mut by_scores, end),
                     Write::Replace,
                     1.0,
@@ -67,15 +69,16 @@ impl Attention {
                         .for_each(|(g, p)| *g = p * (*g - mean));
                 }
                 let [p, by_scores] = [p, &by_scores].map(|x| Matrix::new(x, end - start, end));
-                multiply((&mut by_v, size), Write::Add, 1.0, p.t(), grad);
-                multiply(
+                self.multiplier
+                    .multiply((&mut by_v, size), Write::Add, 1.0, p.t(), grad);
+                self.multiplier.multiply(
                     (&mut by_k, size),
                     Write::Add,
                     factor,
                     by_scores.t(),
                     queries,
                 );
-                multiply(
+                self.multiplier.multiply(
                     (&mut by_q[start * size..], size),
                     Write::Replace,
                     factor,
@@ -126,7 +129,7 @@ impl Attention {
         scores: &'a mut [f32],
     ) -> &'a [f32] {
         let scores = &mut scores[..(end - start) * end];
-        multiply(
+        self.multiplier.multiply(
             (scores, end),
             Write::Replace,
             self.factor(),

@@ -1,6 +1,7 @@
 //! Convolution as a matrix product with unfolded patches, and max pooling.
 
-use super::matmul::{Matrix, Write, multiply};
+use super::matmul::matrix::{Matrix, Write};
+use super::matmul::product::Multiplier;
 use super::rowwise::{add_up, row_sums};
 use crate::kernel::simd::threads;
 
@@ -50,6 +51,7 @@ pub(crate) struct Conv {
     pub(crate) inputs: usize,
     pub(crate) outputs: usize,
     pub(crate) axes: [Axis; 2],
+    pub(crate) multiplier: Multiplier,
 }
 
 impl Conv {
@@ -132,7 +134,7 @@ impl Conv {
                     let group = index % self.groups;
                     self.unfold(x, &mut patches);
                     let patches = Matrix::new(&patches, patch, places);
-                    multiply(
+                    self.multiplier.multiply(
                         (y, places),
                         Write::Replace,
                         1.0,
@@ -163,7 +165,13 @@ impl Conv {
                 {
                     let filters = self.filters(weight, index % self.groups).t();
                     let grad = Matrix::new(grad, self.outputs, places);
-                    multiply((&mut patches, places), Write::Replace, 1.0, filters, grad);
+                    self.multiplier.multiply(
+                        (&mut patches, places),
+                        Write::Replace,
+                        1.0,
+                        filters,
+                        grad,
+                    );
                     self.fold(&patches, by_x);
                 }
             },
@@ -183,7 +191,7 @@ impl Conv {
                     self.unfold(x, &mut patches);
                     let out = &mut part[index % self.groups * self.outputs * patch..];
                     let patches = Matrix::new(&patches, patch, places).t();
-                    multiply(
+                    self.multiplier.multiply(
                         (out, patch),
                         Write::Add,
                         1.0,

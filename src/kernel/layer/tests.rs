@@ -4,10 +4,12 @@
 
 use super::adam::{Limits, Step};
 use super::conv::{Axis, Conv, MaxPool};
-use super::matmul::{Matrix, product};
+use super::matmul::matrix::{Matrix, Write};
+use super::matmul::product::{Multiplier, Products};
 use super::rowwise;
 use crate::kernel::quantize::search;
 use crate::kernel::simd::elementwise;
+use crate::kernel::simd::isa::Isa;
 
 /// Small whole numbers, whose sums and products are exact in any order.
 fn block(len: usize, offset: usize) -> Vec<f32> {
@@ -31,27 +33,93 @@ fn at_every_length<const N: usize>(
     }
 }
 
+/// Each kernel that this processor has.
+fn multipliers() -> impl Iterator<Item = Multiplier> {
+    let all = Isa::available().into_iter();
+    all.map(|isa| Multiplier::on(isa, Products::F32))
+        .chain([Multiplier::new(Products::Bf16)])
+}
+
+/// Checks a product of whole numbers with each kernel, for `a` and `b` as they are or transposed.
+fn exact_product(
+    [a, b]: [&[f32]; 2],
+    [rows, inner, columns]: [usize; 3],
+    turned: [bool; 2],
+) -> Vec<f32> {
+    let view = |data, [rows, columns]: [usize; 2], turned| match turned {
+        true => (Matrix::new(data, columns, rows).t(), [1, rows]),
+        false => (Matrix::new(data, rows, columns), [columns, 1]),
+    };
+    let (left, [down, across]) = view(a, [rows, inner], turned[0]);
+    let (right, [onward, aside]) = view(b, [inner, columns], turned[1]);
+    let term =
+        |at: usize, i| a[at / columns * down + i * across] * b[i * onward + at % columns * aside];
+    let sum = |at| (0..inner).map(|i| term(at, i)).sum::<f32>();
+    let expected: Vec<_> = (0..rows * columns).map(sum).collect();
+    for multiplier in multipliers() {
+        assert!(
+            multiplier.product(left, right) == expected,
+            "{rows} x {inner} x {columns}"
+        );
+        let mut out = expected.clone();
+        multiplier.multiply((&mut out, columns), Write::Add, -1.0, left, right);
+        assert!(
+            out.iter().all(|&left| left == 0.0),
+            "{rows} x {inner} x {columns}"
+        );
+    }
+    expected
+}
+
 #[test]
 fn every_length_of_a_product_is_the_sum_of_its_terms() {
     for turn in 0..3 {
         let shape = |len: usize| -> [usize; 3] {
-            std::array::from_fn(|axis| [len, 5, 19][(axis + turn) % 3])
+            let sides = if len.is_multiple_of(5) {
+                [len, 5, 19]
+            } else {
+                [len, 33, 35]
+            };
+            std::array::from_fn(|axis| sides[(axis + turn) % 3])
         };
         let sizes = |len| {
             let [rows, inner, columns] = shape(len);
             [rows * inner, inner * columns]
         };
-        at_every_length(0, sizes, |len, [a, b]| {
-            let [rows, inner, columns] = shape(len);
-            let found = product(
-                Matrix::new(a, rows, inner),
-                Matrix::new(b, columns, inner).t(),
-            );
-            let term = |at: usize, i| a[at / columns * inner + i] * b[at % columns * inner + i];
-            let sum = |at| (0..inner).map(|i| term(at, i)).sum::<f32>();
-            assert_eq!(found, (0..rows * columns).map(sum).collect::<Vec<_>>());
-            found
+        at_every_length(0, sizes, |len, inputs| {
+            exact_product(inputs, shape(len), [len % 3 == 0, len % 7 < 3])
         });
+    }
+}
+
+#[test]
+fn a_product_spans_tasks_and_parts() {
+    for [rows, inner, columns] in [[2100, 40, 50], [37, 1601, 100], [130, 70, 333]] {
+        for turned in [[false, false], [false, true], [true, false], [true, true]] {
+            let [a, b] = [block(rows * inner, 0), block(inner * columns, 0)];
+            exact_product([&a, &b], [rows, inner, columns], turned);
+        }
+    }
+}
+
+#[test]
+fn bf16_products_round_their_factors_to_nearest_and_sum_in_f32() {
+    let multiplier = Multiplier::new(Products::Bf16);
+    let round = |x: f32| match multiplier.rounds() {
+        true => half::bf16::from_f32(x).to_f64(),
+        false => x.into(),
+    };
+    let mut a: Vec<f32> = (0..40 * 301).map(|i| (i as f32 * 0.37).sin()).collect();
+    a[39 * 301 + 300] = f32::NAN;
+    let left = Matrix::new(&a, 40, 301);
+    for (at, found) in multiplier.product(left, left.t()).into_iter().enumerate() {
+        let terms = a[at / 40 * 301..].iter().zip(&a[at % 40 * 301..][..301]);
+        let sum: f64 = terms.map(|(&a, &b)| round(a) * round(b)).sum();
+        assert_eq!(found.is_nan(), sum.is_nan());
+        assert!(
+            sum.is_nan() || (f64::from(found) - sum).abs() < 3e-4,
+            "{found} is not {sum}"
+        );
     }
 }
 
@@ -71,6 +139,7 @@ fn every_length_of_a_convolution_and_a_pool() {
             inputs: 2,
             outputs: 3,
             axes: [axis(2, 3, 1, 1), axis(len, 3, 2, 1)],
+            multiplier: Multiplier::new(Products::F32),
         };
         let pool = MaxPool([axis(2, 2, 1, 0), axis(len, 1, 2, 0)]);
         [
@@ -134,6 +203,7 @@ fn every_length_of_attention_and_the_gate() {
                 heads: 2,
                 kv_heads: 1,
                 size: 6,
+                multiplier: Multiplier::new(Products::F32),
             };
             [
                 attention.forward([q, k, k]),

@@ -63,6 +63,21 @@ impl Isa {
         self.0 != Level::Portable
     }
 
+    /// Whether it has AVX-512.
+    #[cfg(target_arch = "x86_64")]
+    pub(in crate::kernel) fn has_avx512(self) -> bool {
+        self.0 == Level::Avx512
+    }
+
+    /// Whether it has AVX-512 with its dot products of bf16.
+    pub(in crate::kernel) fn has_bf16(self) -> bool {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx512 => is_x86_feature_detected!("avx512bf16"),
+            _ => false,
+        }
+    }
+
     /// Whether it has AVX-512 with its dot products of bytes.
     #[cfg(target_arch = "x86_64")]
     pub(in crate::kernel) fn has_vnni(self) -> bool {
