@@ -9,6 +9,7 @@ use candle_nn::Conv2dConfig;
 use super::data::{fusable, in_one_dtype, like, with_slices};
 use super::products::multiplier;
 use super::record::{if_tracked, record};
+use super::twin;
 use crate::kernel::layer::conv::{Axis, Conv, MaxPool};
 
 /// A convolution over one or two axes, as the rank of `weight` says. The result has the dtype of
@@ -94,7 +95,7 @@ fn convolve(
     let absent = weight.detach();
     let tensors = [x, weight, bias.unwrap_or(&absent)];
     if !fusable(&tensors) {
-        return conv_twin(x, weight, bias, config);
+        return twin::conv::conv(x, weight, bias, (kernel, shape));
     }
     let y = with_slices(tensors, |[x, w, b]| kernel.forward(x, w, bias.map(|_| b)))?;
     let needs_x = x.track_op() || weight.track_op();
@@ -112,41 +113,6 @@ fn convolve(
             })?
         },
     )
-}
-
-pub(super) fn conv_twin(
-    x: &Tensor,
-    weight: &Tensor,
-    bias: Option<&Tensor>,
-    config: Conv2dConfig,
-) -> Result<Tensor> {
-    let Conv2dConfig {
-        padding,
-        stride,
-        dilation,
-        groups,
-        ..
-    } = config;
-    // Padding, then cutting off what no window reads, leaves no remainder on any axis.
-    let mut x = x.clone();
-    for axis in 2..x.rank() {
-        x = x.pad_with_zeros(axis, padding, padding)?;
-        let (len, reach) = (x.dim(axis)?, dilation * (weight.dim(axis)? - 1) + 1);
-        x = x
-            .narrow(axis, 0, len - (len - reach) % stride)?
-            .contiguous()?;
-    }
-    let y = match x.rank() {
-        3 => x
-            .unsqueeze(2)?
-            .conv2d(&weight.unsqueeze(2)?, 0, stride, dilation, groups)?
-            .squeeze(2)?,
-        _ => x.conv2d(weight, 0, stride, dilation, groups)?,
-    };
-    let Some(bias) = bias else { return Ok(y) };
-    let mut dims = vec![1; y.rank()];
-    dims[1] = bias.elem_count();
-    y.broadcast_add(&bias.reshape(dims)?)
 }
 
 /// The maximum of each `kernel` × `kernel` window of a `[batch, channels, height, width]` tensor,
@@ -174,7 +140,7 @@ fn max_pool(x: &Tensor, kernel: usize, stride: usize) -> Result<Tensor> {
         )
     }
     if !fusable(&[x]) {
-        return max_pool_twin(x, axes);
+        return twin::conv::max_pool(x, axes);
     }
     let pool = MaxPool(axes);
     let y = with_slices([x], |[x]| pool.forward(x))?;
@@ -183,25 +149,5 @@ fn max_pool(x: &Tensor, kernel: usize, stride: usize) -> Result<Tensor> {
         with_slices([x, grad], |[xs, grad]| {
             [Some(like(pool.backward(xs, grad), x))]
         })
-    })
-}
-
-pub(super) fn max_pool_twin(x: &Tensor, [rows, columns]: [Axis; 2]) -> Result<Tensor> {
-    let pick = |x: &Tensor, dim: usize, axis: Axis, tap: usize| {
-        let indices = (0..axis.output()).map(|i| (i * axis.stride + tap) as u32);
-        x.contiguous()?
-            .index_select(&Tensor::from_iter(indices, x.device())?, dim)
-    };
-    let tap = |tap: usize| {
-        pick(
-            &pick(x, 2, rows, tap / columns.kernel)?,
-            3,
-            columns,
-            tap % columns.kernel,
-        )
-    };
-    (1..rows.kernel * columns.kernel).try_fold(tap(0)?, |best, index| {
-        let other = tap(index)?;
-        (other.gt(&best)? + other.ne(&other)?)?.where_cond(&other, &best)
     })
 }

@@ -5,11 +5,12 @@ use std::cell::Cell;
 
 use candle_core::backend::BackendStorage;
 use candle_core::{
-    CpuStorage, CustomOp1, DType, Device, InplaceOp1, Layout, Result, Shape, Storage, Tensor,
-    WithDType, bail,
+    CpuStorage, CustomOp1, DType, InplaceOp1, Layout, Result, Shape, Storage, Tensor, WithDType,
+    bail,
 };
 use half::{bf16, f16};
 
+use super::device::{DIFFERENT_DEVICES, is_host, to_host};
 use crate::kernel::simd::elementwise;
 use crate::kernel::simd::isa::Isa;
 use crate::kernel::simd::lanes::Real;
@@ -29,6 +30,14 @@ macro_rules! in_lanes {
 }
 pub(super) use in_lanes;
 
+/// The dtype that formulas on `x` are computed in.
+pub(super) fn working_dtype(x: &Tensor) -> DType {
+    match x.dtype() {
+        DType::F64 => DType::F64,
+        _ => DType::F32,
+    }
+}
+
 pub(super) fn require_float(op: &str, role: &str, tensor: &Tensor) -> Result<()> {
     match tensor.dtype() {
         DType::F16 | DType::BF16 | DType::F32 | DType::F64 => Ok(()),
@@ -43,7 +52,7 @@ pub(super) fn require_float(op: &str, role: &str, tensor: &Tensor) -> Result<()>
 pub(super) fn fusable(tensors: &[&Tensor]) -> bool {
     tensors
         .iter()
-        .all(|t| t.device().is_cpu() && t.dtype() == DType::F32 && t.elem_count() > 0)
+        .all(|t| is_host(t.device()) && t.dtype() == DType::F32 && t.elem_count() > 0)
 }
 
 /// Runs a layer's `op` with `x` and its parameters in one dtype, and gives the result that of `x`.
@@ -57,7 +66,7 @@ pub(super) fn in_one_dtype<const N: usize>(
     op: impl FnOnce(&Tensor, [&Tensor; N], Option<&Tensor>) -> Result<Tensor>,
 ) -> Result<Tensor> {
     let dtype = match x.dtype() {
-        DType::F16 | DType::BF16 if x.device().is_cpu() => DType::F32,
+        DType::F16 | DType::BF16 if is_host(x.device()) => DType::F32,
         dtype => dtype,
     };
     let parameters = parameters.map(|tensor| tensor.to_dtype(dtype));
@@ -91,7 +100,7 @@ fn with_storage<R>(tensor: &Tensor, body: impl FnOnce(&CpuStorage) -> Result<R>)
     }
     match result {
         Some(result) => result,
-        None => bail!("the inputs of one op are on different devices; move them with to_device"),
+        None => bail!("{DIFFERENT_DEVICES}"),
     }
 }
 
@@ -178,18 +187,40 @@ pub(super) fn with_slices<T: Lane, R, const N: usize>(
 
 /// The elements of a float tensor on any device, in row-major order.
 pub(crate) fn to_vec(tensor: &Tensor) -> Result<Vec<f32>> {
-    with_slices([&tensor.detach().to_device(&Device::Cpu)?], |[data]| {
-        data.to_vec()
-    })
+    with_slices([&to_host(tensor)?], |[data]| data.to_vec())
 }
 
 /// Whether a float tensor on any device is free of NaN and infinities.
 pub(crate) fn is_finite(tensor: &Tensor) -> Result<bool> {
-    if tensor.device().is_cpu() {
-        return with_slices([tensor], |[data]| elementwise::all_finite(data));
+    Ok(first_not_finite(&[tensor])?.is_none())
+}
+
+/// The first of some float tensors that holds NaN or an infinity. It reads from their device once.
+pub(crate) fn first_not_finite(tensors: &[&Tensor]) -> Result<Option<usize>> {
+    let (mut first, mut places, mut flaws) = (None, Vec::new(), Vec::<Tensor>::new());
+    for (place, &tensor) in tensors.iter().enumerate() {
+        if is_host(tensor.device()) {
+            if !with_slices([tensor], |[data]| elementwise::all_finite(data))? {
+                first = Some(place);
+                break;
+            }
+        } else if tensor.elem_count() > 0 {
+            // Zero for a finite tensor, and NaN for any other.
+            let values = tensor.detach();
+            let flaw = values.sub(&values)?.sum_all()?.to_dtype(DType::F32)?;
+            flaws.push(flaw.to_device(flaws.first().unwrap_or(tensor).device())?);
+            places.push(place);
+        }
     }
-    let finite = tensor.detach().abs()?.lt(f64::INFINITY)?;
-    Ok(tensor.elem_count() == 0 || finite.min_all()?.to_scalar::<u8>()? == 1)
+    if flaws.is_empty() {
+        return Ok(first);
+    }
+    let flaws = to_vec(&Tensor::stack(&flaws, 0)?)?;
+    Ok(flaws
+        .iter()
+        .position(|flaw| flaw.is_nan())
+        .map(|at| places[at])
+        .or(first))
 }
 
 /// Storage of `dtype`. A finite value stays finite: a steep slope must not overflow `f16`.

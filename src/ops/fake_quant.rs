@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use candle_core::{Result, Shape, Tensor, bail};
 
 use super::data::{Lane, in_lanes, require_float, store, with_slices};
+use super::device::is_host;
 use super::fused::Fused;
 use super::quantization::{Grid, Quantization};
 use super::record::record;
@@ -83,9 +84,9 @@ fn expand(tensor: &Tensor, shape: &Shape) -> Result<Tensor> {
 impl Quantization {
     pub(crate) fn apply(&self, x: &Tensor) -> Result<Tensor> {
         require_float("fake_quantize", "x", x)?;
-        match x.device().is_cpu() {
+        match is_host(x.device()) {
             true => in_lanes!(x.dtype(), fused(self, x)),
-            false => twin::fake_quantize(self, self.rule()?, x),
+            false => twin::fake_quant::fake_quantize(self, x),
         }
     }
 

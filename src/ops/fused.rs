@@ -25,16 +25,8 @@ impl Fused {
         })
     }
 
-    /// `x`, the scales, the zero points and k. An untracked tensor stands in for what is absent.
     pub(super) fn inputs(&self) -> [Tensor; 4] {
-        let Quantization { grid, k, .. } = &self.spec;
-        let given = |input: &Option<Tensor>| input.clone().unwrap_or_else(|| grid.scale.detach());
-        [
-            self.x.clone(),
-            grid.scale.clone(),
-            given(&grid.zero_point),
-            given(k),
-        ]
+        self.spec.inputs(&self.x)
     }
 
     pub(super) fn forward<T: Lane>(&self) -> Result<Vec<T>> {

@@ -1,12 +1,13 @@
 //! `x wᵀ + b` as one node of the graph, computing only the gradients that are needed.
 
-use candle_core::{CpuStorage, Module, Result, Shape, Tensor, bail};
+use candle_core::{CpuStorage, Result, Shape, Tensor, bail};
 
 use super::data::{fusable, in_one_dtype, like, with_slices};
 use super::fused::Fused;
 use super::products::multiplier;
 use super::quantization::Quantization;
 use super::record::{if_tracked, record};
+use super::twin;
 use crate::kernel::layer::matmul::matrix::Matrix;
 use crate::kernel::layer::matmul::product::Multiplier;
 use crate::kernel::layer::rowwise::add_up;
@@ -100,7 +101,7 @@ pub(crate) fn linear(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Resu
 
 fn plain(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
     let Some(plan) = Product::plan(x, weight, bias)? else {
-        return twin(x, weight, bias);
+        return twin::linear::linear(x, weight, bias);
     };
     let output = with_slices([weight], |[w]| plan.forward(x, w, bias))??;
     let absent = weight.detach();
@@ -146,15 +147,4 @@ pub(crate) fn quantized_linear(
             })?
         },
     )
-}
-
-pub(super) fn twin(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
-    let mut dims = x.dims().to_vec();
-    let rows: usize = dims[..x.rank() - 1].iter().product();
-    dims[x.rank() - 1] = weight.dim(0)?;
-    // Flat, because candle would otherwise make a gradient of the weight for each batch entry.
-    let flat = x.reshape((rows, weight.dim(1)?))?;
-    candle_nn::Linear::new(weight.clone(), bias.cloned())
-        .forward(&flat)?
-        .reshape(dims)
 }

@@ -3,6 +3,7 @@
 use candle_core::{Result, Shape, Tensor, bail};
 
 use super::data::{Lane, in_lanes, with_slices};
+use super::device::to_host;
 use super::rounding::Rounding;
 use crate::kernel::quantize::fake_quant::Rule;
 
@@ -25,16 +26,13 @@ impl Grid {
     pub(crate) fn check(&self) -> Result<()> {
         fn first_bad<T: Lane>(values: &Tensor, zero_is_bad: bool) -> Result<Option<f64>> {
             let bad = |x: T| !x.wide().is_finite() | (zero_is_bad & (x == T::ZERO));
-            with_slices(
-                [&values.detach().to_device(&candle_core::Device::Cpu)?],
-                |[values]| {
-                    // The first scan has no early exit, so it vectorizes.
-                    let any = values.iter().fold(false, |any, &x| any | bad(x));
-                    any.then(|| values.iter().find(|&&x| bad(x)))
-                        .flatten()
-                        .map(|x| x.wide())
-                },
-            )
+            with_slices([&to_host(values)?], |[values]| {
+                // The first scan has no early exit, so it vectorizes.
+                let any = values.iter().fold(false, |any, &x| any | bad(x));
+                any.then(|| values.iter().find(|&&x| bad(x)))
+                    .flatten()
+                    .map(|x| x.wide())
+            })
         }
         if let Some(scale) = in_lanes!(self.scale.dtype(), first_bad(&self.scale, true))? {
             bail!("a scale is {scale}; scales must be finite and not zero")
@@ -96,6 +94,18 @@ impl Quantization {
     pub(super) fn is_tracked(&self) -> bool {
         let inputs = [&self.grid.zero_point, &self.k].into_iter().flatten();
         inputs.chain([&self.grid.scale]).any(Tensor::track_op)
+    }
+
+    /// `x`, the scales, the zero points and k. An untracked tensor stands in for what is absent.
+    pub(super) fn inputs(&self, x: &Tensor) -> [Tensor; 4] {
+        let scale = &self.grid.scale;
+        let given = |input: &Option<Tensor>| input.clone().unwrap_or_else(|| scale.detach());
+        [
+            x.clone(),
+            scale.clone(),
+            given(&self.grid.zero_point),
+            given(&self.k),
+        ]
     }
 
     pub(super) fn rule(&self) -> Result<Rule> {

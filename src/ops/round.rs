@@ -1,8 +1,9 @@
 //! The rounding functions.
 
-use candle_core::{Device, Result, Tensor, bail};
+use candle_core::{Result, Tensor, bail};
 
 use super::data::{Lane, in_lanes, like, require_float, store, with_slices};
+use super::device::is_host;
 use super::record::{if_tracked, record};
 use super::rounding::{scalar, smooth};
 use super::twin;
@@ -50,9 +51,9 @@ pub fn round_ste(x: &Tensor) -> Result<Tensor> {
         record("round-ste", [x], output, |_, grad| Ok([Some(grad.clone())]))
     }
     require_float("round_ste", "x", x)?;
-    match x.device() {
-        Device::Cpu => in_lanes!(x.dtype(), fused(x)),
-        _ => twin::round_ste(x),
+    match is_host(x.device()) {
+        true => in_lanes!(x.dtype(), fused(x)),
+        false => twin::round::round_ste(x),
     }
 }
 
@@ -115,9 +116,9 @@ impl SmoothRound {
         require_float("smooth rounding", "x", x)?;
         let (smooth, k) = self.resolve()?;
         let k = k.map(|k| k.to_device(x.device())).transpose()?;
-        match x.device() {
-            Device::Cpu => in_lanes!(x.dtype(), fused(x, smooth, k.as_ref())),
-            _ => twin::round_smooth(x, smooth, k.as_ref()),
+        match is_host(x.device()) {
+            true => in_lanes!(x.dtype(), fused(x, smooth, k.as_ref())),
+            false => twin::round::round_smooth(x, smooth, k.as_ref()),
         }
     }
 

@@ -1,8 +1,9 @@
 //! The choice of a rounding, and the check of its sharpness.
 
-use candle_core::{DType, Device, Result, Tensor, bail};
+use candle_core::{DType, Result, Tensor, bail};
 
 use super::data::require_float;
+use super::device::to_host;
 use crate::kernel::curve::definition::{Curve, Smooth};
 use crate::kernel::quantize::fake_quant::Rule;
 
@@ -82,9 +83,5 @@ pub(super) fn scalar(k: &Tensor) -> Result<f64> {
             k.dims()
         )
     }
-    k.detach()
-        .to_device(&Device::Cpu)?
-        .to_dtype(DType::F64)?
-        .reshape(())?
-        .to_scalar()
+    to_host(k)?.to_dtype(DType::F64)?.reshape(())?.to_scalar()
 }

@@ -3,8 +3,10 @@
 use candle_core::{CpuStorage, D, Result, Tensor, bail};
 
 use super::data::{fusable, in_one_dtype, like, with_slices};
+#[cfg(feature = "llm")]
 use super::products::multiplier;
 use super::record::{if_tracked, record};
+use super::twin;
 use crate::kernel::layer::rowwise;
 #[cfg(feature = "llm")]
 use crate::kernel::layer::{attention::Attention, swiglu};
@@ -28,7 +30,7 @@ pub(crate) fn rms_norm(x: &Tensor, weight: &Tensor, eps: f32) -> Result<Tensor> 
 
 fn normalize(x: &Tensor, weight: &Tensor, eps: f32) -> Result<Tensor> {
     if !fusable(&[x, weight]) {
-        return candle_nn::ops::rms_norm_slow(x, weight, eps);
+        return twin::transformer::rms_norm(x, weight, eps);
     }
     let y = with_slices([x, weight], |[x, weight]| rowwise::rms_norm(x, weight, eps))?;
     record(
@@ -62,9 +64,12 @@ pub fn rope(x: &Tensor, cos: &Tensor, sin: &Tensor) -> Result<Tensor> {
         )
     }
     in_one_dtype(x, [cos, sin], None, |x, [cos, sin], _| {
-        match fusable(&[x, cos, sin]) && !cos.track_op() && !sin.track_op() {
+        if cos.track_op() || sin.track_op() {
+            return candle_nn::rotary_emb::rope_slow(x, cos, sin);
+        }
+        match fusable(&[x, cos, sin]) {
             true => rotate(x, [cos, sin], positions, 1),
-            false => candle_nn::rotary_emb::rope_slow(x, cos, sin),
+            false => twin::transformer::rope(x, cos, sin),
         }
     })
 }
@@ -72,13 +77,14 @@ pub fn rope(x: &Tensor, cos: &Tensor, sin: &Tensor) -> Result<Tensor> {
 /// [`rope`] on `[batch, positions, heads * size]`, the layout that a linear layer gives.
 #[cfg(feature = "llm")]
 pub(crate) fn rope_rows(x: &Tensor, cos: &Tensor, sin: &Tensor) -> Result<Tensor> {
-    let heads = x.dim(2)? / (2 * cos.dim(1)?);
-    match fusable(&[x]) {
-        true => rotate(x, [cos, sin], x.dim(1)?, heads),
-        false => rope(&split_heads(x, heads)?, cos, sin)?
-            .transpose(1, 2)?
-            .reshape(x.shape()),
+    let ((batch, positions, width), size) = (x.dims3()?, 2 * cos.dim(1)?);
+    if fusable(&[x]) {
+        return rotate(x, [cos, sin], positions, width / size);
     }
+    let heads = x.reshape((batch, positions, width / size, size))?;
+    rope(&heads.transpose(1, 2)?, cos, sin)?
+        .transpose(1, 2)?
+        .reshape(x.shape())
 }
 
 fn rotate(x: &Tensor, [cos, sin]: [&Tensor; 2], positions: usize, heads: usize) -> Result<Tensor> {
@@ -102,7 +108,7 @@ fn rotate(x: &Tensor, [cos, sin]: [&Tensor; 2], positions: usize, heads: usize) 
 #[cfg(feature = "llm")]
 pub(crate) fn swiglu(gate: &Tensor, up: &Tensor) -> Result<Tensor> {
     if !fusable(&[gate, up]) || gate.shape() != up.shape() {
-        return gate.silu()? * up;
+        return twin::transformer::swiglu(gate, up);
     }
     let y = with_slices([gate, up], |[gate, up]| swiglu::forward(gate, up))?;
     record(
@@ -122,7 +128,7 @@ pub(crate) fn swiglu(gate: &Tensor, up: &Tensor) -> Result<Tensor> {
 #[cfg(feature = "llm")]
 pub(crate) fn attention(inputs: [&Tensor; 3], size: usize) -> Result<Tensor> {
     if !fusable(&inputs) {
-        return attention_twin(inputs, size);
+        return twin::transformer::attention(inputs, size);
     }
     let (batch, positions, width) = inputs[0].dims3()?;
     let kernel = Attention {
@@ -149,30 +155,4 @@ pub(crate) fn attention(inputs: [&Tensor; 3], size: usize) -> Result<Tensor> {
             ])
         },
     )
-}
-
-#[cfg(feature = "llm")]
-fn split_heads(x: &Tensor, heads: usize) -> Result<Tensor> {
-    let (batch, positions, width) = x.dims3()?;
-    x.reshape((batch, positions, heads, width / heads))?
-        .transpose(1, 2)?
-        .contiguous()
-}
-
-#[cfg(feature = "llm")]
-pub(super) fn attention_twin([q, k, v]: [&Tensor; 3], size: usize) -> Result<Tensor> {
-    let (_, positions, width) = q.dims3()?;
-    let (heads, kv_heads) = (width / size, k.dim(2)? / size);
-    let owners = Tensor::from_iter(
-        (0..heads).map(|head| (head / (heads / kv_heads)) as u32),
-        q.device(),
-    )?;
-    let shared = |x: &Tensor| split_heads(x, kv_heads)?.index_select(&owners, 1);
-    let scores = (split_heads(q, heads)?.matmul(&shared(k)?.t()?)? / (size as f64).sqrt())?;
-    let mask = Tensor::tril2(positions, q.dtype(), q.device())?.log()?;
-    let weights = candle_nn::ops::softmax(&scores.broadcast_add(&mask)?, D::Minus1)?;
-    weights
-        .matmul(&shared(v)?)?
-        .transpose(1, 2)?
-        .reshape(q.shape())
 }

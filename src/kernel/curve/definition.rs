@@ -20,7 +20,7 @@ pub enum Curve {
 
 impl Curve {
     /// The rate of the logistic that the curve tends to, over k.
-    pub(super) fn steepness(self) -> f64 {
+    pub(crate) fn steepness(self) -> f64 {
         match self {
             Self::Sigmoid => 1.0,
             Self::Normalized => 2.0,

@@ -13,7 +13,7 @@ pub(crate) const CROSSOVER: f64 = 4.4;
 
 impl Smooth {
     /// Whether the boundaries beyond the nearest are lost in the precision of `T`.
-    pub(super) fn is_logistic<T: Real>(self) -> bool {
+    pub(crate) fn is_logistic<T: Real>(self) -> bool {
         4.0 * (-self.k / 2.0).exp() < T::NEGLIGIBLE
     }
 

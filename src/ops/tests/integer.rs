@@ -9,7 +9,7 @@ use crate::ops::integer::{IntegerParts, IntegerWeight, Uploaded};
 use crate::ops::{conv, linear};
 
 /// Calls `body` with 4-bit codes in runs of `run`, whose scales fit `f16`.
-fn with_parts<R>(
+pub(super) fn with_parts<R>(
     shape: &[usize],
     run: usize,
     body: impl FnOnce(IntegerParts) -> Result<R>,

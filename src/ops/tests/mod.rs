@@ -1,5 +1,7 @@
 //! Each fused op against its twin in tensor ops, values and gradients.
 
+mod cost;
+mod device;
 mod integer;
 
 use std::sync::mpsc;
@@ -9,6 +11,7 @@ use candle_core::{DType, Device, Result, Tensor, Var};
 use candle_nn::{Conv2dConfig, Init};
 
 use super::data::with_slices;
+use super::device::pretence::on_a_device;
 use super::quantization::{Grid, Quantization};
 use super::rounding::Rounding;
 use super::{adam, conv, linear, round, transformer, twin};
@@ -86,7 +89,13 @@ fn rounding_twins_agree() -> Result<()> {
             &Device::Cpu,
         )?;
         let x = Var::from_tensor(&Tensor::cat(&[random(&[200], 1), special], 0)?.to_dtype(dtype)?)?;
-        assert_twins(round::round_ste(&x), twin::round_ste(&x), &[&x], 0.0, "ste");
+        assert_twins(
+            round::round_ste(&x),
+            twin::round::round_ste(&x),
+            &[&x],
+            0.0,
+            "ste",
+        );
         for curve in [Curve::Sigmoid, Curve::Normalized] {
             for (k, neighbours) in [1e-30, 0.5, 4.25, 4.5, 10.0, 64.0, 1e4, 1e30]
                 .into_iter()
@@ -97,7 +106,7 @@ fn rounding_twins_agree() -> Result<()> {
                     round::SmoothRound::learned(curve, &tensor),
                     round::SmoothRound::neighbours,
                 );
-                let twin = twin::round_smooth(
+                let twin = twin::round::round_smooth(
                     &x,
                     Smooth {
                         curve,
@@ -127,7 +136,10 @@ fn the_rounding_twin_keeps_nan_and_infinity() -> Result<()> {
         k: 10.0,
         neighbours: None,
     };
-    for y in [twin::round_ste(&x)?, twin::round_smooth(&x, smooth, None)?] {
+    for y in [
+        twin::round::round_ste(&x)?,
+        twin::round::round_smooth(&x, smooth, None)?,
+    ] {
         assert_eq!(format!("{:?}", y.to_vec1::<f32>()?), "[NaN, inf, -inf]");
     }
     Ok(())
@@ -183,7 +195,7 @@ fn fake_quantize_twins_agree() -> Result<()> {
                 k: k.as_deref().cloned(),
             };
             let vars: Vec<_> = [&x, &scale, &zero].into_iter().chain(&k).collect();
-            let twin = twin::fake_quantize(&spec, spec.rule()?, &x);
+            let twin = twin::fake_quant::fake_quantize(&spec, &x);
             assert_twins(
                 spec.apply(&x),
                 twin,
@@ -211,7 +223,7 @@ fn linear_twins_agree() {
         );
         assert_twins(
             linear::linear(&x, &w, Some(&b)),
-            linear::twin(&x, &w, Some(&b)),
+            twin::linear::linear(&x, &w, Some(&b)),
             &[&x, &w, &b],
             1e-5,
             "linear",
@@ -248,11 +260,11 @@ fn a_quantized_linear_layer_is_its_two_ops_whichever_inputs_train() -> Result<()
             rounding: Rounding::Sigmoid { k: 7.0 },
             k: Some(k),
         };
-        let weight = twin::fake_quantize(&spec, spec.rule()?, &latent)?;
+        let weight = twin::fake_quant::fake_quantize(&spec, &latent)?;
         let trained: Vec<_> = (0..6).filter(trains).map(|i| &vars[i]).collect();
         assert_twins(
             linear::quantized_linear(&x, (&spec, &latent), Some(&bias)),
-            linear::twin(&x, &weight, Some(&bias)),
+            twin::linear::linear(&x, &weight, Some(&bias)),
             &trained,
             1e-5,
             &format!("inputs {choice:06b}"),
@@ -284,7 +296,7 @@ fn convolution_twins_agree() {
             let (x, w, b) = (var(input, 1), var(filter, 2), var(&[8], 3));
             assert_twins(
                 conv::conv(&x, &w, Some(&b), config),
-                conv::conv_twin(&x, &w, Some(&b), config),
+                on_a_device(|| conv::conv(&x, &w, Some(&b), config)),
                 &[&x, &w, &b],
                 1e-5,
                 &format!("{config:?}"),
@@ -306,7 +318,7 @@ fn max_pool_twins_agree_with_ties_and_overlap() -> Result<()> {
         });
         assert_twins(
             conv::max_pool2d(&x, kernel, stride),
-            conv::max_pool_twin(&x, axes),
+            twin::conv::max_pool(&x, axes),
             &[&x],
             1e-6,
             "pool",
@@ -347,7 +359,7 @@ fn attention_and_swiglu_twins_agree() -> Result<()> {
         let inputs = [q.as_tensor(), k.as_tensor(), v.as_tensor()];
         assert_twins(
             transformer::attention(inputs, 8),
-            transformer::attention_twin(inputs, 8),
+            twin::transformer::attention(inputs, 8),
             &[&q, &k, &v],
             1e-5,
             "attention",

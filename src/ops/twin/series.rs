@@ -1,76 +1,29 @@
-//! The rounding ops in candle's own tensor ops, for devices that the kernels do not run on.
-//!
-//! Values and derivatives are computed on detached tensors and then tied to the inputs, so the
-//! graph stays short and no `0 * inf` arises in candle's backward pass.
+//! The curves as series, to the precision of `f32` or `f64`, on untracked tensors.
 
 use std::f64::consts::TAU;
 
 use candle_core::{DType, Result, Tensor};
 
-use super::quantization::{Grid, Quantization};
 use crate::kernel::curve::definition::{Curve, Smooth};
 use crate::kernel::curve::exact::CROSSOVER;
 use crate::kernel::curve::fourier_series::Harmonic;
-use crate::kernel::quantize::fake_quant::Rule;
 use crate::kernel::simd::lanes::Real;
 
-fn working_dtype(x: &Tensor) -> DType {
-    if x.dtype() == DType::F64 {
-        DType::F64
-    } else {
-        DType::F32
-    }
-}
-
-/// `x`, with zeros for NaN and infinities.
-fn finite_part(x: &Tensor) -> Result<Tensor> {
-    x.detach()
-        .abs()?
-        .lt(f64::INFINITY)?
-        .where_cond(x, &x.zeros_like()?)
-}
-
-/// Zeros that carry the gradient of `x`.
-fn carrier(x: &Tensor) -> Result<Tensor> {
-    let finite = finite_part(x)?;
-    &finite - finite.detach()
-}
-
-/// candle's `round` sends ties away from zero.
-fn nearest(x: &Tensor) -> Result<Tensor> {
-    let x = x.detach();
+/// To the nearest integer, ties to even. candle's `round` sends them away from zero.
+pub(super) fn nearest(x: &Tensor) -> Result<Tensor> {
     let away = x.round()?;
-    let even = ((&x * 0.5)?.round()? * 2.0)?;
-    (&x - &away)?.abs()?.eq(0.5)?.where_cond(&even, &away)
+    let even = ((x * 0.5)?.round()? * 2.0)?;
+    (x - &away)?.abs()?.eq(0.5)?.where_cond(&even, &away)
 }
 
-pub(super) fn round_ste(x: &Tensor) -> Result<Tensor> {
-    nearest(x)? + carrier(x)?
-}
-
-pub(super) fn round_smooth(x: &Tensor, smooth: Smooth, k: Option<&Tensor>) -> Result<Tensor> {
-    round(&x.to_dtype(working_dtype(x))?, Rule::Soft(smooth), k)?.to_dtype(x.dtype())
-}
-
-fn round(x: &Tensor, rule: Rule, k: Option<&Tensor>) -> Result<Tensor> {
+/// The curve, and its derivatives by `x` and by k. An infinity counts as an integer.
+pub(super) fn curve(x: &Tensor, smooth: Smooth) -> Result<[Tensor; 3]> {
     let n = nearest(x)?;
-    let smooth = match rule {
-        Rule::Hard => return n + (carrier(x)? * x.zeros_like()?)?,
-        Rule::Straight => return n + carrier(x)?,
-        Rule::Soft(smooth) | Rule::Surrogate(smooth) => smooth,
-    };
-    let r = finite_part(&(x.detach() - &n)?)?;
-    let sign = ((r.ge(0.0)?.to_dtype(x.dtype())? * 2.0)? - 1.0)?;
+    let r = (x - &n)?;
+    let r = r.eq(&r)?.where_cond(&r, &r.zeros_like()?)?;
+    let sign = r.ge(0.0)?.to_dtype(x.dtype())?.affine(2.0, -1.0)?;
     let [value, slope, by_k] = half_period(&r.abs()?, smooth)?;
-    let mut y = (carrier(x)? * slope)?;
-    if let Some(k) = k {
-        let k = k.to_dtype(x.dtype())?.reshape(())?;
-        y = (y + (by_k * &sign)?.broadcast_mul(&carrier(&k)?)?)?;
-    }
-    match rule {
-        Rule::Soft(_) => y + (n + (value * sign)?)?,
-        _ => y + n,
-    }
+    Ok([(n + (value * &sign)?)?, slope, (by_k * sign)?])
 }
 
 /// The curve on `[0, 1/2]`, and its derivatives by `a` and by k.
@@ -166,35 +119,4 @@ fn fourier(a: &Tensor, smooth: Smooth, harmonics: usize) -> Result<[Tensor; 3]> 
         (quotient_rule(top_a, bottom_a)? + 1.0)?,
         quotient_rule(top_k, bottom_k)?,
     ])
-}
-
-pub(super) fn fake_quantize(spec: &Quantization, rule: Rule, x: &Tensor) -> Result<Tensor> {
-    if x.elem_count() == 0 {
-        return Ok(x.clone());
-    }
-    let (dtype, entries) = (working_dtype(x), spec.grid.scale.elem_count());
-    let rows = x.to_dtype(dtype)?.reshape(((), entries, spec.run))?;
-    let spread = |grid: &Grid| -> Result<(Tensor, Tensor)> {
-        let grid = grid.map(|t| {
-            t.to_dtype(dtype)?
-                .reshape((entries, 1))?
-                .broadcast_as(rows.shape())
-        })?;
-        Ok((
-            grid.scale,
-            grid.zero_point.map_or_else(|| rows.zeros_like(), Ok)?,
-        ))
-    };
-    let (scale, zero) = spread(&spec.grid)?;
-    let (inner_scale, inner_zero) = spread(spec.anchor.as_ref().unwrap_or(&spec.grid))?;
-    let [low, high] = spec.levels.map(f64::from);
-    let free = ((rows.detach() / inner_scale.detach())? + inner_zero.detach())?;
-    let outside = (free.lt(low)? + free.gt(high)?)?;
-    // Clipped elements are zeroed first: an infinite one would make the scale's gradient NaN.
-    let inside = ((outside.where_cond(&rows.zeros_like()?, &rows)? / inner_scale)? + inner_zero)?;
-    let u = outside.where_cond(&free.clamp(low, high)?, &inside)?;
-    let code = (round(&u, rule, spec.k.as_ref())? + 0.0)?;
-    ((code - zero)? * scale)?
-        .reshape(x.shape())?
-        .to_dtype(x.dtype())
 }
