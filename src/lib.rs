@@ -10,6 +10,7 @@ mod ops;
 mod quant;
 mod train;
 
+pub use export::candle_gguf::{GgufReport, GgufTensor};
 pub use kernel::curve::definition::Curve;
 pub use ops::fake_quant::fake_quantize;
 pub use ops::round::{SmoothRound, round_normalized, round_sigmoid, round_ste};

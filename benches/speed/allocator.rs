@@ -52,12 +52,20 @@ unsafe impl GlobalAlloc for Gauge {
     }
 }
 
-/// The most bytes that `work` held at once.
-pub fn peak<R>(work: impl FnOnce() -> R) -> (usize, R) {
+pub struct Bytes {
+    /// The most at once.
+    pub peak: usize,
+    /// Those that the result keeps.
+    pub held: usize,
+}
+
+/// The memory that `work` takes.
+pub fn gauge<R>(work: impl FnOnce() -> R) -> (Bytes, R) {
     LIVE.store(0, Relaxed);
     PEAK.store(0, Relaxed);
     COUNTING.store(true, Relaxed);
     let result = work();
     COUNTING.store(false, Relaxed);
-    (PEAK.load(Relaxed) as usize, result)
+    let [peak, held] = [&PEAK, &LIVE].map(|bytes| bytes.load(Relaxed).max(0) as usize);
+    (Bytes { peak, held }, result)
 }

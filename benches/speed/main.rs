@@ -4,50 +4,20 @@
 //! `cargo bench -- WORD` runs the sections whose names start with WORD.
 
 mod allocator;
+mod integer;
+mod timing;
 
-use std::hint::black_box;
-use std::time::{Duration, Instant};
-
-use candle_core::{DType, Device, Module, Result, Tensor, Var};
+use candle_core::{DType, Module, Result, Tensor, Var};
 use candle_nn::{Optimizer, ParamsAdamW, VarBuilder, loss::cross_entropy};
 use candle_qat::{Adam, Config, Qat, Rounding, Schedule, Scheme, Trainer};
 use candle_qat::{fake_quantize, round_normalized, round_sigmoid, seeded_var_builder};
 
-type Work<'a> = (String, Box<dyn FnMut() -> Result<()> + 'a>);
+use timing::{CPU, Work, race, work};
+
 type Round = fn(&Tensor, f64) -> Result<Tensor>;
 type Section = (&'static str, fn() -> Result<()>);
 
 const CURVES: [(&str, Round); 2] = [("sigmoid", round_sigmoid), ("normalized", round_normalized)];
-const CPU: &Device = &Device::Cpu;
-
-fn work<'a, R>(name: impl Into<String>, mut run: impl FnMut() -> Result<R> + 'a) -> Work<'a> {
-    (
-        name.into(),
-        Box::new(move || run().map(|result| drop(black_box(result)))),
-    )
-}
-
-/// Prints each work's median time in nanoseconds over `per`. They take turns, so that a slow
-/// spell of the machine falls on all alike.
-fn race(section: &str, per: usize, mut works: Vec<Work>) -> Result<()> {
-    let mut times = vec![Vec::new(); works.len()];
-    for _ in 0..9 {
-        for ((_, run), times) in works.iter_mut().zip(&mut times) {
-            run()?;
-            let (start, mut count) = (Instant::now(), 0);
-            while start.elapsed() < Duration::from_millis(15) {
-                run()?;
-                count += 1;
-            }
-            times.push(start.elapsed().as_nanos() as f64 / (count * per) as f64);
-        }
-    }
-    for ((name, _), mut times) in works.into_iter().zip(times) {
-        times.sort_by(f64::total_cmp);
-        println!("{section}/{name}\t{:.4}", times[times.len() / 2]);
-    }
-    Ok(())
-}
 
 /// Nanoseconds an element, at k = 10.
 fn rounding(section: &str, shape: (usize, usize), dtype: DType) -> Result<()> {
@@ -106,9 +76,12 @@ fn quantize() -> Result<()> {
             work("composed", || composed(x, scale, 10.0)?.backward()),
         ];
         for (name, run) in &mut works {
-            let (bytes, outcome) = allocator::peak(run);
+            let (bytes, outcome) = allocator::gauge(run);
             outcome?;
-            println!("memory/{layout}/{name}\t{:.4}", bytes as f64 / count as f64);
+            println!(
+                "memory/{layout}/{name}\t{:.4}",
+                bytes.peak as f64 / count as f64
+            );
         }
         race(&format!("quantize/{layout}"), count, works)?;
     }
@@ -191,7 +164,7 @@ fn main() -> Result<()> {
         .iter()
         .filter(|argument| !argument.starts_with('-'))
         .collect();
-    let sections: [Section; 7] = [
+    let sections: [Section; 8] = [
         ("round", || rounding("round", (1024, 1024), DType::F32)),
         ("large", || rounding("large", (4096, 4096), DType::F32)),
         ("small", || rounding("small", (1, 1000), DType::F32)),
@@ -199,8 +172,10 @@ fn main() -> Result<()> {
         ("sharpness", sharpness),
         ("quantize", quantize),
         ("step", step),
+        ("integer", integer::integer),
     ];
     eprintln!("nanoseconds an element; bytes an element for memory/; milliseconds for step/");
+    eprintln!("under integer/: milliseconds, megabytes for memory/, and percent for error");
     sections
         .iter()
         .filter(|(name, _)| words.is_empty() || words.iter().any(|word| name.starts_with(*word)))

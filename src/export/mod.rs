@@ -2,6 +2,7 @@
 
 pub(crate) mod atomic;
 mod bits;
+pub(crate) mod candle_gguf;
 #[cfg(feature = "llm")]
 pub(crate) mod compressed;
 pub(crate) mod container;

@@ -53,7 +53,7 @@ impl Codes {
             .filter(|_| self.scheme.zero != Zero::Offset)
     }
 
-    pub(super) fn parts(&self) -> IntegerParts<'_> {
+    pub(crate) fn parts(&self) -> IntegerParts<'_> {
         IntegerParts {
             shape: &self.shape,
             levels: self.scheme.levels(),

@@ -5,7 +5,9 @@ mod checkpoint;
 mod export;
 mod faults;
 mod fine_tuning;
+mod gguf_export;
 mod grids;
+mod integer;
 mod layers;
 mod layout;
 #[cfg(feature = "llm")]

@@ -87,7 +87,10 @@ fn encode(all: Steps, dtype: GgmlDType, top: u8, base: Base) -> Option<Vec<u8>> 
                     .filter(|&step| step <= top)?,
             );
         }
-        let [scale, least] = [as_half(scale)?, least].map(f16::to_le_bytes);
+        // A block of zeros may have been given any scale.
+        let is_zero = || steps.iter().all(|&step| Some(f32::from(step)) == zero);
+        let scale = as_half(scale).or_else(|| is_zero().then_some(f16::ZERO))?;
+        let [scale, least] = [scale, least].map(f16::to_le_bytes);
         out.extend(block(dtype, &moved, scale, least, chosen));
     }
     Some(out)
