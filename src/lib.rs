@@ -12,6 +12,7 @@ mod train;
 
 pub use export::candle_gguf::{GgufReport, GgufTensor};
 pub use kernel::curve::definition::Curve;
+pub use kernel::layer::matmul::product::Products;
 pub use ops::fake_quant::fake_quantize;
 pub use ops::round::{SmoothRound, round_normalized, round_sigmoid, round_ste};
 pub use ops::rounding::Rounding;

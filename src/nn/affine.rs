@@ -81,6 +81,9 @@ impl Affine {
             .as_ref()
             .map(|bias| bias.tensor().to_dtype(x.dtype()))
             .transpose()?;
-        op(&x, self.weight.operand()?, bias.as_ref()).in_layer(&self.name)
+        let (weight, control) = (self.weight.operand()?, &self.weight.0.control);
+        control
+            .multiplying(|| op(&x, weight, bias.as_ref()))
+            .in_layer(&self.name)
     }
 }

@@ -3,7 +3,18 @@
 use candle_core::{DType, Result, Tensor, Var};
 
 use super::data::{fusable, share_storage, with_mut, with_slices};
-use crate::kernel::layer::adam::{FAINTEST, Limits, Step, VARIANCE_FLOOR};
+use super::quantization::Grid;
+use crate::kernel::layer::adam::{FAINTEST, Reach, Step, VARIANCE_FLOOR};
+use crate::kernel::quantize::grid;
+
+/// The grid of a quantized weight, whose steps the rate is counted in. It stays on its device.
+pub(crate) struct Limits {
+    pub(crate) run: usize,
+    /// In `f32`, with one entry for each run.
+    pub(crate) grid: Grid,
+    /// The positions on the grid that the weights stay between, if any.
+    pub(crate) span: Option<[f32; 2]>,
+}
 
 /// Updates a weight and its two `f32` moments.
 pub(crate) fn update(
@@ -21,16 +32,29 @@ pub(crate) fn update(
         true => grad.force_contiguous()?,
         false => grad.clone(),
     };
-    with_slices([grad], |[grad]| {
-        with_mut(weight, |weight| {
-            with_mut(mean, |mean| {
-                with_mut(variance, |variance| {
-                    step.apply([weight, mean, variance], grad, limits);
-                    Ok(())
+    let scale = limits.map_or(grad, |limits| &limits.grid.scale);
+    let zero = limits.and_then(|limits| limits.grid.zero_point.as_ref());
+    with_slices(
+        [grad, scale, zero.unwrap_or(scale)],
+        |[grad, scale, zeros]| {
+            let limits = limits.map(|&Limits { run, span, .. }| Reach {
+                run,
+                grid: grid::Grid {
+                    scale,
+                    zero_point: zero.map(|_| zeros),
+                },
+                span,
+            });
+            with_mut(weight, |weight| {
+                with_mut(mean, |mean| {
+                    with_mut(variance, |variance| {
+                        step.apply([weight, mean, variance], grad, limits);
+                        Ok(())
+                    })
                 })
             })
-        })
-    })?
+        },
+    )?
 }
 
 pub(super) fn twin(
@@ -39,32 +63,37 @@ pub(super) fn twin(
     grad: &Tensor,
     limits: Option<&Limits>,
 ) -> Result<()> {
-    let grad = grad.detach().to_dtype(DType::F32)?;
-    let grad = grad
-        .abs()?
-        .lt(FAINTEST)?
-        .where_cond(&grad.zeros_like()?, &grad)?;
     let blend = |old: &Var, new: &Tensor, beta: f32| {
         (old.detach() * f64::from(beta))? + (new * f64::from(1.0 - beta))?
     };
+    let mut grad = grad.detach().to_dtype(DType::F32)?;
+    grad = grad
+        .abs()?
+        .lt(FAINTEST)?
+        .where_cond(&grad.zeros_like()?, &grad)?;
     mean.set(&blend(mean, &grad, step.betas[0])?)?;
     variance.set(&blend(variance, &grad.sqr()?, step.betas[1])?.maximum(VARIANCE_FLOOR)?)?;
+    drop(grad);
     let spread =
         ((variance.detach() * f64::from(step.correction))?.sqrt()? + f64::from(step.epsilon))?;
     let change = ((mean.detach() / spread)? * f64::from(step.rate))?.to_dtype(weight.dtype())?;
     let kept = (weight.detach() * f64::from(step.keep))?;
-    let Some(Limits { run, runs }) = limits else {
+    let Some(Limits { run, grid, span }) = limits else {
         return weight.set(&(kept - change)?);
     };
-    let column = |i: usize| {
-        Tensor::from_iter(runs.iter().map(|limit| limit[i]), weight.device())?.unsqueeze(1)
-    };
-    let moved =
-        (kept.reshape(((), *run))? - change.reshape(((), *run))?.broadcast_mul(&column(0)?)?)?;
-    weight.set(
-        &moved
-            .broadcast_maximum(&column(1)?)?
-            .broadcast_minimum(&column(2)?)?
-            .reshape(weight.shape())?,
-    )
+    let Grid { scale, zero_point } = grid.map(|t| t.detach().reshape(((), 1)))?;
+    let mut moved =
+        (kept.reshape(((), *run))? - change.reshape(((), *run))?.broadcast_mul(&scale.abs()?)?)?;
+    drop((kept, change));
+    if let Some(span) = span {
+        let [a, b] = span.map(|position| match &zero_point {
+            Some(zero) => zero.affine(-1.0, position.into())? * &scale,
+            None => &scale * f64::from(position),
+        });
+        let (a, b) = (a?, b?);
+        moved = moved
+            .broadcast_maximum(&a.minimum(&b)?)?
+            .broadcast_minimum(&a.maximum(&b)?)?;
+    }
+    weight.set(&moved.reshape(weight.shape())?)
 }

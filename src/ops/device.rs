@@ -37,6 +37,14 @@ pub(crate) mod pretence {
         result
     }
 
+    /// The first GPU of the kind that the features name.
+    pub(crate) fn real_device() -> candle_core::Result<candle_core::Device> {
+        match cfg!(feature = "metal") {
+            true => candle_core::Device::new_metal(0),
+            false => candle_core::Device::new_cuda(0),
+        }
+    }
+
     /// The reads from the device so far.
     pub(crate) fn reads() -> usize {
         READS.get().unwrap_or(0)

@@ -10,7 +10,7 @@ use super::fused::Fused;
 use super::quantization::{Grid, Quantization};
 use super::record::record;
 use super::rounding::Rounding;
-use super::twin;
+use super::twin::fake_quant::fake_quantize_twin;
 
 /// `(round(clamp(x / scale + zero_point, levels)) - zero_point) * scale`, with gradients for `x`,
 /// `scale` and `zero_point`.
@@ -86,7 +86,7 @@ impl Quantization {
         require_float("fake_quantize", "x", x)?;
         match is_host(x.device()) {
             true => in_lanes!(x.dtype(), fused(self, x)),
-            false => twin::fake_quant::fake_quantize(self, x),
+            false => fake_quantize_twin(self, x),
         }
     }
 

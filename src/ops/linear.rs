@@ -7,7 +7,7 @@ use super::fused::Fused;
 use super::products::multiplier;
 use super::quantization::Quantization;
 use super::record::{if_tracked, record};
-use super::twin;
+use super::twin::linear::linear_twin;
 use crate::kernel::layer::matmul::matrix::Matrix;
 use crate::kernel::layer::matmul::product::Multiplier;
 use crate::kernel::layer::rowwise::add_up;
@@ -101,7 +101,7 @@ pub(crate) fn linear(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Resu
 
 fn plain(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
     let Some(plan) = Product::plan(x, weight, bias)? else {
-        return twin::linear::linear(x, weight, bias);
+        return linear_twin(x, weight, bias);
     };
     let output = with_slices([weight], |[w]| plan.forward(x, w, bias))??;
     let absent = weight.detach();

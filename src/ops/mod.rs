@@ -11,6 +11,8 @@ pub(crate) mod hook;
 pub(crate) mod integer;
 pub(crate) mod linear;
 mod output;
+#[cfg(feature = "llm")]
+pub(crate) mod prediction;
 pub(crate) mod products;
 pub(crate) mod quantization;
 pub(crate) mod record;

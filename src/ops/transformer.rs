@@ -6,7 +6,9 @@ use super::data::{fusable, in_one_dtype, like, with_slices};
 #[cfg(feature = "llm")]
 use super::products::multiplier;
 use super::record::{if_tracked, record};
-use super::twin;
+#[cfg(feature = "llm")]
+use super::twin::transformer::{attention_twin, swiglu_twin};
+use super::twin::transformer::{rms_norm_twin, rope_twin};
 use crate::kernel::layer::rowwise;
 #[cfg(feature = "llm")]
 use crate::kernel::layer::{attention::Attention, swiglu};
@@ -30,7 +32,7 @@ pub(crate) fn rms_norm(x: &Tensor, weight: &Tensor, eps: f32) -> Result<Tensor> 
 
 fn normalize(x: &Tensor, weight: &Tensor, eps: f32) -> Result<Tensor> {
     if !fusable(&[x, weight]) {
-        return twin::transformer::rms_norm(x, weight, eps);
+        return rms_norm_twin(x, weight, eps);
     }
     let y = with_slices([x, weight], |[x, weight]| rowwise::rms_norm(x, weight, eps))?;
     record(
@@ -69,7 +71,7 @@ pub fn rope(x: &Tensor, cos: &Tensor, sin: &Tensor) -> Result<Tensor> {
         }
         match fusable(&[x, cos, sin]) {
             true => rotate(x, [cos, sin], positions, 1),
-            false => twin::transformer::rope(x, cos, sin),
+            false => rope_twin(x, cos, sin),
         }
     })
 }
@@ -108,7 +110,7 @@ fn rotate(x: &Tensor, [cos, sin]: [&Tensor; 2], positions: usize, heads: usize) 
 #[cfg(feature = "llm")]
 pub(crate) fn swiglu(gate: &Tensor, up: &Tensor) -> Result<Tensor> {
     if !fusable(&[gate, up]) || gate.shape() != up.shape() {
-        return twin::transformer::swiglu(gate, up);
+        return swiglu_twin(gate, up);
     }
     let y = with_slices([gate, up], |[gate, up]| swiglu::forward(gate, up))?;
     record(
@@ -128,7 +130,7 @@ pub(crate) fn swiglu(gate: &Tensor, up: &Tensor) -> Result<Tensor> {
 #[cfg(feature = "llm")]
 pub(crate) fn attention(inputs: [&Tensor; 3], size: usize) -> Result<Tensor> {
     if !fusable(&inputs) {
-        return twin::transformer::attention(inputs, size);
+        return attention_twin(inputs, size);
     }
     let (batch, positions, width) = inputs[0].dims3()?;
     let kernel = Attention {

@@ -6,6 +6,8 @@ use std::thread::{self, ThreadId};
 use candle_core::{Error, Result, Tensor};
 
 use super::pattern::matches;
+use crate::kernel::layer::matmul::product::Products;
+use crate::ops::products::with_products;
 use crate::ops::rounding::Rounding;
 
 /// What a thread does with the model for a while, instead of training it.
@@ -38,6 +40,7 @@ pub(crate) type Listener = Arc<dyn Fn(&str, Tensor) -> Result<Tensor> + Send + S
 
 struct State {
     rounding: Rounding,
+    products: Products,
     /// The phases that are under way, oldest first.
     phases: Vec<(ThreadId, Phase)>,
     /// The thread that last set the rounding.
@@ -96,6 +99,7 @@ impl Control {
             } else {
                 Rounding::Ste
             },
+            products: Products::F32,
             phases: Vec::new(),
             trainer: thread::current().id(),
             loaded,
@@ -161,6 +165,23 @@ impl Control {
 
     pub(super) fn set_midway(&self, midway: bool) {
         lock(&self.0).midway = midway;
+    }
+
+    pub(super) fn set_products(&self, products: Products) {
+        lock(&self.0).products = products;
+    }
+
+    /// Runs a layer's `op`, with bf16 products if the model trains with those now.
+    pub(crate) fn multiplying<R>(&self, op: impl FnOnce() -> R) -> R {
+        let state = lock(&self.0);
+        let trains = state.phase().is_none() && state.rounding != Rounding::Hard;
+        let narrow = trains && state.products == Products::Bf16;
+        drop(state);
+        if narrow {
+            with_products(Products::Bf16, op)
+        } else {
+            op()
+        }
     }
 
     /// Lets a loaded model learn.

@@ -14,8 +14,9 @@ use super::master::Master;
 use super::recover::recover;
 use super::scales::{Role, Scales, grid_of};
 use super::scheme::{Scaling, Scheme, Zero};
-use crate::kernel::layer::adam::Limits;
+use crate::ops::adam::Limits;
 use crate::ops::data::{is_finite, to_vec};
+use crate::ops::device::is_host;
 use crate::ops::hook::on_backward;
 use crate::ops::quantization::Quantization;
 use crate::ops::rounding::Rounding;
@@ -240,7 +241,7 @@ impl Latent {
             (None, _) => return Ok(None),
         };
         // On a GPU each look would wait for the device.
-        match mode.midway && !self.master.var.device().is_cpu() {
+        match mode.midway && !is_host(self.master.var.device()) {
             true => history.look_away(),
             false => history.check()?,
         }
@@ -370,26 +371,12 @@ impl Latent {
         } else {
             self.scales.calibrated()
         };
-        let (scales, zeros) = (
-            to_vec(&grid.scale)?,
-            grid.zero_point.as_ref().map(to_vec).transpose()?,
-        );
         let [low, high] = self.scales.scheme.levels().map(|level| level as f32);
-        let limit = |(index, &scale): (usize, &f32)| {
-            let zero = zeros.as_ref().map_or(0.0, |zeros| zeros[index]);
-            let (a, b) = (
-                (low + MARGIN - zero) * scale,
-                (high - MARGIN - zero) * scale,
-            );
-            match policy {
-                // A dynamic range is made by the weights, so clamping to it could only shrink it.
-                Scaling::Dynamic => [scale.abs(), f32::MIN, f32::MAX],
-                _ => [scale.abs(), a.min(b), a.max(b)],
-            }
-        };
         Ok(Limits {
             run: self.run,
-            runs: scales.iter().enumerate().map(limit).collect(),
+            grid,
+            // A dynamic range is made by the weights, so clamping to it could only shrink it.
+            span: (policy != Scaling::Dynamic).then_some([low + MARGIN, high - MARGIN]),
         })
     }
 }

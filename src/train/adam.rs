@@ -7,9 +7,9 @@ use candle_core::{DType, Device, Result, Tensor, Var, bail};
 use candle_nn::{Optimizer, ParamsAdamW};
 
 use crate::error::listing;
-use crate::kernel::layer::adam::{Limits, Step};
-use crate::ops::adam::update;
-use crate::ops::data::is_finite;
+use crate::kernel::layer::adam::Step;
+use crate::ops::adam::{Limits, update};
+use crate::ops::data::first_not_finite;
 
 /// Variables that share Adam's settings.
 #[derive(Clone, Debug)]
@@ -165,26 +165,37 @@ impl Adam {
         })
     }
 
-    /// Updates the variables in order. `limits` is asked just before each one's turn.
+    fn reached<'a>(&'a self, grads: &'a GradStore) -> impl Iterator<Item = (&'a Slot, &'a Tensor)> {
+        self.slots
+            .iter()
+            .filter_map(|slot| Some((slot, grads.get(&slot.var)?)))
+    }
+
+    /// Refuses gradients that are not finite, and the loss of a step likewise. It reads from their
+    /// device once.
+    pub(super) fn check(&self, grads: &GradStore, loss: Option<(&Tensor, usize)>) -> Result<()> {
+        let (slots, grads): (Vec<_>, Vec<_>) = self.reached(grads).unzip();
+        let tensors: Vec<_> = loss.iter().map(|loss| loss.0).chain(grads).collect();
+        match (first_not_finite(&tensors)?, loss) {
+            (None, _) => Ok(()),
+            (Some(0), Some((_, step))) => bail!(
+                "the loss at step {step} is NaN or infinite, so nothing was updated; check the batch, or lower the learning rates"
+            ),
+            (Some(place), _) => bail!(
+                "the gradient of `{}` holds NaN or an infinity, so nothing was updated; check the batch, or lower the learning rate",
+                slots[place - usize::from(loss.is_some())].name
+            ),
+        }
+    }
+
+    /// Updates the variables in order, by gradients that have passed [`check`](Self::check).
+    /// `limits` is asked just before each one's turn.
     pub(super) fn step_within(
         &mut self,
         grads: &GradStore,
         limits: impl Fn(&str) -> Result<Option<Limits>>,
     ) -> Result<()> {
-        let reached = || {
-            self.slots
-                .iter()
-                .filter_map(|slot| Some((slot, grads.get(&slot.var)?)))
-        };
-        for (slot, grad) in reached() {
-            if !is_finite(grad)? {
-                bail!(
-                    "the gradient of `{}` holds NaN or an infinity, so nothing was updated; check the batch, or lower the learning rate",
-                    slot.name
-                )
-            }
-        }
-        for (slot, grad) in reached() {
+        for (slot, grad) in self.reached(grads) {
             let count = slot.count.to_scalar::<u32>()?.saturating_add(1);
             slot.count.set(&Tensor::new(count, &Device::Cpu)?)?;
             let ParamsAdamW {
@@ -228,6 +239,7 @@ impl Optimizer for Adam {
     }
 
     fn step(&mut self, grads: &GradStore) -> Result<()> {
+        self.check(grads, None)?;
         self.step_within(grads, |_| Ok(None))
     }
 

@@ -11,6 +11,9 @@ pub(crate) mod seeded;
 mod taps;
 pub(crate) mod trainer;
 
+#[cfg(test)]
+mod tests;
+
 pub use adam::{Adam, ParamGroup};
 pub use block::BlockTuner;
 pub use gradients::check_gradients;

@@ -7,7 +7,7 @@ use candle_nn::ParamsAdamW;
 use super::adam::{Adam, ParamGroup};
 use super::gradients::Audit;
 use super::schedule::Schedule;
-use crate::ops::data::is_finite;
+use crate::ops::record::backward;
 use crate::quant::qat::handle::Qat;
 use crate::quant::scales::Role;
 
@@ -90,13 +90,6 @@ impl Trainer {
     /// of all the losses. It fails as `step` does, and then keeps nothing of this one.
     pub fn accumulate(&mut self, loss: &Tensor) -> Result<()> {
         let grads = self.gradients(loss)?;
-        for (name, var) in &self.vars {
-            if !grads.get(var).map_or(Ok(true), is_finite)? {
-                bail!(
-                    "the gradient of `{name}` holds NaN or an infinity, so it was not kept; check the batch"
-                )
-            }
-        }
         self.accumulated = Some(self.with_accumulated(grads)?);
         Ok(())
     }
@@ -109,6 +102,10 @@ impl Trainer {
     pub fn step(&mut self, loss: &Tensor) -> Result<()> {
         let grads = self.gradients(loss)?;
         let (mut grads, count) = self.with_accumulated(grads)?;
+        if count > 1 {
+            // A sum of finite gradients may overflow.
+            self.adam.check(&grads, None)?;
+        }
         self.rescale(&mut grads, count)?;
         for (group, rate) in self
             .schedule
@@ -143,13 +140,8 @@ impl Trainer {
             self.qat.check_activation_ranges()?;
             self.is_unchecked = false;
         }
-        if !is_finite(loss)? {
-            bail!(
-                "the loss at step {} is NaN or infinite, so nothing was updated; check the batch, or lower the learning rates",
-                self.step
-            )
-        }
-        let (mut all, mut grads) = (loss.backward()?, GradStore::default());
+        let (mut all, mut grads) = (backward(loss)?, GradStore::default());
+        self.adam.check(&all, Some((loss, self.step)))?;
         self.audit.review(&self.qat, loss, &mut all)?;
         for (_, var) in &self.vars {
             all.remove(var).map(|grad| grads.insert(var, grad.detach()));

@@ -15,6 +15,7 @@ mod llm;
 mod memory;
 mod ops;
 mod orders;
+mod products;
 mod released_api;
 mod releases;
 mod states;

@@ -1,5 +1,6 @@
 //! One pass that updates Adam's moments and the weights.
 
+use crate::kernel::quantize::grid::Grid;
 use crate::kernel::simd::isa::Isa;
 use crate::kernel::simd::lanes::Real;
 use crate::kernel::simd::threads;
@@ -22,10 +23,30 @@ pub(crate) struct Step {
     pub(crate) keep: f32,
 }
 
-/// For each run of weights: the unit that the rate is counted in, and the bounds to stay within.
-pub(crate) struct Limits {
+/// The grid of each run of weights. The rate is counted in its steps.
+#[derive(Clone, Copy)]
+pub(crate) struct Reach<'a> {
     pub(crate) run: usize,
-    pub(crate) runs: Vec<[f32; 3]>,
+    pub(crate) grid: Grid<'a, f32>,
+    /// The positions on the grid to stay between, if any.
+    pub(crate) span: Option<[f32; 2]>,
+}
+
+/// A rate that is counted in no unit, and no bounds.
+const FREE: [f32; 3] = [1.0, f32::NEG_INFINITY, f32::INFINITY];
+
+impl Reach<'_> {
+    /// The unit of one run's rate, and its bounds.
+    #[inline(always)]
+    fn at(self, index: usize) -> [f32; 3] {
+        let scale = self.grid.scale[index];
+        let zero = self.grid.zero_point.map_or(0.0, |zeros| zeros[index]);
+        let Some([low, high]) = self.span else {
+            return [scale.abs(), f32::MIN, f32::MAX];
+        };
+        let (a, b) = ((low - zero) * scale, (high - zero) * scale);
+        [scale.abs(), a.at_most(b), a.at_least(b)]
+    }
 }
 
 impl Step {
@@ -33,7 +54,7 @@ impl Step {
         self,
         [weight, mean, variance]: [&mut [f32]; 3],
         grad: &[f32],
-        limits: Option<&Limits>,
+        limits: Option<Reach>,
     ) {
         let size = threads::CHUNK;
         let tasks = weight
@@ -47,11 +68,10 @@ impl Step {
                     #[inline(always)]
                     move || {
                         let Some(limits) = limits else {
-                            let free = [1.0, f32::NEG_INFINITY, f32::INFINITY];
-                            return self.update(weight, mean, variance, grad, free);
+                            return self.update(weight, mean, variance, grad, FREE);
                         };
                         let (mut start, mut end) = (0, limits.run - task * size % limits.run);
-                        for &limit in &limits.runs[task * size / limits.run..] {
+                        for index in task * size / limits.run.. {
                             end = end.min(grad.len());
                             let (mean, variance) =
                                 (&mut mean[start..end], &mut variance[start..end]);
@@ -60,7 +80,7 @@ impl Step {
                                 mean,
                                 variance,
                                 &grad[start..end],
-                                limit,
+                                limits.at(index),
                             );
                             if end == grad.len() {
                                 break;

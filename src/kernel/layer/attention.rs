@@ -2,10 +2,11 @@
 
 use super::matmul::matrix::{Matrix, Write};
 use super::matmul::product::Multiplier;
-use super::swiglu::exp;
+use super::softmax::exponentiate;
 use crate::kernel::simd::isa::Isa;
-use crate::kernel::simd::lanes::{LANES, Real, dot, sum};
+use crate::kernel::simd::lanes::dot;
 use crate::kernel::simd::threads;
+use crate::kernel::simd::tiles::zeroed;
 
 /// Queries that are scored together. A band skips the keys that lie wholly in its future.
 const BAND: usize = 64;
@@ -151,36 +152,35 @@ impl Attention {
 
     /// Adds each task's `[positions, size]` result to its head of one tensor.
     fn merge<'a>(&self, parts: impl Iterator<Item = &'a Vec<f32>>, heads: usize) -> Vec<f32> {
-        let mut out = vec![0.0; self.batch * self.positions * heads * self.size];
-        for (task, part) in parts.enumerate() {
-            let rows = out[self.offset(heads, task)..].chunks_mut(heads * self.size);
-            for (out, part) in rows.zip(part.chunks(self.size)) {
-                out.iter_mut()
-                    .zip(part)
-                    .for_each(|(out, part)| *out += part);
-            }
-        }
+        let (parts, width) = (parts.collect::<Vec<_>>(), heads * self.size);
+        let len = self.batch * self.positions * width;
+        let (out, _) = zeroed(
+            len,
+            threads::rows_per_task(self.heads * self.size) * width,
+            |start, out| {
+                for (row, out) in (start / width..).zip(out.chunks_mut(width)) {
+                    let parts = &parts[row / self.positions * self.heads..][..self.heads];
+                    for (out, parts) in out
+                        .chunks_mut(self.size)
+                        .zip(parts.chunks(self.heads / heads))
+                    {
+                        for part in parts {
+                            let part = &part[row % self.positions * self.size..];
+                            out.iter_mut()
+                                .zip(part)
+                                .for_each(|(out, part)| *out += part);
+                        }
+                    }
+                }
+            },
+        );
         out
     }
 }
 
 #[inline(always)]
 fn softmax(row: &mut [f32]) {
-    let (blocks, rest) = row.as_chunks::<LANES>();
-    let mut tops = [f32::MIN; LANES];
-    for block in blocks {
-        for (top, x) in tops.iter_mut().zip(block) {
-            *top = x.at_least(*top);
-        }
-    }
-    let top = tops
-        .iter()
-        .chain(rest)
-        .fold(f32::MIN, |top, x| x.at_least(top));
-    for x in row.iter_mut() {
-        *x = if x.is_nan() { *x } else { exp(*x - top) };
-    }
-    let inverse = sum(row).recip();
+    let inverse = exponentiate(row, f32::MIN)[1].recip();
     for x in row {
         *x *= inverse;
     }

@@ -9,6 +9,8 @@ pub(crate) mod matmul;
 pub(crate) mod row_gradients;
 pub(crate) mod rowwise;
 #[cfg(feature = "llm")]
+pub(crate) mod softmax;
+#[cfg(feature = "llm")]
 pub(crate) mod swiglu;
 
 #[cfg(test)]

@@ -1,7 +1,9 @@
 //! Kernels that take a row at a time: norms, rope and sums.
 
+use crate::kernel::simd::isa::Isa;
 use crate::kernel::simd::lanes::{dot, reduce, sum};
 use crate::kernel::simd::threads;
+use crate::kernel::simd::tiles::zeroed;
 
 /// Fills a copy of `x`'s shape, a task of whole rows at a time.
 pub(super) fn by_rows<R: Send>(
@@ -9,24 +11,30 @@ pub(super) fn by_rows<R: Send>(
     width: usize,
     fill: impl Fn(usize, &mut [f32]) -> R + Sync,
 ) -> (Vec<f32>, Vec<R>) {
-    let mut out = vec![0.0; len];
     let size = threads::rows_per_task(width) * width.max(1);
-    let results = threads::map(out.chunks_mut(size).enumerate(), |(i, rows)| {
-        fill(i * size, rows)
-    });
-    (out, results)
+    zeroed(len, size, |start, rows| {
+        Isa::best().run(
+            #[inline(always)]
+            || fill(start, rows),
+        )
+    })
 }
 
 pub(crate) fn rms_norm(x: &[f32], weight: &[f32], eps: f32) -> Vec<f32> {
     let width = weight.len();
-    let (y, _) = by_rows(x.len(), width, |start, out| {
-        for (out, x) in out.chunks_mut(width).zip(x[start..].chunks(width)) {
-            let inverse = (dot(x, x) / width as f32 + eps).sqrt().recip();
-            for ((out, x), weight) in out.iter_mut().zip(x).zip(weight) {
-                *out = x * inverse * weight;
+    let (y, _) = by_rows(
+        x.len(),
+        width,
+        #[inline(always)]
+        |start, out| {
+            for (out, x) in out.chunks_mut(width).zip(x[start..].chunks(width)) {
+                let inverse = (dot(x, x) / width as f32 + eps).sqrt().recip();
+                for ((out, x), weight) in out.iter_mut().zip(x).zip(weight) {
+                    *out = x * inverse * weight;
+                }
             }
-        }
-    });
+        },
+    );
     y
 }
 
@@ -38,21 +46,28 @@ pub(crate) fn rms_norm_backward(
     grad: &[f32],
 ) -> [Vec<f32>; 2] {
     let width = weight.len();
-    let (by_x, parts) = by_rows(x.len(), width, |start, out| {
-        let mut by_weight = vec![0.0; width];
-        let rows = x[start..].chunks(width).zip(grad[start..].chunks(width));
-        for (out, (x, grad)) in out.chunks_mut(width).zip(rows) {
-            let [energy, along] = reduce([x, grad, weight], |[x, g, w]| [x * x, x * g * w]);
-            let inverse = (energy / width as f32 + eps).sqrt().recip();
-            let radial = along * inverse * inverse / width as f32;
-            let inputs = x.iter().zip(grad).zip(weight);
-            for ((out, by_weight), ((x, g), w)) in out.iter_mut().zip(&mut by_weight).zip(inputs) {
-                *out = inverse * (g * w - x * radial);
-                *by_weight += g * x * inverse;
+    let (by_x, parts) = by_rows(
+        x.len(),
+        width,
+        #[inline(always)]
+        |start, out| {
+            let mut by_weight = vec![0.0; width];
+            let rows = x[start..].chunks(width).zip(grad[start..].chunks(width));
+            for (out, (x, grad)) in out.chunks_mut(width).zip(rows) {
+                let [energy, along] = reduce([x, grad, weight], |[x, g, w]| [x * x, x * g * w]);
+                let inverse = (energy / width as f32 + eps).sqrt().recip();
+                let radial = along * inverse * inverse / width as f32;
+                let inputs = x.iter().zip(grad).zip(weight);
+                for ((out, by_weight), ((x, g), w)) in
+                    out.iter_mut().zip(&mut by_weight).zip(inputs)
+                {
+                    *out = inverse * (g * w - x * radial);
+                    *by_weight += g * x * inverse;
+                }
             }
-        }
-        by_weight
-    });
+            by_weight
+        },
+    );
     [by_x, add_up(parts.iter().map(Vec::as_slice), width)]
 }
 
@@ -82,18 +97,23 @@ pub(crate) fn rope(
     direction: f32,
 ) -> Vec<f32> {
     let width = heads * 2 * half;
-    let (y, _) = by_rows(x.len(), width, |start, out| {
-        let rows = out.chunks_mut(2 * half).zip(x[start..].chunks(2 * half));
-        for (row, (out, x)) in rows.enumerate() {
-            let at = (start / width + row / heads) * half % cos.len();
-            let ((first, second), (a, b)) = (out.split_at_mut(half), x.split_at(half));
-            let angles = cos[at..at + half].iter().zip(&sin[at..at + half]);
-            let pairs = first.iter_mut().zip(second).zip(a.iter().zip(b));
-            for (((first, second), (a, b)), (cos, sin)) in pairs.zip(angles) {
-                let sin = sin * direction;
-                (*first, *second) = (a * cos - b * sin, b * cos + a * sin);
+    let (y, _) = by_rows(
+        x.len(),
+        width,
+        #[inline(always)]
+        |start, out| {
+            let rows = out.chunks_mut(2 * half).zip(x[start..].chunks(2 * half));
+            for (row, (out, x)) in rows.enumerate() {
+                let at = (start / width + row / heads) * half % cos.len();
+                let ((first, second), (a, b)) = (out.split_at_mut(half), x.split_at(half));
+                let angles = cos[at..at + half].iter().zip(&sin[at..at + half]);
+                let pairs = first.iter_mut().zip(second).zip(a.iter().zip(b));
+                for (((first, second), (a, b)), (cos, sin)) in pairs.zip(angles) {
+                    let sin = sin * direction;
+                    (*first, *second) = (a * cos - b * sin, b * cos + a * sin);
+                }
             }
-        }
-    });
+        },
+    );
     y
 }

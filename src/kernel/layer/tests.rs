@@ -2,11 +2,12 @@
 //! input is a heap block that ends where its slice does. Kernels that start at length 1 are given
 //! no empty tensor by their ops.
 
-use super::adam::{Limits, Step};
+use super::adam::{Reach, Step};
 use super::conv::{Axis, Conv, MaxPool};
 use super::matmul::matrix::{Matrix, Write};
 use super::matmul::product::{Multiplier, Products};
 use super::rowwise;
+use crate::kernel::quantize::grid::Grid;
 use crate::kernel::quantize::search;
 use crate::kernel::simd::elementwise;
 use crate::kernel::simd::isa::Isa;
@@ -164,12 +165,16 @@ fn every_length_of_the_row_kernels() {
             epsilon: 1e-8,
             keep: 1.0,
         };
-        let limits = Limits {
+        let limits = Reach {
             run: len,
-            runs: vec![[1.0, -1.0, 1.0]; 2],
+            grid: Grid {
+                scale: &[1.0; 2],
+                zero_point: None,
+            },
+            span: Some([-1.0, 1.0]),
         };
         let mut state = [x.to_vec(), x.to_vec(), vec![1.0; x.len()]];
-        step.apply(state.each_mut().map(Vec::as_mut_slice), x, Some(&limits));
+        step.apply(state.each_mut().map(Vec::as_mut_slice), x, Some(limits));
         assert!(elementwise::all_finite(x));
         let candidates: Vec<_> = (0..len).map(|i| [1.0 + i as f32, 0.0]).collect();
         [

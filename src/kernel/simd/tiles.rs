@@ -260,6 +260,27 @@ pub(in crate::kernel) fn build<T: Copy + Send, R: Send>(
     (out, results)
 }
 
+/// Makes a vector of `len` zeros on all threads, and lets `fill` change each chunk of `size` while
+/// that is in the cache. `fill` is told where its chunk starts; what it returns is collected in order.
+pub(in crate::kernel) fn zeroed<R: Send>(
+    len: usize,
+    size: usize,
+    fill: impl Fn(usize, &mut [f32]) -> R + Sync,
+) -> (Vec<f32>, Vec<R>) {
+    let mut out = Vec::with_capacity(len);
+    let chunks = out.spare_capacity_mut()[..len].chunks_mut(size);
+    let results = threads::map(chunks.enumerate(), |(index, slots)| {
+        slots.fill(MaybeUninit::new(0f32));
+        // SAFETY: all these slots have just been written.
+        let chunk =
+            unsafe { std::slice::from_raw_parts_mut(slots.as_mut_ptr().cast(), slots.len()) };
+        fill(index * size, chunk)
+    });
+    // SAFETY: the chunks cover `..len`. A panic on any thread resumes before this line.
+    unsafe { out.set_len(len) };
+    (out, results)
+}
+
 /// Cuts a range into pieces of `size`, and a shorter last one.
 pub(in crate::kernel) fn pieces(
     range: Range<usize>,

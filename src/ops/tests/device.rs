@@ -7,7 +7,7 @@ use super::integer::with_parts;
 use super::{assert_near, random};
 use crate::kernel::layer::matmul::product::Products;
 use crate::ops::data::first_not_finite;
-use crate::ops::device::pretence::on_a_device;
+use crate::ops::device::pretence::{on_a_device, real_device};
 use crate::ops::integer::IntegerWeight;
 use crate::ops::products::with_products;
 use crate::ops::quantization::{Grid, Quantization};
@@ -174,6 +174,10 @@ impl Other {
             self.compare("attention", 1e-5, inputs(), |inputs| {
                 transformer::attention(inputs, 8)
             })?;
+            let head = [random(&[40, 32], 1), random(&[100, 32], 2)];
+            self.compare("prediction", 1e-5, head, |[states, head]| {
+                crate::ops::prediction::expected_rows(states, head.chunk(3, 0)?.into_iter().map(Ok))
+            })?;
             self.compare("swiglu", 1e-6, inputs(), |[_, gate, up]| {
                 transformer::swiglu(gate, up)
             })?;
@@ -224,10 +228,6 @@ fn the_twins_agree_with_the_kernels() -> Result<()> {
 #[test]
 #[ignore = "needs a GPU, and the feature `cuda` or `metal`"]
 fn a_real_device_agrees_with_the_cpu() -> Result<()> {
-    let device = match cfg!(feature = "metal") {
-        true => Device::new_metal(0)?,
-        false => Device::new_cuda(0)?,
-    };
     // A GPU's exponential and division may be off by a few more bits.
-    Other(device, 10.0).all()
+    Other(real_device()?, 10.0).all()
 }

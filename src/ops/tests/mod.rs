@@ -16,7 +16,7 @@ use super::quantization::{Grid, Quantization};
 use super::rounding::Rounding;
 use super::{adam, conv, linear, round, transformer, twin};
 use crate::kernel::curve::definition::{Curve, Smooth};
-use crate::kernel::layer::adam::{Limits, Step};
+use crate::kernel::layer::adam::Step;
 use crate::kernel::layer::conv::Axis;
 
 fn random(shape: &[usize], seed: u64) -> Tensor {
@@ -91,7 +91,7 @@ fn rounding_twins_agree() -> Result<()> {
         let x = Var::from_tensor(&Tensor::cat(&[random(&[200], 1), special], 0)?.to_dtype(dtype)?)?;
         assert_twins(
             round::round_ste(&x),
-            twin::round::round_ste(&x),
+            twin::round::round_ste_twin(&x),
             &[&x],
             0.0,
             "ste",
@@ -106,7 +106,7 @@ fn rounding_twins_agree() -> Result<()> {
                     round::SmoothRound::learned(curve, &tensor),
                     round::SmoothRound::neighbours,
                 );
-                let twin = twin::round::round_smooth(
+                let twin = twin::round::round_smooth_twin(
                     &x,
                     Smooth {
                         curve,
@@ -137,8 +137,8 @@ fn the_rounding_twin_keeps_nan_and_infinity() -> Result<()> {
         neighbours: None,
     };
     for y in [
-        twin::round::round_ste(&x)?,
-        twin::round::round_smooth(&x, smooth, None)?,
+        twin::round::round_ste_twin(&x)?,
+        twin::round::round_smooth_twin(&x, smooth, None)?,
     ] {
         assert_eq!(format!("{:?}", y.to_vec1::<f32>()?), "[NaN, inf, -inf]");
     }
@@ -195,7 +195,7 @@ fn fake_quantize_twins_agree() -> Result<()> {
                 k: k.as_deref().cloned(),
             };
             let vars: Vec<_> = [&x, &scale, &zero].into_iter().chain(&k).collect();
-            let twin = twin::fake_quant::fake_quantize(&spec, &x);
+            let twin = twin::fake_quant::fake_quantize_twin(&spec, &x);
             assert_twins(
                 spec.apply(&x),
                 twin,
@@ -223,7 +223,7 @@ fn linear_twins_agree() {
         );
         assert_twins(
             linear::linear(&x, &w, Some(&b)),
-            twin::linear::linear(&x, &w, Some(&b)),
+            twin::linear::linear_twin(&x, &w, Some(&b)),
             &[&x, &w, &b],
             1e-5,
             "linear",
@@ -260,11 +260,11 @@ fn a_quantized_linear_layer_is_its_two_ops_whichever_inputs_train() -> Result<()
             rounding: Rounding::Sigmoid { k: 7.0 },
             k: Some(k),
         };
-        let weight = twin::fake_quant::fake_quantize(&spec, &latent)?;
+        let weight = twin::fake_quant::fake_quantize_twin(&spec, &latent)?;
         let trained: Vec<_> = (0..6).filter(trains).map(|i| &vars[i]).collect();
         assert_twins(
             linear::quantized_linear(&x, (&spec, &latent), Some(&bias)),
-            twin::linear::linear(&x, &weight, Some(&bias)),
+            twin::linear::linear_twin(&x, &weight, Some(&bias)),
             &trained,
             1e-5,
             &format!("inputs {choice:06b}"),
@@ -318,7 +318,7 @@ fn max_pool_twins_agree_with_ties_and_overlap() -> Result<()> {
         });
         assert_twins(
             conv::max_pool2d(&x, kernel, stride),
-            twin::conv::max_pool(&x, axes),
+            twin::conv::max_pool_twin(&x, axes),
             &[&x],
             1e-6,
             "pool",
@@ -359,7 +359,7 @@ fn attention_and_swiglu_twins_agree() -> Result<()> {
         let inputs = [q.as_tensor(), k.as_tensor(), v.as_tensor()];
         assert_twins(
             transformer::attention(inputs, 8),
-            twin::transformer::attention(inputs, 8),
+            twin::transformer::attention_twin(inputs, 8),
             &[&q, &k, &v],
             1e-5,
             "attention",
@@ -384,13 +384,21 @@ fn adam_twins_agree() -> Result<()> {
         epsilon: 1e-8,
         keep: 0.99,
     };
-    let limits = Limits {
+    let limits = |shifted: bool, span| adam::Limits {
         run: 350,
-        runs: (0..100)
-            .map(|i| [0.01 * i as f32, -1.0, 0.02 * i as f32])
-            .collect(),
+        grid: Grid {
+            scale: random(&[100], 7),
+            zero_point: shifted.then(|| random(&[100], 8)),
+        },
+        span,
     };
-    for limits in [None, Some(&limits)] {
+    let span = Some([-2.0, 1.0]);
+    for limits in [
+        None,
+        Some(&limits(false, span)),
+        Some(&limits(true, span)),
+        Some(&limits(true, None)),
+    ] {
         let start = || {
             [
                 var(&[100, 350], 1),

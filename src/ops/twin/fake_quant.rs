@@ -21,7 +21,7 @@ struct Twin {
     short: bool,
 }
 
-pub(in crate::ops) fn fake_quantize(spec: &Quantization, x: &Tensor) -> Result<Tensor> {
+pub(in crate::ops) fn fake_quantize_twin(spec: &Quantization, x: &Tensor) -> Result<Tensor> {
     let (rule, dtype) = (spec.rule()?, working_dtype(x));
     if x.elem_count() == 0 {
         return Ok(x.clone());
@@ -128,6 +128,18 @@ impl Twin {
         Ok((u, inside))
     }
 
+    /// `grad` times the slope at `u`.
+    fn through_rounding(&self, u: Tensor, grad: &Tensor) -> Result<Tensor> {
+        match self.rule {
+            Rule::Hard => constant(0.0, grad),
+            Rule::Straight => Ok(grad.clone()),
+            Rule::Soft(smooth) | Rule::Surrogate(smooth) => match self.short {
+                true => shortcut::slope(u, smooth)? * grad,
+                false => &series::curve(&u, smooth)?[1] * grad,
+            },
+        }
+    }
+
     /// The gradients of the tracked `inputs`, in no particular shape.
     fn backward(
         &self,
@@ -143,14 +155,7 @@ impl Twin {
                 .sum_all(),
             Rule::Hard | Rule::Straight => k.zeros_like(),
         })?;
-        let mut by_x = match self.rule {
-            Rule::Hard => constant(0.0, x)?,
-            Rule::Straight => grad.clone(),
-            Rule::Soft(smooth) | Rule::Surrogate(smooth) => match self.short {
-                true => (shortcut::slope(u, smooth)? * grad)?,
-                false => (&series::curve(&u, smooth)?[1] * grad)?,
-            },
-        };
+        let mut by_x = self.through_rounding(u, grad)?;
         let passed = |terms: Tensor| inside.where_cond(&terms, &constant(0.0, x)?);
         by_x = passed(by_x)?;
         if let Some(anchor) = &self.anchor {

@@ -5,7 +5,11 @@ use candle_core::{Result, Tensor};
 use crate::ops::products::factor_dtype;
 use crate::ops::record::{if_tracked, record};
 
-pub(in crate::ops) fn linear(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
+pub(in crate::ops) fn linear_twin(
+    x: &Tensor,
+    weight: &Tensor,
+    bias: Option<&Tensor>,
+) -> Result<Tensor> {
     let (outputs, inputs) = weight.dims2()?;
     let leading = &x.dims()[..x.rank() - 1];
     let (rows, dtype, narrow) = (

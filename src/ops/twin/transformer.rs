@@ -6,7 +6,7 @@ use candle_nn::rotary_emb::rope_slow;
 use crate::ops::data::working_dtype;
 use crate::ops::record::{if_tracked, record};
 
-pub(in crate::ops) fn rms_norm(x: &Tensor, weight: &Tensor, eps: f32) -> Result<Tensor> {
+pub(in crate::ops) fn rms_norm_twin(x: &Tensor, weight: &Tensor, eps: f32) -> Result<Tensor> {
     let dtype = working_dtype(x);
     let wide = move |t: &Tensor| t.detach().to_dtype(dtype);
     // Each row at a root mean square of 1, and what it was divided by.
@@ -39,7 +39,7 @@ pub(in crate::ops) fn rms_norm(x: &Tensor, weight: &Tensor, eps: f32) -> Result<
 }
 
 /// `x` is `[batch, heads, positions, size]`. The tables get no gradient.
-pub(in crate::ops) fn rope(x: &Tensor, cos: &Tensor, sin: &Tensor) -> Result<Tensor> {
+pub(in crate::ops) fn rope_twin(x: &Tensor, cos: &Tensor, sin: &Tensor) -> Result<Tensor> {
     let (cos, sin) = (cos.detach(), sin.detach());
     record(
         "rope",
@@ -50,7 +50,7 @@ pub(in crate::ops) fn rope(x: &Tensor, cos: &Tensor, sin: &Tensor) -> Result<Ten
 }
 
 #[cfg(feature = "llm")]
-pub(in crate::ops) fn swiglu(gate: &Tensor, up: &Tensor) -> Result<Tensor> {
+pub(in crate::ops) fn swiglu_twin(gate: &Tensor, up: &Tensor) -> Result<Tensor> {
     let y = (gate.detach().silu()? * up.detach())?;
     record("swiglu", [gate, up], y, |[gate, up], grad| {
         let (gate, open) = (gate.detach(), candle_nn::ops::sigmoid(&gate.detach())?);
@@ -62,7 +62,7 @@ pub(in crate::ops) fn swiglu(gate: &Tensor, up: &Tensor) -> Result<Tensor> {
 
 /// Causal attention on `[batch, positions, heads * size]`.
 #[cfg(feature = "llm")]
-pub(in crate::ops) fn attention(inputs: [&Tensor; 3], size: usize) -> Result<Tensor> {
+pub(in crate::ops) fn attention_twin(inputs: [&Tensor; 3], size: usize) -> Result<Tensor> {
     let (batch, positions, _) = inputs[0].dims3()?;
     let (kv_heads, factor) = (inputs[1].dim(2)? / size, (size as f64).sqrt().recip());
     // The queries that share a key head follow each other as the rows of one matrix.

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use candle_core::{Result, Tensor, TensorId, bail};
 
 use crate::error::Locate;
+use crate::kernel::layer::matmul::product::Products;
 use crate::ops::rounding::Rounding;
 use crate::quant::config::Config;
 use crate::quant::control::{Control, Phase, lock};
@@ -115,6 +116,15 @@ impl Qat {
     /// The rounding in force outside [`evaluate`](Self::evaluate).
     pub fn rounding(&self) -> Rounding {
         self.0.control.rounding()
+    }
+
+    /// Sets the precision of the layers' matrix products in training, forward and backward. The
+    /// default is [`Products::F32`].
+    ///
+    /// Weights, scales, rounding and the optimizer stay `f32`. So do the products of calibration, of
+    /// [`evaluate`](Self::evaluate), and of a model that rounds hard.
+    pub fn set_products(&self, products: Products) {
+        self.0.control.set_products(products);
     }
 
     /// Lets a loaded model learn.

@@ -4,7 +4,7 @@
 //! each word along the sum. A tile is half a strip of `a` times up to three of `b`, and stays in
 //! registers. Each element is summed in one order, whatever the number of threads.
 
-use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
 use std::mem::MaybeUninit;
 
 use super::matrix::{Matrix, Target, Write};
@@ -72,7 +72,13 @@ unsafe fn pack<V: Vector>(source: Matrix, strips: &mut [MaybeUninit<V>]) {
                         for (lane, row) in rows[..V::LANES].iter_mut().enumerate() {
                             // Lanes beyond the last repeat it. Their sums are not stored.
                             let lane = (top + lane).min(lanes - 1);
-                            *row = V::along(from.add(lane * apart + term), terms - term);
+                            let first = from.add(lane * apart + term);
+                            for line in 0..V::DEPTH {
+                                // Rows are too short for the processor to learn their stride.
+                                let next = first.wrapping_add(V::LANES * (apart + line));
+                                _mm_prefetch::<_MM_HINT_T1>(next.cast());
+                            }
+                            *row = V::along(first, terms - term);
                         }
                         V::transpose(&mut rows);
                         for (out, row) in out.iter_mut().zip(rows) {

@@ -1,0 +1,75 @@
+//! What a softmax over a vocabulary expects, with no more than a slab of its logits in memory.
+
+use candle_core::{Result, Tensor};
+
+use super::data::{fusable, with_slices};
+use super::products::{factor_dtype, multiplier};
+use crate::kernel::layer::matmul::matrix::Matrix;
+use crate::kernel::layer::softmax::exponentiate_rows;
+
+/// A logit this far below the largest counts as no lower, which keeps denormals out.
+const FAINTEST_LOGIT: f32 = -50.0;
+
+/// For each of `[tokens, hidden]` states, the mean of a head's rows under its prediction. It has
+/// no gradient.
+///
+/// The means are summed slab by slab, relative to the largest logit so far.
+pub(crate) fn expected_rows(
+    states: &Tensor,
+    slabs: impl Iterator<Item = Result<Tensor>>,
+) -> Result<Tensor> {
+    let column = |value: f32| Tensor::full(value, (states.dim(0)?, 1), states.device());
+    let (mut top, mut total, mut sum) = (column(f32::MIN)?, column(0.0)?, states.zeros_like()?);
+    for rows in slabs {
+        let inputs = [&states.detach(), &rows?.detach(), &top];
+        let [higher, weight, share] = if fusable(&inputs) {
+            fused(inputs)?
+        } else {
+            twin(inputs)?
+        };
+        let kept = (top - &higher)?.exp()?;
+        total = ((total * &kept)? + weight)?;
+        sum = (sum.broadcast_mul(&kept)? + share)?;
+        top = higher;
+    }
+    sum.broadcast_div(&total)
+}
+
+/// For one slab: the largest logits so far, the sums of the weights relative to them, and the
+/// weighted sums of the rows.
+fn fused([states, rows, top]: [&Tensor; 3]) -> Result<[Tensor; 3]> {
+    let ((tokens, hidden), count, device) = (states.dims2()?, rows.dim(0)?, states.device());
+    let (columns, share) = with_slices([states, rows, top], |[states, rows, top]| {
+        let rows = Matrix::new(rows, count, hidden);
+        let mut weights = multiplier().product(Matrix::new(states, tokens, hidden), rows.t());
+        let columns = exponentiate_rows(&mut weights, top);
+        (
+            columns,
+            multiplier().product(Matrix::new(&weights, tokens, count), rows),
+        )
+    })?;
+    let column =
+        |i: usize| Tensor::from_iter(columns.iter().map(|pair| pair[i]), device)?.unsqueeze(1);
+    Ok([
+        column(0)?,
+        column(1)?,
+        Tensor::from_vec(share, (tokens, hidden), device)?,
+    ])
+}
+
+fn twin([states, rows, top]: [&Tensor; 3]) -> Result<[Tensor; 3]> {
+    let narrow = factor_dtype(states);
+    // A device would round the logits themselves to bf16, which leaves a large one no fraction.
+    let logits = states.matmul(&rows.t()?)?;
+    let higher = logits.max_keepdim(1)?.maximum(top)?;
+    let weights = logits
+        .broadcast_sub(&higher)?
+        .maximum(FAINTEST_LOGIT)?
+        .exp()?;
+    let share = weights.to_dtype(narrow)?.matmul(&rows.to_dtype(narrow)?)?;
+    Ok([
+        higher,
+        weights.sum_keepdim(1)?,
+        share.to_dtype(states.dtype())?,
+    ])
+}
