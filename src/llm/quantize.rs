@@ -13,6 +13,8 @@ use super::tune::streams::Streams;
 use super::tune::workspace::Workspace;
 use super::write::output::{Output, check_output};
 use crate::error::Locate;
+use crate::kernel::layer::matmul::product::Products;
+use crate::ops::products::with_products;
 
 /// Where a run has got to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,11 +43,21 @@ impl Quantize {
         out: impl AsRef<Path>,
         mut progress: impl FnMut(Progress),
     ) -> Result<()> {
-        let (out, target, scheme) = (
-            out.as_ref(),
-            self.format.target(),
-            self.format.scheme(model)?,
-        );
+        // The caller's own models keep their precision, should it run any meanwhile.
+        let progress = |now| with_products(Products::F32, || progress(now));
+        with_products(self.products, || {
+            self.tune(model, text, out.as_ref(), progress)
+        })
+    }
+
+    fn tune(
+        &self,
+        model: &Model,
+        text: &Text,
+        out: &Path,
+        mut progress: impl FnMut(Progress),
+    ) -> Result<()> {
+        let (target, scheme) = (self.format.target(), self.format.scheme(model)?);
         check_output(out, target, [&model.path, &text.origin])
             .at(format_args!("cannot write {}", out.display()))?;
         self.check(model, scheme)?;

@@ -1,5 +1,6 @@
 //! The `candle-qat` command.
 
+mod allocator;
 mod threads;
 
 use std::io::{IsTerminal, Write};
@@ -9,14 +10,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use candle_core::Device;
-use candle_qat::Method;
 use candle_qat::llm::{Format, Model, Progress, Quantize, Text};
+use candle_qat::{Method, Products};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
-
-// candle frees and allocates its buffers at each step, which glibc's allocator makes slow.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Trains a Llama, Qwen2 or Qwen3 model onto a low-bit grid.
 #[derive(Parser)]
@@ -75,6 +72,9 @@ struct QuantizeArgs {
     /// Picks the windows and their order.
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
+    /// The precision of matrix products while tuning. bf16 is used only where it is faster.
+    #[arg(long, value_enum, ignore_case = true, default_value = "bf16")]
+    products: ProductsName,
 }
 
 #[derive(Args)]
@@ -126,6 +126,12 @@ enum RoundingName {
     Nearest,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+enum ProductsName {
+    Bf16,
+    F32,
+}
+
 impl QuantizeArgs {
     fn format(&self) -> Result<Format> {
         let int = |bits| Format::Int {
@@ -158,6 +164,10 @@ impl QuantizeArgs {
             RoundingName::Nearest => None,
         };
         let mut settings = Quantize::new(self.format()?).method(method).seed(self.seed);
+        settings = settings.products(match self.products {
+            ProductsName::Bf16 => Products::Bf16,
+            ProductsName::F32 => Products::F32,
+        });
         settings = self.steps.into_iter().fold(settings, Quantize::steps);
         settings = self
             .distil_steps
@@ -292,6 +302,7 @@ fn main() -> ExitCode {
     // SAFETY: no other thread has been started.
     #[allow(unsafe_code)]
     unsafe {
+        allocator::keep_freed_memory();
         threads::fit_to_allowance()
     };
 

@@ -11,7 +11,8 @@ use super::workspace::{Finished, Note, Workspace};
 use crate::error::Locate;
 use crate::llm::model::block::{Block, Rope};
 use crate::llm::read::stored_model::{Model, SLAB_TOKENS};
-use crate::ops::linear::linear;
+use crate::ops::prediction::expected_rows;
+use crate::ops::record::backward;
 use crate::quant::config::Config;
 use crate::quant::qat::handle::Qat;
 use crate::quant::scheme::Scheme;
@@ -21,8 +22,6 @@ use crate::train::adam::{Adam, ParamGroup};
 const RATE_TIMES_LEVELS: f64 = 0.016;
 /// With more steps than this, the rate falls as their root.
 const FULL_RATE_STEPS: f64 = 32.0;
-/// A logit this far below the largest counts as no lower, which keeps denormals out.
-const FAINTEST_LOGIT: f32 = -50.0;
 /// The name that a block's input is kept under.
 const STATES: &str = "states";
 
@@ -79,6 +78,8 @@ impl Distil<'_> {
 
     /// The gradient of the divergence by the last block's output. `targets` is what the float
     /// model's head reads.
+    ///
+    /// By a state, it is the difference of the head's mean rows under the two predictions.
     fn head_gradient(&self, output: &Tensor, targets: &Tensor) -> Result<Tensor> {
         let output = Var::from_tensor(output)?;
         let states = self.model.final_norm()?.forward(&output)?.flatten_to(1)?;
@@ -105,7 +106,7 @@ impl Distil<'_> {
         )?;
         let finished = self.workspace.finished(block)?;
         let (module, qat) = self.block(&finished, rope)?;
-        let mut grads = (module.forward(&input)? * grad)?.backward()?;
+        let mut grads = backward(&(module.forward(&input)? * grad)?)?;
         let mut gains = Vec::new();
         for (name, weight) in qat.parameters().into_iter().filter(|(_, w)| w.rank() == 2) {
             let run = self.scheme.for_weight(weight.dims())?.1;
@@ -151,29 +152,6 @@ fn gradient(grads: &GradStore, var: &Var) -> Result<Tensor> {
             var.dims()
         ),
     }
-}
-
-/// For each of `[tokens, hidden]` states, the mean of the head's rows under its prediction.
-///
-/// The gradient of `KL(float ‖ quantized)` by a state is the difference of two such means. They
-/// are summed slab by slab, relative to the largest logit so far.
-fn expected_rows(states: &Tensor, slabs: impl Iterator<Item = Result<Tensor>>) -> Result<Tensor> {
-    let column = |value: f32| Tensor::full(value, (states.dim(0)?, 1), states.device());
-    let (mut top, mut total, mut sum) = (column(f32::MIN)?, column(0.0)?, states.zeros_like()?);
-    for rows in slabs {
-        let rows = rows?;
-        let logits = linear(states, &rows, None)?;
-        let higher = logits.max_keepdim(1)?.maximum(&top)?;
-        let weights = logits
-            .broadcast_sub(&higher)?
-            .maximum(FAINTEST_LOGIT)?
-            .exp()?;
-        let kept = (top - &higher)?.exp()?;
-        total = ((total * &kept)? + weights.sum_keepdim(1)?)?;
-        sum = (sum.broadcast_mul(&kept)? + weights.matmul(&rows)?)?;
-        top = higher;
-    }
-    sum.broadcast_div(&total)
 }
 
 #[cfg(test)]

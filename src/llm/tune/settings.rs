@@ -4,6 +4,7 @@ use candle_core::{Result, bail};
 
 use super::format::Format;
 use crate::error::Locate;
+use crate::kernel::layer::matmul::product::Products;
 use crate::llm::read::stored_model::Model;
 use crate::quant::config::Method;
 use crate::quant::scheme::Scheme;
@@ -24,6 +25,7 @@ pub struct Quantize {
     pub(crate) context: usize,
     pub(crate) batch: usize,
     pub(crate) seed: u64,
+    pub(crate) products: Products,
 }
 
 impl Quantize {
@@ -39,6 +41,7 @@ impl Quantize {
             context: 256,
             batch: 1,
             seed: 0,
+            products: Products::Bf16,
         }
     }
 
@@ -80,6 +83,12 @@ impl Quantize {
     /// Sets the seed that picks the windows and their order.
     pub fn seed(self, seed: u64) -> Self {
         Self { seed, ..self }
+    }
+
+    /// Sets the precision of the matrix products while tuning. The default is [`Products::Bf16`].
+    /// Weights, scales, rounding and the optimizer are `f32` in either case.
+    pub fn products(self, products: Products) -> Self {
+        Self { products, ..self }
     }
 
     /// Refuses, before any work, settings that would fail later.
