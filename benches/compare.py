@@ -1,17 +1,20 @@
 """Time candle-qat and its PyTorch peers in one run, and print the tables of docs/performance.md.
 
 The peers are installed into target/peers on first use, unless --python names an interpreter that
-has them. With --model, it compares `candle-qat quantize` with AutoRound instead.
+has them. With --model, it times `candle-qat quantize` against AutoRound instead, and against the
+command that --release names.
 """
 
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
@@ -21,6 +24,8 @@ THREADS = {"RAYON_NUM_THREADS": "2", "CANDLE_NUM_THREADS": "2", "OMP_NUM_THREADS
 KEEP_HEAP = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "4000000000"}
 CURVES = ["sigmoid", "normalized"]
 CARGO_OPTIONS = ["--quiet", "--features", "cli", "--manifest-path", str(ROOT / "Cargo.toml")]
+# The budgets that are tried, in order, to reach the KL that AutoRound ends with.
+LADDER = [8, 12, 16, 24, 32, 48, 64, 96, 128, 192]
 
 Figures = dict[str, float]
 
@@ -52,7 +57,7 @@ def row(work: str, against: str, pairs: Sequence[tuple[float, float]], goal: flo
     """`pairs` has ours and theirs for each round. `goal` is the largest ratio that is aimed for."""
 
     def say(ratio: float) -> str:
-        return f"{ratio:.2f}×" if ratio >= 1 else f"1/{1 / ratio:.1f}"
+        return f"{ratio:.2f}×" if ratio >= 1 else f"1/{1 / ratio:.{2 if ratio > 0.5 else 1}f}"
 
     ratios = [ours / theirs for ours, theirs in pairs]
     ratio, least, most = (say(pick(ratios)) for pick in (median, min, max))
@@ -127,42 +132,136 @@ def settings_table(count: int) -> None:
         print(f"| {setting} | {' | '.join(cells)} |")
 
 
-def language_model(args: argparse.Namespace, peers: list[str]) -> None:
-    command = ["cargo", "run", "--release", *CARGO_OPTIONS, "--"]
-    output([*command, "--version"], {})
-    with tempfile.TemporaryDirectory() as folder:
-        ours, theirs = f"{folder}/ours", f"{folder}/theirs"
-        sizes = [args.steps, args.windows, args.batch]
-        peer = figures([*peers, args.model, args.text, theirs, *sizes], KEEP_HEAP)
-        budget = ["--steps", args.steps, "--windows", args.windows, "--batch", args.batch]
-        # AutoRound has no last pass.
-        budget += ["--context", "256", "--distil-steps", "0"]
-        target = ["--format", "int3", "--group-size", "64", "--out", ours]
+@dataclass
+class Run:
+    seconds: float
+    kl: float
+
+
+class Tuning:
+    """Quantizes the first blocks of a model to 3 bits in groups of 64, and scores the results."""
+
+    def __init__(self, args: argparse.Namespace, peers: list[str], folder: str) -> None:
+        self.args, self.peers, self.folder = args, peers, Path(folder)
+        self.model, self.out = f"{folder}/model", f"{folder}/out"
+        self.scores: dict[str, float] = {}
+        output([*peers, "cut", args.model, self.model, args.blocks], {})
+        built = output(["cargo", "build", "--release", *CARGO_OPTIONS, "--message-format=json"], {})
+        programs = (json.loads(line).get("executable") for line in built.splitlines())
+        self.ours: str = next(filter(None, programs))
+
+    def finish(self, name: str, seconds: float) -> Run:
+        """Scores the output, unless an earlier round has: both tools are deterministic."""
+        if name not in self.scores:
+            score = ["perplexity", self.out, "--reference", self.model, "--text", self.args.test]
+            self.scores[name] = json.loads(output([self.ours, *score, "--json"], {}))[
+                "kl_divergence"
+            ]
+        shutil.rmtree(self.out)
+        print(f"{name}: {seconds:.1f} s, KL {self.scores[name]:.5f}", file=sys.stderr)
+        return Run(seconds, self.scores[name])
+
+    def quantize(self, program: str, flags: list[str], isa: str = "") -> Run:
+        command = [program, "quantize", self.model, "--text", self.args.text, "--out", self.out]
+        command += ["--format", "int3", "--group-size", "64", "--context", "256"]
+        command += ["--batch", self.args.batch, *flags]
         start = time.perf_counter()
-        output([*command, "quantize", args.model, "--text", args.text, *budget, *target], {})
-        seconds = time.perf_counter() - start
-        score = [*command, "perplexity", "--text", args.test, "--json"]
-        scores = [json.loads(output([*score, path], {}))["perplexity"] for path in [ours, theirs]]
+        output(command, {"CANDLE_QAT_ISA": isa})
+        return self.finish(" ".join([program, *flags, isa]), time.perf_counter() - start)
+
+    def budget(self, steps: int) -> list[str]:
+        """A short run draws no more windows than it uses."""
+        windows = min(int(self.args.windows), steps * int(self.args.batch))
+        return ["--steps", str(steps), "--windows", str(windows)]
+
+    def against_release(self, isa: str, goal: float) -> None:
+        flags, programs = self.budget(int(self.args.steps)), [self.ours, self.args.release]
+        rounds = [[self.quantize(p, flags, isa) for p in programs] for _ in range(self.args.rounds)]
+        against = "the release" + (", AVX2 alone" if isa else "")
+        row("`quantize`, seconds", against, [(a.seconds, b.seconds) for a, b in rounds], 1 / goal)
+        row("its KL, × 1000", against, [(1e3 * a.kl, 1e3 * b.kl) for a, b in rounds], 1.05)
+
+    def auto_round(self) -> Run:
+        sizes = [self.args.steps, self.args.windows, self.args.batch, self.args.auto_round]
+        command = [*self.peers, "auto-round", self.model, self.args.text, self.out, *sizes]
+        return self.finish("AutoRound", figures(command, KEEP_HEAP)["autoround/seconds"])
+
+    def against_auto_round(self) -> None:
+        # AutoRound has no last pass.
+        def ours(steps: int) -> Run:
+            return self.quantize(self.ours, [*self.budget(steps), "--distil-steps", "0"])
+
+        steps = int(self.args.steps)
+        rounds = [(ours(steps), self.auto_round()) for _ in range(self.args.rounds)]
+        times = [(a.seconds, b.seconds) for a, b in rounds]
+        row("`quantize`, seconds", "AutoRound", times, 1 / 1.5)
+        row("its KL, × 1000", "AutoRound", [(1e3 * a.kl, 1e3 * b.kl) for a, b in rounds], 1)
+        theirs = median(seconds for _, seconds in times)
+        for fewer in (fewer for fewer in LADDER if fewer < steps):
+            run = ours(fewer)
+            if run.kl <= rounds[0][1].kl:
+                work = f"Seconds to reach its KL ({fewer} steps)"
+                row(work, "AutoRound", [(run.seconds, theirs)], 1 / 10)
+                return
+        print("| Seconds to reach its KL | AutoRound | no shorter run does | | | missed |")
+
+
+def language_model(args: argparse.Namespace, peers: list[str]) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        tuning = Tuning(args, peers, folder)
+        header()
+        if args.release:
+            tuning.against_release("", 1.6)
+            tuning.against_release("avx2", 1.15)
+        if args.auto_round != "none":
+            tuning.against_auto_round()
+
+
+def integer_table(rounds: list[Figures]) -> None:
+    def compare(work: str, section: str, goal: float | None) -> None:
+        pairs = [(f[f"integer/{section}/integer"], f[f"integer/{section}/float"]) for f in rounds]
+        row(work, "candle's f32 layers", pairs, goal)
+
     header()
-    row("`quantize`, seconds", "AutoRound", [(seconds, peer["autoround/seconds"])], 1 / 2)
-    row("its perplexity", "AutoRound", [(scores[0], scores[1])], 1)
+    compare("4 × 2048 × 2048, 1 row, ms", "wide/1", 1 / 3)
+    compare("the same, 128 rows, ms", "wide/128", 1)
+    compare("the same, MB", "wide/memory", 0.35)
+    for bits in [2, 3]:
+        compare(f"MiniLM's shapes, {bits} bits, 512 rows, ms", f"minilm{bits}/512", None)
+    typical = medians(rounds)
+    print(f"\nOff from `Qat::load` by {typical['integer/wide/error']:.2f}%.", end=" ")
+    print(f"Loading peaks at {typical['integer/wide/memory/loading']:.0f} MB.\n")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--python", type=Path, help="an interpreter that has the peers")
-    parser.add_argument("--rounds", type=int, default=7, help="turns that each side is timed")
+    parser.add_argument("--rounds", type=int, help="turns for each side: 7, or 1 with --model")
+    parser.add_argument("--integer", action="store_true", help="time integer inference alone")
     parser.add_argument("--model", help="a float Hugging Face folder")
     parser.add_argument("--text", help="text to tune it on")
     parser.add_argument("--test", help="text to score it on")
+    parser.add_argument("--blocks", default="3", help="how many of its blocks to keep")
+    parser.add_argument("--release", help="an earlier build of the command to time as well")
+    parser.add_argument(
+        "--auto-round",
+        choices=["bf16", "bf16-compiled", "f32", "none"],
+        default="bf16",
+        help="how AutoRound computes",
+    )
     parser.add_argument("--steps", default="256", help="steps for each block")
     parser.add_argument("--windows", default="128", help="windows of 256 tokens")
     parser.add_argument("--batch", default="1", help="windows in a step")
     args = parser.parse_args()
     if args.model and not (args.text and args.test):
         parser.error("--model needs --text and --test")
+    if args.rounds is None:
+        args.rounds = 1 if args.model else 7
     if args.rounds < 1:
         parser.error("--rounds must be at least 1")
+    if args.integer:
+        integer_table([bench(["integer"], KEEP_HEAP) for _ in range(args.rounds)])
+        return
     peers = [str(args.python or install()), str(ROOT / "benches/peers.py")]
     if args.model:
         language_model(args, peers)

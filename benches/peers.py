@@ -1,7 +1,7 @@
 """Time the PyTorch peers, and print `name<TAB>value` lines as the Rust benchmark does.
 
-compare.py runs this in its own environment. With the arguments MODEL_FOLDER TEXT OUT STEPS WINDOWS
-BATCH, it runs AutoRound instead.
+compare.py runs this in its own environment. With the argument `cut` or `auto-round`, it calls
+that function with the other arguments instead.
 """
 
 import statistics
@@ -63,12 +63,26 @@ def time_quantizers(layout: str, run: int) -> None:
     report(f"torchao/{layout}", lambda: quantizer(x), [x, quantizer.scale])
 
 
-def auto_round(folder: str, text: str, out: str, steps: str, windows: str, batch: str) -> None:
+def cut(folder: str, out: str, blocks: str) -> None:
+    """Save the model with only its first blocks."""
+    from transformers import AutoModelForCausalLM, AutoTokenizer
+
+    model = AutoModelForCausalLM.from_pretrained(
+        folder, dtype=torch.float32, num_hidden_layers=int(blocks)
+    )
+    model.save_pretrained(out)
+    AutoTokenizer.from_pretrained(folder).save_pretrained(out)
+
+
+def auto_round(
+    folder: str, text: str, out: str, steps: str, windows: str, batch: str, mode: str
+) -> None:
     """Quantize to 3 bits in groups of 64, and save the result as a float folder."""
     from auto_round import AutoRound
     from transformers import AutoModelForCausalLM, AutoTokenizer
 
-    model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
+    dtype = torch.float32 if mode == "f32" else torch.bfloat16
+    model = AutoModelForCausalLM.from_pretrained(folder, dtype=dtype)
     tokenizer = AutoTokenizer.from_pretrained(folder)
     ids = torch.tensor(tokenizer.encode(Path(text).read_text("utf-8"), add_special_tokens=False))
     rows = ids[: len(ids) // CONTEXT * CONTEXT].view(-1, 1, CONTEXT)
@@ -87,13 +101,16 @@ def auto_round(folder: str, text: str, out: str, steps: str, windows: str, batch
         seqlen=CONTEXT,
         batch_size=int(batch),
         device_map="cpu",
-        amp=False,
+        amp=mode != "f32",
+        enable_torch_compile=mode.endswith("compiled"),
     )
     tuned, _ = tuner.quantize()
     print(f"autoround/seconds\t{time.perf_counter() - start:.1f}", flush=True)
     plain = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
     weights = tuned.state_dict()
-    plain.load_state_dict({name: weights[name] for name in plain.state_dict()})
+    # Only the quantized weights: the others must not lose precision on their way through bf16.
+    names = [name for name in plain.state_dict() if name.endswith("_proj.weight")]
+    plain.load_state_dict({name: weights[name] for name in names}, strict=False)
     plain.save_pretrained(out)
     tokenizer.save_pretrained(out)
 
@@ -101,7 +118,8 @@ def auto_round(folder: str, text: str, out: str, steps: str, windows: str, batch
 def main() -> None:
     torch.set_num_threads(2)
     if len(sys.argv) > 1:
-        auto_round(*sys.argv[1:])
+        tasks: dict[str, Callable[..., None]] = {"cut": cut, "auto-round": auto_round}
+        tasks[sys.argv[1]](*sys.argv[2:])
         return
     x, compiled = (3 * torch.randn(SIDE, SIDE)).requires_grad_(), torch.compile(two_terms)
     report("torch/compiled", lambda: compiled(x), [x])
