@@ -2,7 +2,7 @@
 
 The peers are installed into target/peers on first use, unless --python names an interpreter that
 has them. With --model, it times `candle-qat quantize` against AutoRound instead, and against the
-command that --release names.
+builds that --release and --release-avx2 name.
 """
 
 import argparse
@@ -174,8 +174,8 @@ class Tuning:
         windows = min(int(self.args.windows), steps * int(self.args.batch))
         return ["--steps", str(steps), "--windows", str(windows)]
 
-    def against_release(self, isa: str, goal: float) -> None:
-        flags, programs = self.budget(int(self.args.steps)), [self.ours, self.args.release]
+    def against_release(self, release: str, isa: str, goal: float) -> None:
+        flags, programs = self.budget(int(self.args.steps)), [self.ours, release]
         rounds = [[self.quantize(p, flags, isa) for p in programs] for _ in range(self.args.rounds)]
         against = "the release" + (", AVX2 alone" if isa else "")
         row("`quantize`, seconds", against, [(a.seconds, b.seconds) for a, b in rounds], 1 / goal)
@@ -211,8 +211,9 @@ def language_model(args: argparse.Namespace, peers: list[str]) -> None:
         tuning = Tuning(args, peers, folder)
         header()
         if args.release:
-            tuning.against_release("", 1.6)
-            tuning.against_release("avx2", 1.15)
+            tuning.against_release(args.release, "", 1.6)
+        if args.release_avx2:
+            tuning.against_release(args.release_avx2, "avx2", 1.15)
         if args.auto_round != "none":
             tuning.against_auto_round()
 
@@ -243,6 +244,10 @@ def main() -> None:
     parser.add_argument("--test", help="text to score it on")
     parser.add_argument("--blocks", default="3", help="how many of its blocks to keep")
     parser.add_argument("--release", help="an earlier build of the command to time as well")
+    parser.add_argument(
+        "--release-avx2",
+        help="the same, built without gemm's feature x86-v4, which no setting turns off",
+    )
     parser.add_argument(
         "--auto-round",
         choices=["bf16", "bf16-compiled", "f32", "none"],

@@ -1,5 +1,6 @@
 //! The integer layers against the float ones on the same weights.
 
+use candle_core::quantized::{GgmlDType, QMatMul};
 use candle_core::{DType, Device, Result, Tensor, Var};
 use candle_nn::Conv2dConfig;
 
@@ -130,6 +131,31 @@ fn rows_are_exact_and_a_wrong_index_is_named() -> Result<()> {
                 .to_string()
                 .contains(&format!("the index {index} is not"))
         );
+    }
+    Ok(())
+}
+
+#[test]
+fn float_offsets_go_into_the_types_that_have_them() -> Result<()> {
+    let halves = |seed| to_vec(&random(&[6], seed).to_dtype(DType::F16)?);
+    let (scales, offsets) = (halves(1)?, halves(2)?);
+    for (top, dtype) in [(15, GgmlDType::Q4_1), (31, GgmlDType::Q5_1)] {
+        let steps: Vec<u8> = (0..192).map(|i| ((i * i / 3) % (top + 1)) as u8).collect();
+        let parts = IntegerParts {
+            shape: &[3, 64],
+            levels: [0, top],
+            steps: &steps,
+            scales: &scales,
+            zero_points: None,
+            offsets: Some(&offsets),
+        };
+        let uploaded = Uploaded::new(parts.checked()?, parts.shape, &Device::Cpu)?;
+        let Uploaded::Blocks(QMatMul::QTensor(blocks)) = uploaded else {
+            panic!("no type was found for {dtype:?}")
+        };
+        assert_eq!(blocks.dtype(), dtype);
+        let expected = IntegerWeight::new(parts, &Device::Cpu)?.dequantize()?;
+        assert_near(&blocks.dequantize(&Device::Cpu)?, &expected, 0.0, "offsets");
     }
     Ok(())
 }

@@ -91,6 +91,33 @@ unsafe fn pack<V: Vector>(source: Matrix, strips: &mut [MaybeUninit<V>]) {
     }
 }
 
+/// Adds one word's products to a tile. `a` points to the tile's first lane in its strip, and the
+/// strips of `b` are `len` apart.
+///
+/// # Safety
+/// The processor must have the instructions of `V`, and that word of each strip be written.
+#[inline(always)]
+unsafe fn add_word<V: Vector, const M: usize, const N: usize>(
+    sums: &mut [[V; N]; M],
+    a: *const f32,
+    (b, len): (&[MaybeUninit<V>], usize),
+    word: usize,
+) {
+    // SAFETY: the caller vouches for the instructions and the words.
+    unsafe {
+        let mut right = sums[0];
+        for (strip, right) in right.iter_mut().enumerate() {
+            *right = b.get_unchecked(strip * len + word).assume_init();
+        }
+        for (row, sums) in sums.iter_mut().enumerate() {
+            let left = V::splat(*a.add(word * V::LANES + row));
+            for (sum, right) in sums.iter_mut().zip(right) {
+                *sum = left.dot(right, *sum);
+            }
+        }
+    }
+}
+
 /// Multiplies the strips of `a` by `N` strips of `b`, in tiles of `M` rows.
 ///
 /// # Safety
@@ -116,17 +143,20 @@ unsafe fn tiles<V: Vector, const M: usize, const N: usize>(
                         .cast::<f32>()
                         .add(top % V::LANES);
                     let mut sums = [[V::splat(0.0); N]; M];
-                    for word in 0..words {
-                        let mut right = sums[0];
-                        for (strip, right) in right.iter_mut().enumerate() {
-                            *right = b.get_unchecked(strip * len + word).assume_init();
+                    for row in top..top + M {
+                        for strip in 0..N {
+                            _mm_prefetch::<_MM_HINT_T1>(out.at(row, strip * V::LANES).start.cast());
                         }
-                        for (row, sums) in sums.iter_mut().enumerate() {
-                            let left = V::splat(*a.add(word * V::LANES + row));
-                            for (sum, right) in sums.iter_mut().zip(right) {
-                                *sum = left.dot(right, *sum);
-                            }
-                        }
+                    }
+                    // Four words a turn: with AVX2, the loop's own instructions would hold it up.
+                    for word in (0..words / 4).map(|turn| 4 * turn) {
+                        add_word(&mut sums, a, (b, len), word);
+                        add_word(&mut sums, a, (b, len), word + 1);
+                        add_word(&mut sums, a, (b, len), word + 2);
+                        add_word(&mut sums, a, (b, len), word + 3);
+                    }
+                    for word in words / 4 * 4..words {
+                        add_word(&mut sums, a, (b, len), word);
                     }
                     // A copy, so that the loop above keeps its sums in registers.
                     let sums = std::hint::black_box(sums);
