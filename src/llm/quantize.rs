@@ -45,7 +45,7 @@ impl Quantize {
     ) -> Result<()> {
         // The caller's own models keep their precision, should it run any meanwhile.
         let progress = |now| with_products(Products::F32, || progress(now));
-        with_products(self.products, || {
+        with_products(self.products_for(self.format.scheme(model)?), || {
             self.tune(model, text, out.as_ref(), progress)
         })
     }

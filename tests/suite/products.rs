@@ -5,7 +5,7 @@ use candle_qat::{Config, Products, Qat, Rounding, Scheme, seeded_var_builder};
 
 use crate::support::*;
 
-fn has_bf16() -> bool {
+pub fn has_bf16() -> bool {
     #[cfg(target_arch = "x86_64")]
     if is_x86_feature_detected!("avx512bf16") {
         let forced = std::env::var("CANDLE_QAT_ISA")

@@ -72,9 +72,10 @@ struct QuantizeArgs {
     /// Picks the windows and their order.
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
-    /// The precision of matrix products while tuning. bf16 is used only where it is faster.
-    #[arg(long, value_enum, ignore_case = true, default_value = "bf16")]
-    products: ProductsName,
+    /// The precision of matrix products while tuning; bf16 is used only where it is faster [default:
+    /// bf16, but f32 for 8 bits].
+    #[arg(long, value_enum, ignore_case = true)]
+    products: Option<ProductsName>,
 }
 
 #[derive(Args)]
@@ -164,10 +165,11 @@ impl QuantizeArgs {
             RoundingName::Nearest => None,
         };
         let mut settings = Quantize::new(self.format()?).method(method).seed(self.seed);
-        settings = settings.products(match self.products {
+        let products = self.products.map(|name| match name {
             ProductsName::Bf16 => Products::Bf16,
             ProductsName::F32 => Products::F32,
         });
+        settings = products.into_iter().fold(settings, Quantize::products);
         settings = self.steps.into_iter().fold(settings, Quantize::steps);
         settings = self
             .distil_steps

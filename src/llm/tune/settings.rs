@@ -11,6 +11,8 @@ use crate::quant::scheme::Scheme;
 
 /// Unless told otherwise, the last pass takes one step for this many of a block's.
 const STEPS_PER_DISTIL_STEP: usize = 8;
+/// On a finer grid, bf16's own rounding shows: at 8 bits it adds a quarter to the divergence.
+const MOST_BITS_FOR_BF16: u8 = 6;
 /// The limit on the steps of a block, and on those of the last pass.
 const MAX_STEPS: usize = 1_000_000;
 
@@ -25,7 +27,7 @@ pub struct Quantize {
     pub(crate) context: usize,
     pub(crate) batch: usize,
     pub(crate) seed: u64,
-    pub(crate) products: Products,
+    pub(crate) products: Option<Products>,
 }
 
 impl Quantize {
@@ -41,7 +43,7 @@ impl Quantize {
             context: 256,
             batch: 1,
             seed: 0,
-            products: Products::Bf16,
+            products: None,
         }
     }
 
@@ -85,10 +87,13 @@ impl Quantize {
         Self { seed, ..self }
     }
 
-    /// Sets the precision of the matrix products while tuning. The default is [`Products::Bf16`].
-    /// Weights, scales, rounding and the optimizer are `f32` in either case.
+    /// Sets the precision of the matrix products while tuning. The default is [`Products::Bf16`],
+    /// but [`Products::F32`] for 8 bits. Weights, scales, rounding and the optimizer are always `f32`.
     pub fn products(self, products: Products) -> Self {
-        Self { products, ..self }
+        Self {
+            products: Some(products),
+            ..self
+        }
     }
 
     /// Refuses, before any work, settings that would fail later.
@@ -115,6 +120,13 @@ impl Quantize {
             scheme.for_weight(&spec.shape).in_layer(&spec.name)?;
         }
         Ok(())
+    }
+
+    pub(crate) fn products_for(&self, scheme: Scheme) -> Products {
+        self.products.unwrap_or(match scheme.bits {
+            ..=MOST_BITS_FOR_BF16 => Products::Bf16,
+            _ => Products::F32,
+        })
     }
 
     pub(crate) fn last_steps(&self) -> usize {

@@ -77,3 +77,26 @@ fn mistakes_give_one_line_and_a_failure() {
         );
     }
 }
+
+#[test]
+fn products_are_bf16_below_8_bits_unless_the_flag_says_otherwise() -> Result<()> {
+    let tiny = Tiny::new("llama");
+    std::fs::write(tiny.beside("text.txt"), prose(1, 1500))?;
+    for (format, default) in [("q4_0", 0), ("q8_0", 1)] {
+        let [chosen, named @ ..] = ["", " --products bf16", " --products f32"].map(|flag| {
+            let sizes = "--steps 8 --windows 8 --context 32";
+            let arguments = format!(
+                "quantize model --text text.txt --format {format} --out o.gguf {sizes}{flag}"
+            );
+            assert!(run(&tiny, &arguments).status.success());
+            std::fs::read(tiny.beside("o.gguf")).unwrap()
+        });
+        assert!(chosen == named[default], "{format}");
+        assert_eq!(
+            named[0] != named[1],
+            crate::products::has_bf16(),
+            "{format}"
+        );
+    }
+    Ok(())
+}
