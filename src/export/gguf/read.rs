@@ -5,11 +5,10 @@ use std::io::{BufReader, Read};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use candle_core::quantized::GgmlDType;
 use candle_core::{Result, bail};
 
-use super::blocks;
 use super::layout::{ALIGNMENT_KEY, DEFAULT_ALIGNMENT, MAGIC};
+use super::tensor_type::TensorType;
 use super::value::{ARRAY, STRING, Value, scalar_size};
 use crate::error::Locate;
 use crate::export::container::Pieces;
@@ -25,7 +24,7 @@ const MAX_ITEMS: u64 = 1 << 21;
 pub(crate) struct Stored {
     /// Outermost first, as candle counts.
     pub(crate) shape: Vec<usize>,
-    pub(crate) dtype: GgmlDType,
+    pub(crate) dtype: TensorType,
     offset: u64,
 }
 
@@ -107,7 +106,7 @@ impl Cursor {
         shape.reverse();
         Ok(Stored {
             shape,
-            dtype: blocks::dtype(self.number(4)? as u32)?,
+            dtype: TensorType::numbered(self.number(4)? as u32)?,
             offset: self.number(8)?,
         })
     }
@@ -173,8 +172,10 @@ impl Gguf {
         }
         gguf.data_start = cursor.position.next_multiple_of(alignment);
         for (name, stored) in &gguf.tensors {
-            let size =
-                blocks::byte_len(stored.dtype, &stored.shape).at(format_args!("`{name:.80}`"))?;
+            let size = stored
+                .dtype
+                .byte_len(&stored.shape)
+                .at(format_args!("`{name:.80}`"))?;
             if stored.offset.saturating_add(size as u64) > len.saturating_sub(gguf.data_start) {
                 bail!(
                     "it is cut short or damaged: `{name:.80}` runs past its {len} bytes; copy it again"
@@ -200,7 +201,7 @@ impl Gguf {
     /// The bytes of some entries along a tensor's outermost dimension.
     pub(crate) fn rows(&self, name: &str, rows: Range<usize>) -> Result<Vec<u8>> {
         let stored = self.stored(name)?;
-        let row = blocks::byte_len(stored.dtype, &stored.shape)? / stored.shape[0];
+        let row = stored.dtype.byte_len(&stored.shape)? / stored.shape[0];
         self.file.read(
             self.data_start + stored.offset + (rows.start * row) as u64,
             rows.len() * row,

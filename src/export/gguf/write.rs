@@ -3,11 +3,10 @@
 use std::io::Write;
 use std::path::Path;
 
-use candle_core::quantized::GgmlDType;
 use candle_core::{Result, bail};
 
-use super::blocks;
 use super::layout::{ALIGNMENT_KEY, DEFAULT_ALIGNMENT, MAGIC};
+use super::tensor_type::TensorType;
 use super::value::Value;
 use crate::export::atomic;
 
@@ -15,7 +14,7 @@ use crate::export::atomic;
 pub(crate) struct Outgoing<'a> {
     pub(crate) name: String,
     pub(crate) shape: Vec<usize>,
-    pub(crate) dtype: GgmlDType,
+    pub(crate) dtype: TensorType,
     pub(crate) bytes: Box<dyn FnOnce() -> Result<Vec<u8>> + 'a>,
 }
 
@@ -48,9 +47,9 @@ pub(crate) fn write_file(
                 .rev()
                 .flat_map(|&dim| (dim as u64).to_le_bytes()),
         );
-        header.extend(blocks::id(tensor.dtype)?.to_le_bytes());
+        header.extend((tensor.dtype as u32).to_le_bytes());
         header.extend((offset as u64).to_le_bytes());
-        offset += padded(blocks::byte_len(tensor.dtype, &tensor.shape)?);
+        offset += padded(tensor.dtype.byte_len(&tensor.shape)?);
     }
     atomic::write(path, |out| {
         let mut write_padded = |bytes: Vec<u8>| {
@@ -66,7 +65,7 @@ pub(crate) fn write_file(
         } in tensors
         {
             let bytes = bytes()?;
-            if bytes.len() != blocks::byte_len(dtype, &shape)? {
+            if bytes.len() != dtype.byte_len(&shape)? {
                 bail!(
                     "`{name}` has {} bytes, which does not fit its shape {shape:?}",
                     bytes.len()

@@ -3,7 +3,7 @@
 use candle_core::{Error, Result, bail};
 
 use super::version::check_version;
-use crate::export::gguf::blocks;
+use crate::export::gguf::decode::decode;
 use crate::export::gguf::read::Gguf;
 use crate::export::gguf::value::Value;
 use crate::llm::model::architecture::{Architecture, Family};
@@ -110,8 +110,8 @@ pub(crate) fn read(file: &Gguf) -> Result<Architecture> {
                 stored.shape
             )
         }
-        let divisors = blocks::decode(stored.dtype, &file.rows(ROPE_DIVISORS, 0..half)?, &[half])?
-            .to_vec1::<f32>()?;
+        let divisors =
+            decode(stored.dtype, &file.rows(ROPE_DIVISORS, 0..half)?, &[half])?.to_vec1::<f32>()?;
         if !divisors
             .iter()
             .all(|&divisor| divisor.is_normal() && divisor > 0.0)

@@ -12,7 +12,7 @@ use super::folder::Folder;
 use super::{gguf_config, model_path};
 use crate::error::{Locate, listing};
 use crate::export::container::{bytes_of, require_finite};
-use crate::export::gguf::blocks;
+use crate::export::gguf::decode::decode;
 use crate::export::gguf::read::Gguf;
 use crate::llm::model::architecture::Architecture;
 use crate::llm::model::tensor_names::{ROPE_DIVISORS, Spec};
@@ -106,7 +106,7 @@ impl Model {
                 Source::Folder(folder) => folder.rows(spec, rows)?,
                 Source::Gguf(file) => {
                     let shape = [&[rows.len()], &spec.shape[1..]].concat();
-                    let stored = blocks::decode(
+                    let stored = decode(
                         file.stored(&spec.gguf_name)?.dtype,
                         &file.rows(&spec.gguf_name, rows.clone())?,
                         &shape,

@@ -1,9 +1,9 @@
 //! The files that a quantized model can be written as.
 
 use candle_core::Result;
-use candle_core::quantized::GgmlDType;
 
-use crate::export::gguf::blocks;
+use crate::export::gguf::encode;
+use crate::export::gguf::tensor_type::TensorType;
 use crate::llm::read::stored_model::{Model, Source};
 use crate::quant::scheme::{Granularity, Precision, Scheme};
 
@@ -31,24 +31,24 @@ pub enum Format {
 /// The kind of output that a format has.
 #[derive(Clone, Copy)]
 pub(crate) enum Target {
-    Gguf(GgmlDType),
+    Gguf(TensorType),
     Folder { bits: u8, group_size: usize },
 }
 
 impl Format {
     pub(crate) fn target(self) -> Target {
         match self {
-            Self::Q4_0 => Target::Gguf(GgmlDType::Q4_0),
-            Self::Q4_1 => Target::Gguf(GgmlDType::Q4_1),
-            Self::Q5_0 => Target::Gguf(GgmlDType::Q5_0),
-            Self::Q8_0 => Target::Gguf(GgmlDType::Q8_0),
+            Self::Q4_0 => Target::Gguf(TensorType::Q4_0),
+            Self::Q4_1 => Target::Gguf(TensorType::Q4_1),
+            Self::Q5_0 => Target::Gguf(TensorType::Q5_0),
+            Self::Q8_0 => Target::Gguf(TensorType::Q8_0),
             Self::Int { bits, group_size } => Target::Folder { bits, group_size },
         }
     }
 
     pub(crate) fn scheme(self, model: &Model) -> Result<Scheme> {
         let (bits, group_size) = match self.target() {
-            Target::Gguf(dtype) => return Ok(blocks::scheme(dtype)?.0),
+            Target::Gguf(dtype) => return Ok(encode::scheme(dtype)?.0),
             Target::Folder { bits, group_size } => (bits, group_size),
         };
         // Loaders convert scales to the model's dtype. f16 survives that in an f32 model too.

@@ -2,13 +2,13 @@
 
 use std::path::Path;
 
-use candle_core::quantized::GgmlDType;
 use candle_core::{DType, Result};
 
 use super::{gguf_config, gguf_generation, gguf_tokenizer};
 use crate::error::Locate;
 use crate::export::container::bytes_of;
-use crate::export::gguf::blocks;
+use crate::export::gguf::encode;
+use crate::export::gguf::tensor_type::TensorType;
 use crate::export::gguf::value::Value;
 use crate::export::gguf::write::{Outgoing, write_file};
 use crate::llm::model::tensor_names::{ROPE_DIVISORS, Spec};
@@ -23,7 +23,7 @@ use crate::llm::tune::workspace::BlockCodes;
 pub(crate) fn metadata(
     model: &Model,
     tokenizer: &LazyTokenizer,
-    dtype: GgmlDType,
+    dtype: TensorType,
 ) -> Result<Vec<(String, Value)>> {
     let mut metadata = match &model.source {
         Source::Gguf(file) => file.metadata.clone(),
@@ -39,7 +39,7 @@ pub(crate) fn metadata(
         }
     };
     let stamps = [
-        ("general.file_type", blocks::scheme(dtype)?.1),
+        ("general.file_type", encode::scheme(dtype)?.1),
         ("general.quantization_version", 2),
         ("candle_qat.format_version", VERSION),
     ];
@@ -53,7 +53,7 @@ pub(crate) fn metadata(
 pub(crate) fn write(
     model: &Model,
     codes: &BlockCodes,
-    dtype: GgmlDType,
+    dtype: TensorType,
     metadata: Vec<(String, Value)>,
     out: &Path,
 ) -> Result<()> {
@@ -74,7 +74,7 @@ pub(crate) fn write(
             .map(|divisors| Outgoing {
                 name: ROPE_DIVISORS.to_owned(),
                 shape: vec![divisors.len()],
-                dtype: GgmlDType::F32,
+                dtype: TensorType::F32,
                 bytes: Box::new(|| {
                     Ok(divisors
                         .iter()
@@ -88,7 +88,7 @@ pub(crate) fn write(
 
 fn outgoing<'a>(
     spec: &Spec,
-    dtype: GgmlDType,
+    dtype: TensorType,
     bytes: impl FnOnce() -> Result<Vec<u8>> + 'a,
 ) -> Outgoing<'a> {
     Outgoing {
@@ -100,8 +100,8 @@ fn outgoing<'a>(
 }
 
 /// Blocks lie along rows, so the rows can be reordered after they are encoded.
-fn trained(codes: &BlockCodes, spec: &Spec, dtype: GgmlDType) -> Result<Vec<u8>> {
-    let encoded = blocks::encode(dtype, &codes.of(spec)?);
+fn trained(codes: &BlockCodes, spec: &Spec, dtype: TensorType) -> Result<Vec<u8>> {
+    let encoded = encode::encode(dtype, &codes.of(spec)?);
     let (mut ordered, width) = (vec![0; encoded.len()], encoded.len() / spec.shape[0]);
     for (row, bytes) in encoded.chunks(width).enumerate() {
         ordered[spec.gguf_row(row) * width..][..width].copy_from_slice(bytes);
@@ -116,13 +116,13 @@ fn untouched<'a>(model: &'a Model, spec: &'a Spec) -> Result<Outgoing<'a>> {
         }),
         // llama.cpp wants norms and biases in f32.
         Source::Folder(_) if spec.shape.len() == 1 => {
-            outgoing(spec, GgmlDType::F32, || bytes_of(&model.tensor(spec)?))
+            outgoing(spec, TensorType::F32, || bytes_of(&model.tensor(spec)?))
         }
         Source::Folder(folder) => {
             let dtype = match folder.shards.float_dtype(&spec.name, &spec.shape)? {
-                DType::F16 => GgmlDType::F16,
-                DType::BF16 => GgmlDType::BF16,
-                _ => GgmlDType::F32,
+                DType::F16 => TensorType::F16,
+                DType::BF16 => TensorType::BF16,
+                _ => TensorType::F32,
             };
             outgoing(spec, dtype, || folder.shards.bytes(&spec.name))
         }

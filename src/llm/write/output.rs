@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
-use candle_core::quantized::GgmlDType;
 use candle_core::{Result, bail};
 
 use super::hf_files::{self, Files};
 use super::{folder, gguf};
 use crate::export::atomic;
+use crate::export::gguf::tensor_type::TensorType;
 use crate::export::gguf::value::Value;
 use crate::llm::read::stored_model::Model;
 use crate::llm::read::tokens::LazyTokenizer;
@@ -18,7 +18,7 @@ use crate::quant::scheme::Scheme;
 /// All of the output but its tensors. Making it first refuses what cannot be converted.
 pub(crate) enum Output {
     Gguf {
-        dtype: GgmlDType,
+        dtype: TensorType,
         metadata: Vec<(String, Value)>,
     },
     Folder {

@@ -1,5 +1,10 @@
 //! Text and models as users have them, and damaged.
 
+use std::io::Cursor;
+
+use candle_core::quantized::gguf_file;
+
+use super::editing::convert;
 use super::*;
 use crate::bad_files::Victim;
 use crate::memory::capped;
@@ -171,6 +176,32 @@ fn damaged_folders() -> Result<()> {
 }
 
 #[test]
+fn types_that_candle_lacks_are_read_as_sources() -> Result<()> {
+    let blocks = tensors_in(&in_repository("tests/data/blocks.safetensors"));
+    for (number, name) in [(20, "IQ4_NL"), (42, "Q2_0")] {
+        let tiny = Tiny::new("llama");
+        // Rows of 64, as the embedding's are. Its f32 values leave room for them.
+        let [bytes, values] =
+            ["bytes", "values"].map(|part| &blocks[&format!("{number}/{name}/{part}")]);
+        let (bytes, path) = (bytes.to_vec1::<u8>()?.repeat(20), tiny.gguf());
+        let mut file = std::fs::read(&path)?;
+        let data = gguf_file::Content::read(&mut Cursor::new(&file))?.tensor_data_offset;
+        let described = file
+            .windows(17)
+            .position(|name| name == b"token_embd.weight");
+        file[described.unwrap() + 17 + 20] = number;
+        file[data as usize..][..bytes.len()].copy_from_slice(&bytes);
+        std::fs::write(&path, file)?;
+        let folder = convert(&convert(&path, "again.gguf")?, "folder")?;
+        assert_eq!(
+            bits(&tensors_in(&folder.join("model.safetensors"))["model.embed_tokens.weight"]),
+            bits(values).repeat(20)
+        );
+    }
+    Ok(())
+}
+
+#[test]
 fn damaged_gguf_files() -> Result<()> {
     let tiny = Tiny::new("llama");
     let path = tiny.quantize(&nearest(Format::Q4_0), "model.gguf")?;
@@ -206,7 +237,7 @@ fn damaged_gguf_files() -> Result<()> {
         &patched("blk.0.ffn_up.weight", 4, &[32]),
         "blk.0.ffn_up.weight",
     );
-    victim.refuses(&patched("blk.0.ffn_up.weight", 20, &[20]), "type 20");
+    victim.refuses(&patched("blk.0.ffn_up.weight", 20, &[21]), "type 21, IQ3_S");
     victim.refuses(&patched("blk.0.ffn_up.weight", 24, &huge), "runs past");
     Ok(())
 }
