@@ -106,20 +106,27 @@ fn tally(states: &[(&Model, Tensor)], tokens: &[u32]) -> Result<Vec<Tally>> {
     Ok(tallies)
 }
 
-/// Whether a reference reads `tokens` as the text that they came from. One SentencePiece tokenizer
-/// puts a leading space differently in its two formats, so there the tokens' texts decide.
-fn agree(ours: &Tokenizer, theirs: &Tokenizer, text: &Text, tokens: &[u32]) -> Result<bool> {
-    let same_text = |&id: &u32| ours.text(id) == theirs.text(id);
-    Ok(
-        ours.is_sentencepiece() && theirs.is_sentencepiece() && tokens.iter().all(same_text)
-            || theirs.encode(&text.content, tokens.len())? == tokens,
-    )
+/// Whether a reference reads the windows as the text that they came from. One SentencePiece tokenizer
+/// puts a leading space differently in its two formats, and a reference need not have the chat
+/// template, so there the tokens' texts decide.
+fn agree(
+    [ours, theirs]: [&Tokenizer; 2],
+    text: &Text,
+    tokens: &[u32],
+    context: usize,
+) -> Result<bool> {
+    let same_texts = tokens.iter().all(|&id| ours.text(id) == theirs.text(id));
+    if text.has_chats() || same_texts && ours.is_sentencepiece() && theirs.is_sentencepiece() {
+        return Ok(same_texts);
+    }
+    let read = theirs.encoder()?.encode(text.as_str(), tokens.len())?;
+    Ok(ours.windows(read, context, tokens.len()) == tokens)
 }
 
 impl Model {
     /// Scores the first `windows` runs of `context` tokens of a text, each on its own. If the model's
-    /// prompts start with BOS, so does each run, as in llama.cpp's `perplexity`. The reference must
-    /// have the same vocabulary.
+    /// prompts start with BOS, so does each run, as in llama.cpp's `perplexity`. In conversations each
+    /// run starts at a user's turn. The reference must have the same vocabulary.
     pub fn score(
         &self,
         text: &Text,
@@ -134,11 +141,15 @@ impl Model {
         }
         self.rope(context)?;
         let (lazy, vocab) = (self.tokenizer(), self.architecture.vocab);
-        let tokenizer = lazy.get()?;
-        let tokens = tokenizer.enough_tokens(text, [windows, context], 1)?;
+        let tokens = lazy.windows(text, [windows, context], 1)?;
         if let Some(other) = reference
             && (other.architecture.vocab != vocab
-                || !agree(tokenizer, other.tokenizer().get()?, text, &tokens)?)
+                || !agree(
+                    [lazy.get()?, other.tokenizer().get()?],
+                    text,
+                    &tokens,
+                    context,
+                )?)
         {
             bail!(
                 "{} and {} tokenize differently; give the model that was quantized as the reference",
@@ -146,7 +157,7 @@ impl Model {
                 other.path.display()
             )
         }
-        let tokens = tokenizer.windows(tokens, context);
+
         drop(lazy);
         let models = [self].into_iter().chain(reference);
         let states = models

@@ -1,6 +1,7 @@
 //! The `candle-qat` command.
 
 mod allocator;
+mod hub;
 mod threads;
 
 use std::io::{IsTerminal, Write};
@@ -36,9 +37,10 @@ enum Command {
 
 #[derive(Args)]
 struct QuantizeArgs {
-    /// A Hugging Face folder or a GGUF file.
+    /// A Hugging Face folder, a GGUF file, or a Hub id: `OWNER/NAME[@REVISION][/FILE.gguf]`.
     model: PathBuf,
-    /// Text to tune on: plain, or JSON, JSON Lines or CSV with a `text` field. Not needed for `--rounding nearest`.
+    /// Text to tune on: plain, records with a `text` field (JSON, JSON Lines, CSV), or JSON Lines of
+    /// `messages`, or of `prompt` and `completion`. Not needed for `--rounding nearest`.
     #[arg(long, value_name = "FILE")]
     text: Option<PathBuf>,
     /// The q formats write a GGUF file, the int formats a compressed-tensors folder.
@@ -80,9 +82,9 @@ struct QuantizeArgs {
 
 #[derive(Args)]
 struct PerplexityArgs {
-    /// A Hugging Face folder or a GGUF file.
+    /// A Hugging Face folder, a GGUF file, or a Hub id: `OWNER/NAME[@REVISION][/FILE.gguf]`.
     model: PathBuf,
-    /// Plain text, or JSON, JSON Lines or CSV with a `text` field.
+    /// Plain text, records or conversations, as for `quantize`.
     #[arg(long, value_name = "FILE")]
     text: PathBuf,
     /// Tokens in a window.
@@ -178,7 +180,7 @@ impl QuantizeArgs {
         settings = self.windows.into_iter().fold(settings, Quantize::windows);
         settings = self.context.into_iter().fold(settings, Quantize::context);
         settings = self.batch.into_iter().fold(settings, Quantize::batch);
-        let model = Model::open(&self.model, device)?;
+        let model = Model::open(hub::locate(&self.model)?, device)?;
         let text = match (&self.text, method) {
             (Some(path), _) => Text::open(path)?,
             (None, None) => Text::new(""),
@@ -259,11 +261,11 @@ impl Display {
 
 impl PerplexityArgs {
     fn run(&self, device: &Device) -> Result<()> {
-        let model = Model::open(&self.model, device)?;
+        let model = Model::open(hub::locate(&self.model)?, device)?;
         let reference = self
             .reference
             .as_ref()
-            .map(|path| Model::open(path, device))
+            .map(|path| anyhow::Ok(Model::open(hub::locate(path)?, device)?))
             .transpose()?;
         let score = model.score(
             &Text::open(&self.text)?,

@@ -101,7 +101,7 @@ impl Generation {
             stops: distinct(stops, vocab),
             suppressed: distinct(ids(&config["suppress_tokens"]), vocab),
             sampling,
-            templates: templates(folder, tokenizer)?,
+            templates: folder_templates(folder, tokenizer)?,
         })
     }
 
@@ -137,24 +137,31 @@ impl Generation {
             };
             Some((setting, value))
         };
-        let template = |(key, value): &(String, Value)| {
-            let name = match key.strip_prefix(TEMPLATE_KEY)? {
-                "" => DEFAULT_TEMPLATE,
-                rest => rest.strip_prefix('.')?,
-            };
-            Some((name.to_owned(), value.as_text()?.to_owned()))
-        };
         Self {
             stops: distinct(stops, vocab),
             suppressed: distinct(listed(SUPPRESSED_KEY), vocab),
             sampling: SAMPLING.into_iter().filter_map(setting).collect(),
-            templates: file.metadata.iter().filter_map(template).collect(),
+            templates: gguf_templates(file),
         }
     }
 }
 
+pub(crate) fn gguf_templates(file: &Gguf) -> BTreeMap<String, String> {
+    let template = |(key, value): &(String, Value)| {
+        let name = match key.strip_prefix(TEMPLATE_KEY)? {
+            "" => DEFAULT_TEMPLATE,
+            rest => rest.strip_prefix('.')?,
+        };
+        Some((name.to_owned(), value.as_text()?.to_owned()))
+    };
+    file.metadata.iter().filter_map(template).collect()
+}
+
 /// The newest of the three ways to store templates rules.
-fn templates(folder: &Folder, tokenizer: &Tokenizer) -> Result<BTreeMap<String, String>> {
+pub(crate) fn folder_templates(
+    folder: &Folder,
+    tokenizer: &Tokenizer,
+) -> Result<BTreeMap<String, String>> {
     let read = |path: &std::path::Path| read_text(path, 1 << 20).in_file(path);
     let [jinja, json] =
         ["chat_template.jinja", "chat_template.json"].map(|name| folder.path.join(name));

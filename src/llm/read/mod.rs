@@ -1,6 +1,7 @@
 //! Folders, GGUF files, configs, tokenizers and texts.
 
 pub(crate) mod card;
+pub(crate) mod chat;
 pub(crate) mod file_kind;
 pub(crate) mod folder;
 pub(crate) mod forward;

@@ -26,7 +26,7 @@ pub(crate) fn has_ending(path: &Path, endings: &[&str]) -> bool {
 pub(crate) fn check_file(path: &Path) -> Result<()> {
     if !path.try_exists()? {
         bail!(
-            "there is no such file or folder; a model on the Hugging Face Hub must be downloaded first, as with `hf download`"
+            "there is no such file or folder; give a .gguf file or a folder with config.json; the command, but not the library, also downloads a Hub id, as OWNER/NAME"
         )
     }
     let head = head(path).unwrap_or_default();

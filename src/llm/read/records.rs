@@ -1,13 +1,34 @@
-//! The text in JSON, JSON Lines and CSV files.
+//! The text and the conversations in JSON, JSON Lines and CSV files.
 
-use candle_core::{Result, bail};
+use std::ops::Range;
+
+use candle_core::{Error, Result, bail};
 use csv_core::{ReadFieldResult, ReaderBuilder};
-use serde_json::Value;
+use minijinja::Value;
 
+use super::chat::conversation::{Chat, Conversation, entries, field, items};
 use crate::error::listing;
 
 /// Rows of a table that may stand above its header.
 const TITLE_ROWS: usize = 8;
+
+/// What a file holds.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Records {
+    /// All of it as plain text.
+    pub(crate) content: String,
+    /// Each conversation, after the part of `content` that it stands for.
+    pub(crate) chats: Vec<(Range<usize>, Chat)>,
+}
+
+impl From<String> for Records {
+    fn from(content: String) -> Self {
+        Self {
+            content,
+            chats: Vec::new(),
+        }
+    }
+}
 
 fn append(content: &mut String, text: &str) {
     content.push_str(text);
@@ -16,49 +37,66 @@ fn append(content: &mut String, text: &str) {
     }
 }
 
-/// A string, an object that has strings as its `text`, or an array of those.
-fn append_record(content: &mut String, record: &Value) -> std::result::Result<(), String> {
-    match record.get("text").unwrap_or(record) {
-        Value::String(text) => append(content, text),
-        Value::Array(items) => {
-            for (number, item) in (1..).zip(items) {
-                append_record(content, item).map_err(|fault| format!(", item {number}{fault}"))?;
-            }
+impl Records {
+    /// A string, an object that has strings as its `text`, a conversation, or an array of those.
+    fn append(&mut self, record: &Value, place: &dyn Fn() -> String) -> Result<()> {
+        let inner = field(record, "text").unwrap_or_else(|| record.clone());
+        if let Some(text) = inner.as_str() {
+            append(&mut self.content, text);
+            return Ok(());
         }
-        _ => {
-            let fields = record.as_object().into_iter().flatten();
-            return Err(format!(
-                " has no `text` field that holds a string (its fields: {:.300})",
-                listing(fields.map(|(name, _)| name.escape_debug().to_string()))
-            ));
+        if let Some(items) = items(&inner) {
+            return (1..).zip(&items).try_for_each(|(number, item)| {
+                self.append(item, &|| format!("{}, item {number}", place()))
+            });
         }
+        let conversation = match Conversation::of(record) {
+            Ok(Some(conversation)) => conversation,
+            Ok(None) => bail!(
+                "{} has no `text` field that holds a string (its fields: {:.300}); give strings, or objects with `text`, with `messages`, or with `prompt` and `completion`",
+                place(),
+                listing(
+                    entries(record).map(|(name, _)| name.to_string().escape_debug().to_string())
+                )
+            ),
+            Err(fault) => bail!(
+                r#"{} {fault}; write a conversation as {{"messages": [{{"role": "user", "content": "Hello"}}]}}"#,
+                place()
+            ),
+        };
+        let start = self.content.len();
+        for text in conversation.texts() {
+            append(&mut self.content, text.as_str().unwrap_or(""));
+        }
+        let json = serde_json::to_string(&conversation).map_err(Error::msg)?;
+        self.chats.push((
+            start..self.content.len(),
+            Chat {
+                place: place(),
+                json,
+            },
+        ));
+        Ok(())
     }
-    Ok(())
 }
 
-/// The texts of JSON values that follow each other, on a line each or not.
-pub(crate) fn from_json(file: &str) -> Result<String> {
-    let (mut content, mut rest) = (String::new(), file);
+/// JSON values that follow each other, on a line each or not.
+pub(crate) fn from_json(file: &str) -> Result<Records> {
+    let (mut records, mut rest, mut line, mut taken) = (Records::default(), file, 1, 0);
     loop {
         // Files that were joined end to end have a byte-order mark at each seam.
-        rest = rest.trim_start_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
-        let line = || 1 + file[..file.len() - rest.len()].matches('\n').count();
+        let next = rest[taken..].trim_start_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
+        line += rest[..rest.len() - next.len()].matches('\n').count();
+        rest = next;
         let mut values = serde_json::Deserializer::from_str(rest).into_iter::<Value>();
-        match values
-            .next()
-            .map(|record| record.map(|record| append_record(&mut content, &record)))
-        {
-            None => return Ok(content),
-            Some(Ok(Ok(()))) => rest = &rest[values.byte_offset()..],
-            Some(Ok(Err(fault))) => bail!(
-                "line {}{fault}; give strings, or objects with the text in such a field",
-                line()
-            ),
+        match values.next() {
+            None => return Ok(records),
+            Some(Ok(record)) => records.append(&record, &|| format!("line {line}"))?,
             Some(Err(error)) => bail!(
-                "line {} does not start valid JSON ({error}, counted from there); put one object with a `text` field on each line",
-                line()
+                "line {line} does not start valid JSON ({error}, counted from there); put one object with a `text` or `messages` field on each line"
             ),
         }
+        taken = values.byte_offset();
     }
 }
 

@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 use candle_core::Result;
 use serde_json::Value;
 
+use super::chat::conversation::Chat;
 use super::model_path::has_ending;
-use super::records;
+use super::records::{self, Records};
 use super::text_file::read_text;
 use crate::error::Locate;
 
@@ -16,42 +17,66 @@ const MAX_BYTES: u64 = 256 << 20;
 #[derive(Clone, Debug)]
 pub struct Text {
     pub(crate) origin: PathBuf,
-    pub(crate) content: String,
+    records: Records,
+}
+
+/// A stretch of a text.
+pub(crate) enum Part<'a> {
+    Plain(&'a str),
+    Chat(&'a Chat),
 }
 
 impl Text {
-    /// The text as it is tokenized.
-    pub fn as_str(&self) -> &str {
-        &self.content
-    }
-
     /// Text that is used exactly as given.
     pub fn new(content: impl Into<String>) -> Self {
         Self {
             origin: "the text".into(),
-            content: content.into(),
+            records: content.into().into(),
         }
     }
 
     /// Reads at most 256 MiB of plain text, of JSON or JSON Lines that hold strings or objects with
     /// a `text` field, or of a `.csv` or `.tsv` table with a `text` column.
     ///
+    /// An object may instead hold a conversation, as `messages` or as a `prompt` and a `completion`.
+    /// Each model reads it through its own chat template.
+    ///
     /// The file may be UTF-8, or UTF-16 with a byte-order mark. Line ends become `\n`, and empty
     /// lines of the file are dropped.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let content = read_text(path, MAX_BYTES).and_then(|file| content(&file, path));
+        let records = read_text(path, MAX_BYTES).and_then(|file| content(&file, path));
         Ok(Self {
             origin: path.to_owned(),
-            content: content.in_file(path)?,
+            records: records.in_file(path)?,
         })
+    }
+
+    /// The content as plain text. Of a conversation that is what its messages say, a line for each.
+    pub fn as_str(&self) -> &str {
+        &self.records.content
+    }
+
+    pub(crate) fn has_chats(&self) -> bool {
+        !self.records.chats.is_empty()
+    }
+
+    /// The conversations, and the plain text before, between and after them.
+    pub(crate) fn parts(&self) -> impl Iterator<Item = Part<'_>> {
+        let (Records { content, chats }, mut start) = (&self.records, 0);
+        let last = chats.last().map_or(0, |(span, _)| span.end);
+        let pairs = chats.iter().flat_map(move |(span, chat)| {
+            let before = std::mem::replace(&mut start, span.end)..span.start;
+            [Part::Plain(&content[before]), Part::Chat(chat)]
+        });
+        pairs.chain([Part::Plain(&content[last..])])
     }
 }
 
-fn content(file: &str, path: &Path) -> Result<String> {
+fn content(file: &str, path: &Path) -> Result<Records> {
     for (ending, separator) in [("csv", b','), ("tsv", b'\t')] {
         if has_ending(path, &[ending]) {
-            return records::from_table(file, separator);
+            return records::from_table(file, separator).map(Records::from);
         }
     }
     let start = file.trim_start();
@@ -61,13 +86,14 @@ fn content(file: &str, path: &Path) -> Result<String> {
     }
     // Prose and code may start with a bracket too, so under another name all of it must be records.
     if start.starts_with(['[', '{'])
-        && let Ok(content) = records::from_json(file)
+        && let Ok(records) = records::from_json(file)
     {
-        return Ok(content);
+        return Ok(records);
     }
     Ok(file
         .lines()
         .filter(|line| !line.is_empty())
         .flat_map(|line| [line, "\n"])
-        .collect())
+        .collect::<String>()
+        .into())
 }

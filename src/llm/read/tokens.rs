@@ -4,8 +4,11 @@ use std::cell::OnceCell;
 
 use candle_core::{Result, bail};
 
+use super::chat::prompter::Prompter;
+use super::chat::windows::Windows;
+use super::generation::{folder_templates, gguf_templates};
 use super::stored_model::{Model, Source};
-use super::text::Text;
+use super::text::{Part, Text};
 use super::tokenizer::definition::Tokenizer;
 use super::tokenizer::{from_folder, from_gguf};
 use crate::error::Locate;
@@ -27,6 +30,77 @@ impl LazyTokenizer<'_> {
         };
         Ok(self.read.get_or_init(|| tokenizer))
     }
+
+    fn prompter(&self) -> Result<Prompter<'_>> {
+        let tokenizer = self.get()?;
+        let templates = match &self.model.source {
+            Source::Folder(folder) => folder_templates(folder, tokenizer)?,
+            Source::Gguf(file) => gguf_templates(file),
+        };
+        Prompter::new(tokenizer.encoder()?, templates).in_file(&self.model.path)
+    }
+
+    /// At least `windows` windows of `context` tokens, and up to `surplus` times as many.
+    pub(crate) fn windows(
+        &self,
+        text: &Text,
+        [windows, context]: [usize; 2],
+        surplus: usize,
+    ) -> Result<Vec<u32>> {
+        let needed = windows.saturating_mul(context);
+        let wanted = needed.saturating_mul(surplus);
+        let tokens = match text.has_chats() {
+            true => self.chat_windows(text, context, wanted)?,
+            false => self.get()?.windows(
+                self.get()?.encoder()?.encode(text.as_str(), wanted)?,
+                context,
+                wanted,
+            ),
+        };
+        if tokens.len() < needed {
+            let (found, hint) = match text.has_chats() {
+                true => (
+                    format!(
+                        "gives {} tokens, as each window starts at a user's turn",
+                        tokens.len()
+                    ),
+                    String::new(),
+                ),
+                false => (
+                    format!(
+                        "has {} tokens",
+                        tokens.len() - usize::from(self.get()?.opening().is_some())
+                    ),
+                    format!(", about {} kB of English", needed.div_ceil(230)),
+                ),
+            };
+            bail!(
+                "{}: it {found}, and {windows} windows of {context} need {needed}{hint}; give more text, or ask for fewer windows",
+                text.origin.display(),
+            )
+        }
+        Ok(tokens)
+    }
+
+    fn chat_windows(&self, text: &Text, context: usize, wanted: usize) -> Result<Vec<u32>> {
+        let mut windows = Windows {
+            prompter: &self.prompter()?,
+            context,
+            wanted,
+            tokens: Vec::new(),
+        };
+        for part in text.parts() {
+            match part {
+                _ if windows.is_full() => break,
+                Part::Plain(plain) => windows.add_text(plain)?,
+                Part::Chat(chat) => windows
+                    .add_conversation(&chat.conversation()?)
+                    .at(&chat.place)
+                    .in_file(&text.origin)?,
+            }
+        }
+        Ok(windows.tokens)
+    }
 }
 
 impl Model {
@@ -37,40 +111,34 @@ impl Model {
         }
     }
 
-    /// The first tokens of a text, at most `limit` of them, with no special tokens added.
+    /// The first tokens of a text, at most `limit` of them, with no special tokens added but those
+    /// that the chat template writes around a conversation's messages.
     pub fn tokenize(&self, text: &Text, limit: usize) -> Result<Vec<u32>> {
-        self.tokenizer().get()?.encode(&text.content, limit)
+        let (lazy, mut tokens) = (self.tokenizer(), Vec::new());
+        if !text.has_chats() {
+            return lazy.get()?.encoder()?.encode(text.as_str(), limit);
+        }
+        let prompter = lazy.prompter()?;
+        for part in text.parts() {
+            let room = limit - tokens.len();
+            tokens.extend(match part {
+                _ if room == 0 => break,
+                Part::Plain(plain) => prompter.encoder.encode(plain, room)?,
+                Part::Chat(chat) => prompter
+                    .tokens(&chat.conversation()?, room)
+                    .at(&chat.place)
+                    .in_file(&text.origin)?,
+            });
+        }
+        Ok(tokens)
     }
 }
 
 impl Tokenizer {
-    /// Tokens for at least `windows` windows of `context`, and for up to `surplus` times as many.
-    pub(crate) fn enough_tokens(
-        &self,
-        text: &Text,
-        [windows, context]: [usize; 2],
-        surplus: usize,
-    ) -> Result<Vec<u32>> {
-        let (needed, added) = (
-            windows.saturating_mul(context),
-            usize::from(self.opening().is_some()),
-        );
-        let tokens = self.encode(&text.content, needed.saturating_mul(surplus) - added)?;
-        if tokens.len() + added < needed {
-            bail!(
-                "{}: it has {} tokens, and {windows} windows of {context} need {needed}, about {} kB of English; give more text, or ask for fewer windows",
-                text.origin.display(),
-                tokens.len(),
-                needed.div_ceil(230)
-            )
-        }
-        Ok(tokens)
-    }
-
-    /// Cuts tokens into windows as llama.cpp's perplexity and imatrix do. If prompts start with BOS,
-    /// it goes before the text, and takes the place of the first token of each later window: the
-    /// model needs it as its attention sink.
-    pub(crate) fn windows(&self, mut tokens: Vec<u32>, context: usize) -> Vec<u32> {
+    /// Cuts plain text's tokens into windows, `limit` tokens in all, as llama.cpp's perplexity and
+    /// imatrix do. If prompts start with BOS, it goes before the text, and takes the place of the first
+    /// token of each later window: the model needs it as its attention sink.
+    pub(crate) fn windows(&self, mut tokens: Vec<u32>, context: usize, limit: usize) -> Vec<u32> {
         if let Some(bos) = self.opening() {
             tokens.insert(0, bos);
             tokens
@@ -78,6 +146,7 @@ impl Tokenizer {
                 .step_by(context)
                 .for_each(|first| *first = bos);
         }
+        tokens.truncate(limit);
         tokens
     }
 }

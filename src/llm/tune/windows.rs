@@ -24,14 +24,12 @@ impl Quantize {
             return Ok(Default::default());
         }
         model.rope(self.context)?;
-        let tokenizer = tokenizer.get()?;
-        if self.context == 1 && tokenizer.opening().is_some() {
+        if self.context == 1 && tokenizer.get()?.opening().is_some() {
             bail!(
                 "a window of 1 token would hold only this model's BOS; give a context of at least 2"
             )
         }
-        let tokens = tokenizer.enough_tokens(text, [self.windows, self.context], SURPLUS)?;
-        let tokens = tokenizer.windows(tokens, self.context);
+        let tokens = tokenizer.windows(text, [self.windows, self.context], SURPLUS)?;
         let available = tokens.len() / self.context;
         let order = Batches::new(available, available, self.seed)?
             .indices(0, &candle_core::Device::Cpu)?

@@ -4,12 +4,25 @@ use std::process::{Command, Output};
 
 use super::*;
 
-fn run(tiny: &Tiny, arguments: &str) -> Output {
-    Command::new(env!("CARGO_BIN_EXE_candle-qat"))
+/// The command beside a model, offline, and with none of the user's Hub settings or proxies.
+pub fn isolated(tiny: &Tiny, arguments: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_candle-qat"));
+    for (name, _) in std::env::vars_os() {
+        let upper = name.to_string_lossy().to_uppercase();
+        if upper.starts_with("HF_") || upper.ends_with("_PROXY") || upper.ends_with("_OFFLINE") {
+            command.env_remove(name);
+        }
+    }
+    command
         .current_dir(tiny.root.path())
-        .args(arguments.split(' '))
-        .output()
-        .unwrap()
+        .env("HF_HOME", tiny.beside("home"))
+        .env("HF_HUB_OFFLINE", "1")
+        .args(arguments.split(' '));
+    command
+}
+
+fn run(tiny: &Tiny, arguments: &str) -> Output {
+    isolated(tiny, arguments).output().unwrap()
 }
 
 #[test]

@@ -1,9 +1,12 @@
 //! Language models, on tiny ones.
 
+mod chats;
 #[cfg(feature = "cli")]
 mod command;
 mod editing;
 mod folders;
+#[cfg(feature = "cli")]
+mod hub;
 mod inputs;
 mod metadata;
 mod outputs;

@@ -5,9 +5,11 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
+use super::special::{TURN_STARTS, kind, looks_special, stops_by_its_text};
+
 pub(crate) struct Token {
     pub(crate) text: String,
-    /// One of [`kind`](super::special::kind).
+    /// One of [`kind`].
     pub(crate) kind: i32,
 }
 
@@ -40,6 +42,21 @@ impl Tokenizer {
 
     pub(crate) fn text(&self, id: u32) -> Option<&str> {
         self.tokens.get(&id).map(|token| token.text.as_str())
+    }
+
+    /// The tokens that give a prompt its structure. Converters do not mark all of them as special.
+    pub(crate) fn special_texts(&self) -> impl Iterator<Item = &str> {
+        let is_special = |token: &&Token| match (token.kind, token.text.as_str()) {
+            (kind::CONTROL | kind::UNKNOWN, _) => true,
+            (kind::USER_DEFINED, text) => {
+                looks_special(text) || stops_by_its_text(text) || TURN_STARTS.contains(&text)
+            }
+            _ => false,
+        };
+        self.tokens
+            .values()
+            .filter(is_special)
+            .map(|token| token.text.as_str())
     }
 
     pub(crate) fn is_sentencepiece(&self) -> bool {

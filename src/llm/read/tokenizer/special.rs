@@ -32,6 +32,9 @@ pub(crate) const ROLES: [[&[&str]; 2]; 14] = [
 /// The roles that llama.cpp stops at.
 pub(crate) const STOPPING_ROLES: [&str; 6] = ["eos", "eot", "eom", "fim_pad", "fim_rep", "fim_sep"];
 
+/// Tokens that start a turn, and do not look special.
+pub(crate) const TURN_STARTS: [&str; 2] = ["<start_of_turn>", "[INST]"];
+
 /// Tokens that llama.cpp takes for the end of a turn, whatever the metadata say.
 pub(crate) const TURN_ENDS: [&str; 6] = [
     "<|eot_id|>",

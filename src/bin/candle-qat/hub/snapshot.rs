@@ -1,0 +1,203 @@
+//! One commit of a repository: the names of its files, and those of them that are in the cache.
+
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use hf_hub::api::RepoInfo;
+use hf_hub::api::sync::{ApiBuilder, ApiError, ApiRepo};
+use hf_hub::{CacheRepo, Repo, RepoType};
+
+use super::id::{HubId, is_plain};
+use super::settings::Settings;
+
+/// How long the Hub may take to list a repository before the cache is tried.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+pub struct Snapshot {
+    pub folder: PathBuf,
+    /// Sorted, with `/` between folders.
+    pub names: Vec<String>,
+    /// Where the missing files come from, unless the cache is all there is.
+    remote: Option<Remote>,
+}
+
+struct Remote {
+    commit: String,
+    /// The repository at that commit, so that an upload meanwhile cannot mix two models.
+    files: ApiRepo,
+    /// The revision that was asked for.
+    revision: CacheRepo,
+}
+
+/// What a status means for the user, unless it is the Hub's own trouble.
+fn refusal(error: &ureq::Error) -> Option<&'static str> {
+    match error {
+        // Without a token the Hub does not tell a private repository from none.
+        ureq::Error::StatusCode(401) => Some(
+            "it does not exist, or is private or gated (401); check the name, or set HF_TOKEN to a valid token that may read it",
+        ),
+        ureq::Error::StatusCode(403) => Some(
+            "the token may not read it (403); accept the model's terms on its page, or set HF_TOKEN to another token",
+        ),
+        ureq::Error::StatusCode(404) => {
+            Some("it does not exist (404); check the name and the revision")
+        }
+        _ => None,
+    }
+}
+
+/// The files under a folder of the cache, each after `prefix`.
+fn names_in(folder: &Path, prefix: &str) -> Vec<String> {
+    let named = |entry: std::fs::DirEntry| {
+        let name = format!("{prefix}{}", entry.file_name().to_string_lossy());
+        match entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+            true => names_in(&entry.path(), &format!("{name}/")),
+            false => vec![name],
+        }
+    };
+    folder
+        .read_dir()
+        .into_iter()
+        .flatten()
+        .flatten()
+        .flat_map(named)
+        .collect()
+}
+
+impl Snapshot {
+    pub fn find(id: &HubId, settings: &Settings) -> Result<Self> {
+        let Settings {
+            cache,
+            endpoint,
+            token,
+            offline,
+        } = settings;
+        let at = |revision: &str| {
+            Repo::with_revision(id.repository.clone(), RepoType::Model, revision.to_owned())
+        };
+        let root = cache.path().join(at(id.revision).folder_name());
+        let new = |commit: &str, mut names: Vec<String>, remote| {
+            names.retain(|name| is_plain(name));
+            names.sort();
+            Self {
+                folder: root.join("snapshots").join(commit),
+                names,
+                remote,
+            }
+        };
+        let cached = || {
+            let noted = std::fs::read_to_string(root.join("refs").join(id.revision));
+            let commit = noted.as_deref().map_or(id.revision, str::trim);
+            let names = names_in(&root.join("snapshots").join(commit), "");
+            (!names.is_empty()).then(|| new(commit, names, None))
+        };
+        if let Some(variable) = offline {
+            return cached().with_context(|| {
+                format!(
+                    "it is not in {}, and {variable} is set; unset that to download it",
+                    cache.path().display()
+                )
+            });
+        }
+        let api = ApiBuilder::from_cache(cache.clone())
+            .with_endpoint(endpoint.clone())
+            .with_token(token.clone())
+            .build()?;
+        let request = api.repo(at(id.revision)).info_request();
+        let answer = request
+            .config()
+            .timeout_global(Some(PATIENCE))
+            .build()
+            .call();
+        let RepoInfo { siblings, sha } = match answer
+            .and_then(|mut answer| answer.body_mut().read_json())
+        {
+            Ok(info) => info,
+            Err(error) => {
+                if let Some(refusal) = refusal(&error) {
+                    bail!("{refusal}")
+                }
+                let trouble = format!("{endpoint} gave no list of its files ({error})");
+                let snapshot = cached().with_context(|| {
+                    format!("{trouble}, and it is not in the cache; check the connection and HF_ENDPOINT")
+                })?;
+                eprintln!("{}: {trouble}; using the copy in the cache", id.repository);
+                return Ok(snapshot);
+            }
+        };
+        if sha.is_empty() || !sha.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+            bail!("{endpoint} names the commit {sha:.80?}, which is none; check HF_ENDPOINT")
+        }
+        let remote = Remote {
+            files: api.repo(at(&sha)),
+            revision: cache.repo(at(id.revision)),
+            commit: sha.clone(),
+        };
+        Ok(new(
+            &sha,
+            siblings.into_iter().map(|file| file.rfilename).collect(),
+            Some(remote),
+        ))
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.names.iter().any(|listed| listed == name)
+    }
+
+    /// A file's path, after a download if the cache lacks it.
+    pub fn get(&self, name: &str) -> Result<PathBuf> {
+        let path = self.folder.join(name);
+        let remote = match (&self.remote, self.has(name)) {
+            (_, true) if path.exists() => return Ok(path),
+            (Some(remote), true) => remote,
+            (Some(_), false) => bail!("it has no file {name:.200?}"),
+            (None, _) => {
+                bail!("the cache lacks its file {name:.200?}; run this once with the Hub in reach")
+            }
+        };
+        if !std::io::stderr().is_terminal() {
+            eprintln!("downloading {name}");
+        }
+        match remote.files.download(name) {
+            Ok(path) => Ok(path),
+            // `hf-hub` asks for a first byte, which an empty file does not have.
+            Err(ApiError::RequestError(error))
+                if matches!(*error, ureq::Error::StatusCode(416)) && !is_weights(name) =>
+            {
+                Ok(path)
+            }
+            Err(ApiError::RequestError(error)) if refusal(&error).is_some() => {
+                bail!("{name}: {}", refusal(&error).unwrap_or_default())
+            }
+            Err(error) => Err(anyhow!(
+                "{name} was not downloaded into {} ({error}); repeat the command to go on from where it stopped",
+                self.folder.display()
+            )),
+        }
+    }
+
+    /// Notes the commit under its revision, for use offline. Until all its files are there, the
+    /// revision stays with the last whole download.
+    pub fn complete(&self) -> Result<()> {
+        if let Some(Remote {
+            commit, revision, ..
+        }) = &self.remote
+            && self
+                .names
+                .iter()
+                .find_map(|name| revision.get(name))
+                .is_none_or(|path| !path.starts_with(&self.folder))
+        {
+            revision
+                .create_ref(commit)
+                .map_err(|error| anyhow!("its cache cannot be written ({error}); set HF_HOME"))?;
+        }
+        Ok(())
+    }
+}
+
+pub fn is_weights(name: &str) -> bool {
+    name.ends_with(".safetensors") || name.ends_with(".gguf")
+}

@@ -1,0 +1,155 @@
+//! A record that holds `messages`, or a `prompt` and a `completion`.
+
+use candle_core::{Error, Result};
+use minijinja::value::{Value, ValueKind};
+use serde::{Deserialize, Serialize};
+
+/// The names that data sets give to an assistant's reasoning. Templates read the first two.
+const REASONING: [&str; 3] = ["reasoning_content", "thinking", "reasoning"];
+
+/// A field that is there and not null.
+pub(crate) fn field(object: &Value, name: &str) -> Option<Value> {
+    let value = object.get_attr(name).ok();
+    value.filter(|value| !value.is_undefined() && !value.is_none())
+}
+
+/// The keys and values of an object, in the order of its file.
+pub(crate) fn entries(object: &Value) -> impl Iterator<Item = (Value, Value)> + use<> {
+    let pairs = object.as_object().and_then(|inner| inner.try_iter_pairs());
+    pairs
+        .filter(|_| object.kind() == ValueKind::Map)
+        .into_iter()
+        .flatten()
+}
+
+/// The items of a list.
+pub(crate) fn items(list: &Value) -> Option<Vec<Value>> {
+    let all = list
+        .try_iter()
+        .ok()
+        .filter(|_| matches!(list.kind(), ValueKind::Seq | ValueKind::Iterable))?;
+    Some(all.collect())
+}
+
+pub(super) fn has_role(message: &Value, roles: &[&str]) -> bool {
+    field(message, "role").is_some_and(|role| roles.contains(&role.as_str().unwrap_or("")))
+}
+
+#[derive(Deserialize, Serialize)]
+pub(crate) struct Conversation {
+    pub(super) messages: Vec<Value>,
+    /// A list, or none.
+    pub(super) tools: Value,
+}
+
+/// A message's fault, or the message as transformers hands it on: without null fields, and with its
+/// reasoning under the names that templates read.
+fn checked(message: Value) -> std::result::Result<Value, &'static str> {
+    let kind = |name| field(&message, name).map(|value| value.kind());
+    if kind("role") != Some(ValueKind::String) {
+        return Err("has no `role` that is a string");
+    }
+    match kind("content") {
+        Some(ValueKind::String | ValueKind::Seq) => {}
+        None if kind("tool_calls").is_some() => {}
+        _ => return Err("has no `content` that is a string or a list"),
+    }
+    let reasoning = REASONING.iter().find_map(|name| field(&message, name));
+    let aliases = REASONING[..2]
+        .iter()
+        .filter_map(|&name| Some((name.into(), reasoning.clone()?)));
+    let fields = entries(&message).filter(|(_, value)| !value.is_none());
+    Ok(Value::from_pairs(fields.chain(aliases)))
+}
+
+impl Conversation {
+    /// The conversation in a record, if that has the fields of one, or what is wrong with it.
+    pub(crate) fn of(record: &Value) -> std::result::Result<Option<Self>, String> {
+        let listed = |name: &str, list: &Value| {
+            items(list).ok_or(format!("has `{name}`, but not as a list"))
+        };
+        let side = |name: &str, role: &str, given: Value| match given.kind() {
+            ValueKind::String => Ok(vec![Value::from_pairs([
+                ("role", role.into()),
+                ("content", given),
+            ])]),
+            _ => items(&given).ok_or(format!(
+                "has a `{name}` that is neither a string nor a list"
+            )),
+        };
+        let messages = match ["messages", "prompt", "completion"].map(|name| field(record, name)) {
+            [Some(messages), ..] => listed("messages", &messages)?,
+            [_, Some(prompt), Some(completion)] => [
+                side("prompt", "user", prompt)?,
+                side("completion", "assistant", completion)?,
+            ]
+            .concat(),
+            _ => return Ok(None),
+        };
+        if messages.is_empty() {
+            return Err("has an empty list of `messages`".into());
+        }
+        // Data sets whose tools differ in their fields keep them as a string of JSON.
+        let tools = field(record, "tools").map(|tools| {
+            let parsed = tools
+                .as_str()
+                .and_then(|json| serde_json::from_str(json).ok());
+            listed("tools", &parsed.unwrap_or(tools))
+        });
+        let numbered = (1..).zip(messages).map(|(number, message)| {
+            checked(message)
+                .map_err(|fault| format!("has a message, number {number}, that {fault}"))
+        });
+        Ok(Some(Self {
+            messages: numbered.collect::<std::result::Result<_, _>>()?,
+            tools: tools.transpose()?.into(),
+        }))
+    }
+
+    /// What each message says, without roles, tools or calls.
+    pub(crate) fn texts(&self) -> impl Iterator<Item = Value> {
+        let contents = self
+            .messages
+            .iter()
+            .filter_map(|message| field(message, "content"));
+        contents
+            .flat_map(|content| items(&content).unwrap_or_else(|| vec![content]))
+            .map(|part| field(&part, "text").unwrap_or(part))
+    }
+
+    /// The same with each of its strings changed.
+    pub(super) fn map_strings(&self, change: &dyn Fn(&str) -> String) -> Self {
+        fn map(value: &Value, change: &dyn Fn(&str) -> String) -> Value {
+            match (value.as_str(), items(value)) {
+                (Some(text), _) => change(text).into(),
+                (_, Some(items)) => items.iter().map(|item| map(item, change)).collect(),
+                _ if value.kind() == ValueKind::Map => Value::from_pairs(
+                    entries(value).map(|(key, item)| (map(&key, change), map(&item, change))),
+                ),
+                _ => value.clone(),
+            }
+        }
+        Self {
+            messages: self
+                .messages
+                .iter()
+                .map(|message| map(message, change))
+                .collect(),
+            tools: map(&self.tools, change),
+        }
+    }
+}
+
+/// A conversation as it is kept until a model is known: as JSON, which takes the least memory.
+#[derive(Clone, Debug)]
+pub(crate) struct Chat {
+    /// Where it stands in its file.
+    pub(crate) place: String,
+    pub(crate) json: String,
+}
+
+impl Chat {
+    pub(crate) fn conversation(&self) -> Result<Conversation> {
+        serde_json::from_str(&self.json).map_err(Error::msg)
+    }
+}
