@@ -9,17 +9,17 @@ package lacks. The library must agree on the other quantized types.
 import ctypes
 import sys
 from pathlib import Path
-from typing import Any
 
 import gguf
 import numpy as np
+from numpy.typing import NDArray
 from safetensors.numpy import save_file
 
 FLOATS = ["F32", "F16", "BF16"]
 QUANTIZED = "Q8_0 Q6_K Q5_K Q5_1 Q5_0 Q4_K Q4_1 Q4_0 IQ4_NL IQ4_XS Q3_K Q2_K Q2_0".split()
 
 
-def by_library(name: str, data: Any, shape: tuple[int, int]) -> Any:
+def by_library(name: str, data: NDArray[np.uint8], shape: tuple[int, int]) -> NDArray[np.float32]:
     values = np.empty(shape, np.float32)
     decode = ctypes.CDLL(sys.argv[1])["dequantize_row_" + name.lower().replace("_k", "_K")]
     pointers = (ctypes.c_void_p(array.ctypes.data) for array in (data, values))
