@@ -37,7 +37,8 @@ fn error(found: &Tensor, expected: &Tensor) -> f32 {
 }
 
 fn on(layer: impl ModuleT + 'static, shape: &[usize]) -> Result<Model> {
-    let x = random(shape, 1);
+    // As real activations, these share a mean, which gives training something to make up for.
+    let x = random(shape, 1).affine(0.5, 1.0)?;
     Ok(Box::new(move || layer.forward_t(&x, false)))
 }
 
@@ -65,8 +66,8 @@ macro_rules! models {
                     dilation: 2,
                     groups: 2,
                 };
-                let layer = $nn::conv_transpose1d(4, 6, 5, config, vb.pp("up"))?;
-                on(layer, &[2, 4, 7])
+                let layer = $nn::conv_transpose1d(16, 12, 5, config, vb.pp("up"))?;
+                on(layer, &[2, 16, 7])
             }),
             ("transposed 2d", |vb| {
                 let config = $nn::ConvTranspose2dConfig {
@@ -118,7 +119,7 @@ macro_rules! models {
                 let (first, second) = (conv("first")?, conv("second")?);
                 let batch = $nn::batch_norm(4, 0.5, vb.pp("bn"))?;
                 let group = $nn::group_norm(2, 4, 1e-5, vb.pp("gn"))?;
-                let layer = $nn::layer_norm(3, 1e-5, vb.pp("ln"))?;
+                let layer = $nn::layer_norm(8, 1e-5, vb.pp("ln"))?;
                 let rest = $nn::func(move |x| {
                     let y = x.apply(&second)?.apply(&group)?.apply(&layer)?;
                     y.broadcast_add(&x.mean_all()?)
@@ -127,7 +128,7 @@ macro_rules! models {
                     let x = x.apply(&first)?.apply_t(&batch, false)?;
                     x.max_pool2d_with_stride(3, 2)?.apply(&rest)
                 };
-                on(whole, &[2, 4, 13, 13])
+                on(whole, &[1, 4, 13, 23])
             }),
         ];
         models
@@ -187,6 +188,31 @@ fn each_way_to_build_a_layer_equals_candles_trains_and_loads() -> Result<()> {
             let (packed, _) = Qat::load_integer(&path, CPU, |_, vb| ours(vb))?;
             assert!(error(&packed()?, &hard) < 0.02, "{name} in integers");
         }
+    }
+    Ok(())
+}
+
+/// Never write this fixture again: it pins how a file names what a constructor computed.
+#[test]
+fn a_version_1_file_of_a_constructor_that_computes_gives_its_recorded_outputs() -> Result<()> {
+    let build = |_: &Qat, vb: VarBuilder| {
+        let all = (0..)
+            .zip(models!(nn))
+            .map(|(index, (_, build))| build(vb.pp(index)));
+        all.collect::<Result<Vec<_>>>()
+    };
+    let fixtures = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/fixtures/v1");
+    let recorded =
+        candle_core::safetensors::load(fixtures.join("computed-outputs.safetensors"), CPU)?;
+    for (index, model) in Qat::load(fixtures.join("computed.safetensors"), CPU, build)?
+        .0
+        .iter()
+        .enumerate()
+    {
+        assert!(
+            error(&model()?, &recorded[&index.to_string()]) < 1e-5,
+            "model {index}"
+        );
     }
     Ok(())
 }
@@ -262,6 +288,33 @@ fn check_gradient(
             (slope - expected).abs() < 0.01 * expected.abs().max(1.0),
             "{name}, input {index}: {slope}, not {expected}"
         );
+    }
+    Ok(())
+}
+
+#[test]
+fn each_way_to_build_a_layer_has_the_gradients_of_central_differences() -> Result<()> {
+    for (name, build) in models!(nn) {
+        let (model, qat) = Qat::prepare(Config::float(), seeded_var_builder(0, CPU), |_, vb| {
+            build(vb)
+        })?;
+        let weights = random(model()?.dims(), 9);
+        let loss = || (model()? * &weights)?.sum_all();
+        let grads = loss()?.backward()?;
+        for (part, var) in qat.named_vars() {
+            let (start, direction) = (var.detach().force_contiguous()?, random(var.dims(), 8));
+            let slope = flat(&(grads.get(&var).unwrap() * &direction)?.sum_all()?)[0];
+            let at = |step: f64| {
+                var.set(&(&start + (&direction * step)?)?)
+                    .and_then(|()| loss())
+            };
+            let expected = flat(&((at(2e-4)? - at(-2e-4)?)? / 4e-4)?)[0];
+            at(0.0)?;
+            assert!(
+                (slope - expected).abs() < 0.02 * expected.abs().max(5.0),
+                "{name}, {part}: {slope}, not {expected}"
+            );
+        }
     }
     Ok(())
 }

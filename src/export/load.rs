@@ -77,7 +77,7 @@ fn load<M>(
     path: &Path,
     device: &Device,
     start: fn(Arc<dyn Exported>) -> Start,
-    build: impl FnOnce(&Qat, VarBuilder) -> Result<M>,
+    build: impl FnOnce(&Qat, VarBuilder<'static>) -> Result<M>,
 ) -> Result<(M, Qat)> {
     let packed = Arc::new(Packed::open(path)?);
     let attempt = || {
@@ -124,7 +124,7 @@ impl Qat {
     pub fn load<M>(
         path: impl AsRef<Path>,
         device: &Device,
-        build: impl FnOnce(&Qat, VarBuilder) -> Result<M>,
+        build: impl FnOnce(&Qat, VarBuilder<'static>) -> Result<M>,
     ) -> Result<(M, Self)> {
         load(path.as_ref(), device, Start::File, build)
     }
@@ -137,7 +137,7 @@ impl Qat {
     pub fn load_integer<M>(
         path: impl AsRef<Path>,
         device: &Device,
-        build: impl FnOnce(&Qat, VarBuilder) -> Result<M>,
+        build: impl FnOnce(&Qat, VarBuilder<'static>) -> Result<M>,
     ) -> Result<(M, Self)> {
         load(path.as_ref(), device, Start::Packed, build)
     }

@@ -54,7 +54,13 @@ impl Affine {
             let Some((weight, name)) = adopted.transpose()?.flatten() else {
                 return Ok(None);
             };
-            let input = qat.named_quantizer(&name, weight.device())?;
+            // The scales of a weight and of an input are stored under their owners' names.
+            let owner = if name == weight.name() {
+                &format!("{name}.input")
+            } else {
+                &name
+            };
+            let input = qat.named_quantizer(owner, weight.device())?;
             if rank == 2 {
                 input.check_width(weight.dims()[1])?;
             }

@@ -1,106 +1,21 @@
 //! Gives a gradient to a value that one of candle's fused ops computed without one.
 
-use std::sync::Mutex;
-
-use candle_core::backend::BackendStorage;
-use candle_core::{
-    CpuStorage, CudaStorage, CustomOp3, D, DType, Error, Layout, MetalStorage, Result, Shape,
-    Storage, Tensor,
-};
+use candle_core::{D, DType, Error, Result, Tensor, Var};
 
 use super::data::{fusable, like, with_slices};
+use super::record::record_with_output;
 use crate::kernel::layer::row_gradients;
 
-/// Maps the inputs, the output and its gradient to the gradients of the inputs.
-type Backward = dyn Fn([&Tensor; 3], &Tensor, &Tensor) -> Result<Vec<Tensor>> + Send + Sync;
-
-struct Attached {
-    /// Copied by the forward pass and then let go, so the graph does not hold it twice.
-    value: Mutex<Option<Tensor>>,
-    backward: Box<Backward>,
-}
-
-impl Attached {
-    fn copy<S: BackendStorage>(&self, pick: fn(&Storage) -> Option<&S>) -> Result<(S, Shape)> {
-        let value = self.value.lock().ok().and_then(|mut value| value.take());
-        let value = value.ok_or_else(|| Error::msg("an attached value was read twice"))?;
-        let (storage, layout) = value.storage_and_layout();
-        let storage = pick(&storage)
-            .ok_or_else(|| Error::msg("a value and its inputs are on different devices"))?;
-        Ok((storage.affine(layout, 1.0, -0.0)?, value.shape().clone()))
-    }
-}
-
-macro_rules! forward {
-    ($method:ident, $storage:ty, $device:ident) => {
-        fn $method(
-            &self,
-            _: &$storage,
-            _: &Layout,
-            _: &$storage,
-            _: &Layout,
-            _: &$storage,
-            _: &Layout,
-        ) -> Result<($storage, Shape)> {
-            self.copy(|storage| match storage {
-                Storage::$device(storage) => Some(storage),
-                _ => None,
-            })
-        }
-    };
-}
-
-impl CustomOp3 for Attached {
-    fn name(&self) -> &'static str {
-        "attached"
-    }
-
-    forward!(cpu_fwd, CpuStorage, Cpu);
-    forward!(cuda_fwd, CudaStorage, Cuda);
-    forward!(metal_fwd, MetalStorage, Metal);
-
-    fn bwd(
-        &self,
-        a: &Tensor,
-        b: &Tensor,
-        c: &Tensor,
-        value: &Tensor,
-        grad: &Tensor,
-    ) -> Result<(Option<Tensor>, Option<Tensor>, Option<Tensor>)> {
-        let all = (self.backward)(
-            [a, b, c].map(Tensor::detach).each_ref(),
-            &value.detach(),
-            grad,
-        )?;
-        let mut wanted = all
-            .into_iter()
-            .zip([a, b, c])
-            .map(|(by, input)| input.track_op().then_some(by));
-        let mut next = || wanted.next().flatten();
-        Ok((next(), next(), next()))
-    }
-}
-
-/// `value` as one node of the graph, if any of up to three `inputs` is tracked. `backward` maps
+/// `value` as one node of the graph, if any of the `inputs` is tracked. `backward` maps
 /// them, the value and its gradient to their gradients.
 pub fn with_gradient<const N: usize>(
     value: Tensor,
     inputs: [&Tensor; N],
     backward: impl Fn([&Tensor; N], &Tensor, &Tensor) -> Result<[Tensor; N]> + Send + Sync + 'static,
 ) -> Result<Tensor> {
-    const { assert!(N >= 1 && N <= 3) };
-    if !inputs.iter().any(|input| input.track_op()) {
-        return Ok(value);
-    }
-    let absent = Tensor::zeros((), value.dtype(), value.device())?;
-    let [a, b, c] = std::array::from_fn(|i| inputs.get(i).copied().unwrap_or(&absent));
-    let op = Attached {
-        value: Mutex::new(Some(value)),
-        backward: Box::new(move |inputs, value, grad| {
-            Ok(backward(std::array::from_fn(|i| inputs[i]), value, grad)?.into())
-        }),
-    };
-    a.apply_op3(b, c, op)
+    record_with_output("attached", inputs, value, move |inputs, value, grad| {
+        Ok(backward(inputs.map(Tensor::detach).each_ref(), &value.detach(), grad)?.map(Some))
+    })
 }
 
 /// `value`, which is the softmax of `x` along `dim`, with its gradient.
@@ -155,8 +70,7 @@ fn norm_twin(
     } else {
         DType::F32
     };
-    let [x, weight, bias] =
-        inputs.map(|input| candle_core::Var::from_tensor(&input.to_dtype(wide)?));
+    let [x, weight, bias] = inputs.map(|input| Var::from_tensor(&input.to_dtype(wide)?));
     let vars = [x?, weight?, bias?];
     let mut x = vars[0].as_tensor().clone();
     if remove_mean {

@@ -1,10 +1,8 @@
 //! Ops that change no value, and exist for their backward pass.
 
-use candle_core::backend::BackendStorage;
-use candle_core::{
-    CpuStorage, CudaStorage, CustomOp1, CustomOp2, DType, Device, Layout, MetalStorage, Result,
-    Shape, Tensor, Var,
-};
+use candle_core::{CpuStorage, CustomOp1, DType, Device, Layout, Result, Shape, Tensor, Var};
+
+use super::record::{backward, record};
 
 /// `x`, which calls `notice` whenever a gradient passes back through it.
 pub(crate) fn on_backward(x: &Tensor, notice: impl Fn() + Send + Sync + 'static) -> Result<Tensor> {
@@ -39,7 +37,20 @@ pub(crate) fn standing_for(
         vars[0].clone(),
         joined(&vars, |var| Ok(var.as_tensor().clone()))?,
     );
-    first.apply_op2(&rest, Standing { vars, compute })
+    record(
+        "standing",
+        [&first, &rest],
+        first.zeros_like()?,
+        move |_, grad| {
+            let grads = backward(&(compute()? * grad)?)?;
+            let by = |var: &Var| {
+                grads
+                    .get(var)
+                    .map_or_else(|| var.zeros_like(), |grad| Ok(grad.detach()))
+            };
+            Ok([Some(by(&vars[0])?), Some(joined(&vars, by)?)])
+        },
+    )
 }
 
 /// One vector with a part for each variable but the first.
@@ -49,64 +60,4 @@ fn joined(vars: &[Var], part: impl Fn(&Var) -> Result<Tensor>) -> Result<Tensor>
         parts.push(part(var)?.flatten_all()?);
     }
     Tensor::cat(&parts, 0)
-}
-
-struct Standing<F> {
-    vars: Vec<Var>,
-    compute: F,
-}
-
-fn copy<S: BackendStorage>(storage: &S, layout: &Layout) -> Result<(S, Shape)> {
-    Ok((storage.affine(layout, 1.0, 0.0)?, layout.shape().clone()))
-}
-
-impl<F: Fn() -> Result<Tensor>> CustomOp2 for Standing<F> {
-    fn name(&self) -> &'static str {
-        "standing"
-    }
-
-    fn cpu_fwd(
-        &self,
-        x: &CpuStorage,
-        layout: &Layout,
-        _: &CpuStorage,
-        _: &Layout,
-    ) -> Result<(CpuStorage, Shape)> {
-        copy(x, layout)
-    }
-
-    fn cuda_fwd(
-        &self,
-        x: &CudaStorage,
-        layout: &Layout,
-        _: &CudaStorage,
-        _: &Layout,
-    ) -> Result<(CudaStorage, Shape)> {
-        copy(x, layout)
-    }
-
-    fn metal_fwd(
-        &self,
-        x: &MetalStorage,
-        layout: &Layout,
-        _: &MetalStorage,
-        _: &Layout,
-    ) -> Result<(MetalStorage, Shape)> {
-        copy(x, layout)
-    }
-
-    fn bwd(
-        &self,
-        _: &Tensor,
-        _: &Tensor,
-        _: &Tensor,
-        grad: &Tensor,
-    ) -> Result<(Option<Tensor>, Option<Tensor>)> {
-        let grads = ((self.compute)()? * grad)?.backward()?;
-        let by = |var: &Var| grads.get(var).map(Tensor::detach);
-        let rest = joined(&self.vars, |var| {
-            by(var).map_or_else(|| var.zeros_like(), Ok)
-        })?;
-        Ok((by(&self.vars[0]), Some(rest)))
-    }
 }

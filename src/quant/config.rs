@@ -3,7 +3,7 @@
 use candle_core::{Result, bail};
 use serde::{Deserialize, Serialize};
 
-use super::pattern::matches;
+use super::pattern::{matches, matches_whole};
 use super::scheme::Scheme;
 use crate::error::listing;
 use crate::ops::rounding::Rounding;
@@ -129,6 +129,9 @@ impl Config {
 
     /// Keeps the matching tensors, and their scales, out of training. They cost no gradient, and
     /// quantized ones round hard throughout.
+    ///
+    /// A tensor that the model uses outside this crate's layers leaves the graph altogether if the
+    /// pattern ends with its name.
     pub fn freeze(self, pattern: &str) -> Self {
         self.rule(pattern, Effect::Freeze)
     }
@@ -176,6 +179,14 @@ impl Config {
 
     pub(super) fn is_frozen(&self, tensor: &str) -> bool {
         self.effects(tensor).any(|effect| effect == Effect::Freeze)
+    }
+
+    /// Whether a rule freezes this very tensor, rather than all that lies under a name.
+    pub(super) fn is_frozen_by_name(&self, tensor: &str) -> bool {
+        let names = |pattern: &str| !pattern.ends_with('*') && matches_whole(pattern, tensor);
+        self.rules
+            .iter()
+            .any(|(pattern, effect)| *effect == Effect::Freeze && names(pattern))
     }
 
     pub(super) fn rank(&self, layer: &str) -> Option<usize> {

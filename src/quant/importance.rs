@@ -1,4 +1,15 @@
 //! How much the inputs of a linear layer use each column of its weight.
+//!
+//! In a trained transformer a few input channels can be hundreds of times as strong as the rest, and
+//! their weights are then small. Weighed in full, they pull a scale down to suit themselves. A grid
+//! of four levels then clips all the other weights of the run, and the layer loses its signal.
+
+/// The most levels of a grid that is coarse in that way.
+const COARSE: i32 = 4;
+/// Up to this length, a strong channel harms too few weights to outweigh its gain.
+const SHORT_RUN: usize = 64;
+/// The share of all importance with which a hundredth of the columns dominate.
+const DOMINANT: f32 = 0.15;
 
 #[derive(Debug, Default)]
 pub(super) struct Importance(Option<Vec<f32>>);
@@ -19,12 +30,24 @@ impl Importance {
         }
     }
 
-    /// The weight of each column's squared error, if any input was seen.
-    pub(super) fn columns(self) -> Option<Vec<f32>> {
+    /// The weight of each column's squared error, for runs of `run` values on a grid of `levels`.
+    /// None if no input was seen, or if the columns are best weighed alike.
+    pub(super) fn columns(self, levels: i32, run: usize) -> Option<Vec<f32>> {
         let mut columns = self.0?;
-        // A column that calibration never used still counts a little.
-        let floor = 1e-3 * columns.iter().sum::<f32>().max(1e-20) / columns.len() as f32;
+        let (total, is_coarse) = (columns.iter().sum::<f32>().max(1e-20), levels <= COARSE);
+        if is_coarse && run > SHORT_RUN && top_share(&columns) > DOMINANT * total {
+            return None;
+        }
+        // A column that calibration never used still counts a little, and on a coarse grid much.
+        let floor = if is_coarse { 1.0 } else { 1e-3 } * total / columns.len() as f32;
         columns.iter_mut().for_each(|column| *column += floor);
         Some(columns)
     }
+}
+
+/// The sum of the largest hundredth.
+fn top_share(columns: &[f32]) -> f32 {
+    let mut sorted = columns.to_vec();
+    sorted.sort_unstable_by(|a, b| b.total_cmp(a));
+    sorted[..columns.len().div_ceil(100)].iter().sum()
 }

@@ -189,7 +189,9 @@ impl Latent {
 
     /// Forgets what calibration saw, and finds scales for the weight unless it has trained ones.
     pub(super) fn conclude(&self) -> Result<Option<Vec<Entry>>> {
-        let importance = std::mem::take(&mut *lock(&self.importance)).columns();
+        let [low, high] = self.scales.scheme.levels();
+        let importance =
+            std::mem::take(&mut *lock(&self.importance)).columns(high - low + 1, self.run);
         if lock(&self.history).trained {
             return Ok(None);
         }

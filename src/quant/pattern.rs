@@ -10,7 +10,7 @@ pub(crate) fn matches(pattern: &str, name: &str) -> bool {
         .any(|end| matches_whole(pattern, &name[..end]))
 }
 
-fn matches_whole(pattern: &str, text: &str) -> bool {
+pub(super) fn matches_whole(pattern: &str, text: &str) -> bool {
     let (Some((head, _)), Some((front, tail))) =
         (pattern.split_once('*'), pattern.rsplit_once('*'))
     else {

@@ -8,6 +8,7 @@ use candle_nn::var_builder::SimpleBackend;
 use candle_nn::{Init, VarBuilder};
 use serde::{Deserialize, Serialize};
 
+use super::config::Config;
 use super::control::{Control, lock};
 use super::master::Master;
 use super::weight::Exported;
@@ -76,6 +77,7 @@ pub(super) struct Tracking<'a> {
     pub(super) source: VarBuilder<'a>,
     pub(super) store: Arc<Mutex<Store>>,
     pub(super) control: Arc<Control>,
+    pub(super) config: Config,
     /// The file that `source` reads, if its weights are to stay packed.
     pub(super) packed: Option<Arc<dyn Exported>>,
 }
@@ -135,8 +137,10 @@ impl Tracking<'_> {
             )
         }
         let master = &store.masters[&name];
+        // Other frozen tensors stay variables, so that a weight computed from one can be traced to it.
+        let is_constant = master.mode().loaded || self.config.is_frozen_by_name(&name);
         // A BatchNorm would copy running statistics that are not a variable.
-        let tensor = match master.mode().loaded && !master.is_buffer() {
+        let tensor = match is_constant && !master.is_buffer() {
             true => master.fixed.clone(),
             false => master.var.as_tensor().clone(),
         };

@@ -8,12 +8,20 @@ use serde::{Deserialize, Serialize};
 use crate::ops::rounding::Rounding;
 use crate::quant::config::Method;
 use crate::quant::qat::handle::Qat;
+use crate::quant::qat::state::Piece;
+use crate::quant::scales::Role;
 
 /// Rate times final k. With much less, weights settle on the boundaries and imitate fractions,
 /// which hard rounding then takes away.
 const RATE_TIMES_K: f64 = 10.0;
 /// With less than this and no hard finish, a schedule is refused.
 const LEAST_RATE_TIMES_K: f64 = 2.0;
+/// A run of fewer steps starts at a higher k.
+const SHORT_RUN: usize = 1000;
+const FIRST_K: f64 = 5.0;
+const FIRST_K_IF_SHORT: f64 = 15.0;
+/// The default rate of a float matrix in a quantized model, over the root mean square of its values.
+const FLOAT_RATE_OVER_SIZE: f64 = 0.003;
 
 /// How the sharpness moves from its first value to its last.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,6 +61,18 @@ pub struct Schedule {
     scale_rate: f64,
     float_rate: f64,
     pub(super) betas: [f64; 2],
+    #[serde(skip)]
+    float_rate_is_default: Hint,
+}
+
+/// A flag that is no part of a plan's identity: a checkpoint holds what came of it.
+#[derive(Clone, Copy, Debug, Default)]
+struct Hint(bool);
+
+impl PartialEq for Hint {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 impl Schedule {
@@ -67,6 +87,7 @@ impl Schedule {
             scale_rate: 0.003,
             float_rate: 0.001,
             betas: [0.9, 0.999],
+            float_rate_is_default: Hint(true),
         }
     }
 
@@ -80,8 +101,9 @@ impl Schedule {
         Self { ramp, ..self }
     }
 
-    /// Sets the first and last k. By default they are 5 and `10 / grid_rate`, and half of that for
-    /// the normalized rounding, which is twice as sharp.
+    /// Sets the first and last k. By default they are 5 and `10 / grid_rate`, and a
+    /// [`Trainer`](crate::Trainer) of under 1,000 steps starts at 15. The normalized rounding is
+    /// twice as sharp, and has half of those.
     pub fn sharpness(self, first: f64, last: f64) -> Self {
         Self {
             sharpness: Some([first, last]),
@@ -114,10 +136,14 @@ impl Schedule {
         }
     }
 
-    /// Sets the learning rate of biases, norms and excluded layers. The default is 0.001.
+    /// Sets the learning rate of biases, norms and excluded layers.
+    ///
+    /// The default is 0.001. Where float matrices train beside quantized ones, it is at most 0.003
+    /// times the typical size of their values, so that it does not undo their pretraining.
     pub fn float_rate(self, rate: f64) -> Self {
         Self {
             float_rate: rate,
+            float_rate_is_default: Hint(false),
             ..self
         }
     }
@@ -130,23 +156,55 @@ impl Schedule {
         }
     }
 
+    /// This plan, with its defaults settled for the variables that train.
+    pub(super) fn fitted(mut self, method: Method, trainable: &[Piece]) -> Result<Self> {
+        // A short run has no steps to spend on a curve that is nearly a line.
+        if self.steps < SHORT_RUN {
+            self.sharpness = self
+                .sharpness
+                .or(Some(self.default_ends(method, FIRST_K_IF_SHORT)));
+        }
+        let is_quantized = trainable
+            .iter()
+            .any(|piece| matches!(piece.role, Role::Latent | Role::Adapter));
+        if !self.float_rate_is_default.0 || !is_quantized {
+            return Ok(self);
+        }
+        // A tensor such as a class token has one row, and is a bias in all but shape.
+        let is_matrix =
+            |piece: &&Piece| piece.var.dims().iter().filter(|&&side| side > 1).count() > 1;
+        for piece in trainable
+            .iter()
+            .filter(|piece| piece.role == Role::Float)
+            .filter(is_matrix)
+        {
+            let size = f64::from(piece.var.detach().sqr()?.mean_all()?.to_scalar::<f32>()?).sqrt();
+            if size > 0.0 {
+                self.float_rate = self.float_rate.min(FLOAT_RATE_OVER_SIZE * size);
+            }
+        }
+        Ok(self)
+    }
+
     fn soft_steps(&self) -> usize {
         self.steps - (self.steps as f64 * self.hard_finish).round() as usize
     }
 
-    fn ends(&self, method: Method) -> [f64; 2] {
+    fn default_ends(&self, method: Method, first: f64) -> [f64; 2] {
         let factor = if method == Method::Normalized {
             0.5
         } else {
             1.0
         };
+        [first, (RATE_TIMES_K / self.grid_rate).clamp(50.0, 1e6)].map(|k| k * factor)
+    }
+
+    fn ends(&self, method: Method) -> [f64; 2] {
         match &self.ramp {
             Ramp::Custom(values) => {
                 [values.first(), values.last()].map(|k| k.copied().unwrap_or(f64::NAN))
             }
-            _ => self.sharpness.unwrap_or(
-                [5.0, (RATE_TIMES_K / self.grid_rate).clamp(50.0, 1e6)].map(|k| k * factor),
-            ),
+            _ => self.sharpness.unwrap_or(self.default_ends(method, FIRST_K)),
         }
     }
 

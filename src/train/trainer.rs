@@ -7,6 +7,7 @@ use candle_nn::ParamsAdamW;
 use super::adam::{Adam, ParamGroup};
 use super::gradients::Audit;
 use super::schedule::Schedule;
+use crate::error::Locate;
 use crate::ops::record::backward;
 use crate::quant::qat::handle::Qat;
 use crate::quant::scales::Role;
@@ -33,8 +34,11 @@ pub struct Trainer {
 impl Trainer {
     /// Starts a run, and sets the model's rounding for its first step.
     pub fn new(qat: &Qat, schedule: Schedule) -> Result<Self> {
-        qat.advance(&schedule, 0)?;
+        schedule.check(qat.config().method)?;
+        qat.wake()?;
         let (trainable, [beta1, beta2]) = (qat.trainable(), schedule.betas);
+        let schedule = schedule.fitted(qat.config().method, &trainable)?;
+        qat.advance(&schedule, 0)?;
         if trainable.is_empty() {
             bail!("the model has nothing to train; take a rule out of Config::freeze")
         }
@@ -140,7 +144,8 @@ impl Trainer {
             self.qat.check_activation_ranges()?;
             self.is_unchecked = false;
         }
-        let (mut all, mut grads) = (backward(loss)?, GradStore::default());
+        let remedy = "the backward pass failed; if candle lacks one for an op, name the tensors before that op in Config::freeze";
+        let (mut all, mut grads) = (backward(loss).at(remedy)?, GradStore::default());
         self.adam.check(&all, Some((loss, self.step)))?;
         self.audit.review(&self.qat, loss, &mut all)?;
         for (_, var) in &self.vars {

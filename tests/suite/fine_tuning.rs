@@ -104,6 +104,79 @@ fn frozen_layers_get_no_gradient_and_round_hard() -> Result<()> {
 }
 
 #[test]
+fn freezing_a_tensor_by_name_takes_it_past_an_op_without_a_gradient() -> Result<()> {
+    let step = |config| {
+        let ((fc, table), qat) = Qat::prepare(config, seeded_var_builder(0, CPU), |qat, vb| {
+            Ok((
+                qat.linear(3, 4, vb.pp("fc"))?,
+                vb.get((1, 1, 2, 2), "table")?,
+            ))
+        })?;
+        Trainer::new(&qat, Schedule::new(2))?
+            .step(&fc.forward(&table.upsample_nearest2d(3, 3)?)?.sum_all()?)
+    };
+    assert_refused(step(int4()), &["upscaling", "Config::freeze"]);
+    step(int4().freeze("table"))
+}
+
+#[test]
+fn the_default_float_rate_suits_the_float_matrices_and_a_checkpoint_keeps_it() -> Result<()> {
+    let largest_move = |schedule: Schedule| {
+        let ((net, qat), (_folder, path)) = (
+            Net::fresh(&int4().exclude("second"), 0)?,
+            scratch("run.safetensors"),
+        );
+        Trainer::new(&qat, schedule)?.save(&path)?;
+        let (mut trainer, before) = (
+            Trainer::new(&qat, Schedule::new(1).float_rate(0.5))?,
+            qat.tensors()?["second.weight"].clone(),
+        );
+        trainer.load(&path)?;
+        net.train(&mut trainer, 1)?;
+        let size = flat(&before.sqr()?.mean_all()?.sqrt()?)[0];
+        Result::Ok((
+            flat(
+                &(&qat.tensors()?["second.weight"] - before)?
+                    .abs()?
+                    .max_all()?,
+            )[0],
+            size,
+        ))
+    };
+    let (moved, size) = largest_move(Schedule::new(9))?;
+    assert_near(
+        &[moved, largest_move(Schedule::new(9).float_rate(0.01))?.0],
+        &[(0.003 * size).min(0.001), 0.01],
+        1e-6,
+    );
+    assert!(moved < 0.00099);
+    Ok(())
+}
+
+#[test]
+fn a_few_strong_channels_do_not_make_calibration_clip_the_rest() -> Result<()> {
+    // As in a trained BERT: the strong channels have small weights.
+    let gains = Tensor::from_iter(
+        (0..384).map(|column| if column < 3 { 30f32 } else { 1.0 }),
+        CPU,
+    )?;
+    let weight = random(&[64, 384], 1).broadcast_div(&gains.sqrt()?)?;
+    let (fc, qat) = Qat::prepare(
+        Config::new(Scheme::int(2)),
+        builder([("weight", weight)]),
+        |qat, vb| qat.linear_no_bias(384, 64, vb),
+    )?;
+    let error = || Result::Ok(qat.summary()?.layers()[0].error.unwrap());
+    let before = error()?;
+    qat.calibrate(|| {
+        fc.forward(&random(&[256, 384], 2).broadcast_mul(&gains)?)
+            .map(drop)
+    })?;
+    assert!(error()? < 1.01 * before, "{before} to {}", error()?);
+    Ok(())
+}
+
+#[test]
 fn lora_trains_the_merged_weight_and_exports_an_ordinary_model() -> Result<()> {
     let ((folder, path), config) = (
         scratch("model.safetensors"),

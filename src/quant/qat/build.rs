@@ -28,24 +28,25 @@ impl Qat {
     ///
     /// Every tensor that `build` reads, for candle's own layers too, becomes an `f32` variable that
     /// is trained, saved and exported. The `f32` variables of a `VarMap` are shared, not copied.
-    pub fn prepare<M>(
+    pub fn prepare<'a, M>(
         config: Config,
-        vb: VarBuilder,
-        build: impl FnOnce(&Qat, VarBuilder) -> Result<M>,
+        vb: VarBuilder<'a>,
+        build: impl FnOnce(&Qat, VarBuilder<'a>) -> Result<M>,
     ) -> Result<(M, Self)> {
         Self::new(config, Start::Search).build(vb, build)
     }
 
-    pub(crate) fn build<M>(
+    pub(crate) fn build<'a, M>(
         self,
-        vb: VarBuilder,
-        build: impl FnOnce(&Qat, VarBuilder) -> Result<M>,
+        vb: VarBuilder<'a>,
+        build: impl FnOnce(&Qat, VarBuilder<'a>) -> Result<M>,
     ) -> Result<(M, Self)> {
         let (device, prefix) = (vb.device().clone(), vb.prefix());
         let backend = Tracking {
             source: vb.root(),
             store: self.0.store.clone(),
             control: self.0.control.clone(),
+            config: self.0.config.clone(),
             packed: self
                 .file()
                 .filter(|_| matches!(self.0.start, Start::Packed(_)))
