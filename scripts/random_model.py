@@ -1,4 +1,4 @@
-"""Save a random Llama, Qwen2 or Qwen3 model with transformers, and the logits that it gives.
+"""Save a random model of a supported family with transformers, and the logits that it gives.
 
 The fixtures in tests/fixtures/transformers were made with the default sizes. With --like, the
 model takes the sizes and tokenizer of another folder, which serves to measure memory.
@@ -28,11 +28,23 @@ LLAMA3_ROPE: dict[str, Any] = {
     "high_freq_factor": 4.0,
     "original_max_position_embeddings": 64,
 }
+GEMMA3: dict[str, Any] = {
+    "head_dim": 16,
+    "query_pre_attn_scalar": 10,
+    "sliding_window": 9,
+    "sliding_window_pattern": 2,
+    "rope_parameters": {
+        "full_attention": {"rope_type": "linear", "factor": 8.0, "rope_theta": 5000.0},
+        "sliding_attention": {"rope_type": "default", "rope_theta": 100.0},
+    },
+}
 # Between them, the families cover every dtype, tied and separate heads, and shards.
 FAMILIES: dict[str, tuple[torch.dtype, dict[str, Any]]] = {
     "llama": (torch.float32, {"tie_word_embeddings": True, "rope_parameters": LLAMA3_ROPE}),
     "qwen2": (torch.float16, {}),
     "qwen3": (torch.bfloat16, {"head_dim": 16}),
+    "mistral": (torch.bfloat16, {"sliding_window": 9}),
+    "gemma3_text": (torch.bfloat16, GEMMA3),
 }
 
 
@@ -63,7 +75,9 @@ def main() -> None:
     model = AutoModelForCausalLM.from_config(config, dtype=dtype)
     with torch.no_grad():
         for name, parameter in model.named_parameters():
-            parameter.normal_(1.0 if "norm" in name else 0.0, config.hidden_size**-0.5)
+            # Gemma adds 1 to the weights of its norms.
+            is_factor = "norm" in name and args.family != "gemma3_text"
+            parameter.normal_(1.0 if is_factor else 0.0, config.hidden_size**-0.5)
         model.save_pretrained(args.out, max_shard_size="1GB" if args.like else "50KB")
         if not args.like:
             loaded = AutoModelForCausalLM.from_pretrained(args.out, dtype=torch.float32)

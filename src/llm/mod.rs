@@ -1,4 +1,4 @@
-//! Llama, Qwen2 and Qwen3 models: quantize them block by block, and score them.
+//! Llama, Mistral, Qwen2, Qwen3 and Gemma 3 models: quantize them block by block, and score them.
 //!
 //! ```no_run
 //! use candle_core::Device;

@@ -7,11 +7,14 @@ use super::data::{fusable, in_one_dtype, like, with_slices};
 use super::products::multiplier;
 use super::record::{if_tracked, record};
 #[cfg(feature = "llm")]
-use super::twin::transformer::{attention_twin, swiglu_twin};
+use super::twin::transformer::{attention_twin, gated_twin};
 use super::twin::transformer::{rms_norm_twin, rope_twin};
 use crate::kernel::layer::rowwise;
 #[cfg(feature = "llm")]
-use crate::kernel::layer::{attention::Attention, swiglu};
+use crate::kernel::layer::{
+    attention::Attention,
+    gate::{self, Activation},
+};
 
 fn same_shape(y: Vec<f32>, x: &Tensor) -> (CpuStorage, candle_core::Shape) {
     (CpuStorage::F32(y), x.shape().clone())
@@ -106,20 +109,20 @@ fn rotate(x: &Tensor, [cos, sin]: [&Tensor; 2], positions: usize, heads: usize) 
     })
 }
 
-/// `silu(gate) * up`, for tensors of one shape.
+/// `activation(gate) * up`, for tensors of one shape.
 #[cfg(feature = "llm")]
-pub(crate) fn swiglu(gate: &Tensor, up: &Tensor) -> Result<Tensor> {
+pub(crate) fn gated(activation: Activation, gate: &Tensor, up: &Tensor) -> Result<Tensor> {
     if !fusable(&[gate, up]) || gate.shape() != up.shape() {
-        return swiglu_twin(gate, up);
+        return gated_twin(activation, gate, up);
     }
-    let y = with_slices([gate, up], |[gate, up]| swiglu::forward(gate, up))?;
+    let y = with_slices([gate, up], |[gate, up]| gate::forward(activation, gate, up))?;
     record(
-        "swiglu",
+        "gated",
         [gate, up],
         same_shape(y, gate),
-        |[gate, up], grad| {
+        move |[gate, up], grad| {
             let by = with_slices([gate, up, grad], |[gate, up, grad]| {
-                swiglu::backward(gate, up, grad)
+                gate::backward(activation, gate, up, grad)
             })?;
             Ok(by.map(|by| Some(like(by, gate))))
         },
@@ -127,10 +130,11 @@ pub(crate) fn swiglu(gate: &Tensor, up: &Tensor) -> Result<Tensor> {
 }
 
 /// Causal attention on `[batch, positions, heads * size]`; keys and values may have fewer heads.
+/// A query sees `window` positions, its own included.
 #[cfg(feature = "llm")]
-pub(crate) fn attention(inputs: [&Tensor; 3], size: usize) -> Result<Tensor> {
+pub(crate) fn attention(inputs: [&Tensor; 3], size: usize, window: usize) -> Result<Tensor> {
     if !fusable(&inputs) {
-        return attention_twin(inputs, size);
+        return attention_twin(inputs, size, window);
     }
     let (batch, positions, width) = inputs[0].dims3()?;
     let kernel = Attention {
@@ -139,6 +143,7 @@ pub(crate) fn attention(inputs: [&Tensor; 3], size: usize) -> Result<Tensor> {
         heads: width / size,
         kv_heads: inputs[1].dim(2)? / size,
         size,
+        window,
         multiplier: multiplier(),
     };
     let y = with_slices(inputs, |inputs| kernel.forward(inputs))?;

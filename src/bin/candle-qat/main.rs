@@ -16,7 +16,7 @@ use candle_qat::{Method, Products};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
 
-/// Trains a Llama, Qwen2 or Qwen3 model onto a low-bit grid.
+/// Trains a Llama, Mistral, Qwen2, Qwen3 or Gemma 3 model onto a low-bit grid.
 #[derive(Parser)]
 #[command(version)]
 struct Cli {

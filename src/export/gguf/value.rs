@@ -79,6 +79,10 @@ impl Value {
         )
     }
 
+    pub(crate) fn flags(values: &[bool]) -> Self {
+        Self::array(BOOL, values.len(), values.iter().map(|&value| value.into()))
+    }
+
     pub(crate) fn floats(values: &[f32]) -> Self {
         Self::array(
             F32,
@@ -150,6 +154,13 @@ impl Value {
                 .map(|&item| i32::from_le_bytes(item))
                 .collect(),
         )
+    }
+
+    pub(crate) fn as_flags(&self) -> Option<Vec<bool>> {
+        match self.items(BOOL) {
+            Some(bytes) => Some(bytes.iter().map(|&byte| byte != 0).collect()),
+            None => Some(self.as_integers()?.iter().map(|&item| item != 0).collect()),
+        }
     }
 
     pub(crate) fn as_floats(&self) -> Option<Vec<f32>> {

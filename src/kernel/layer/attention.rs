@@ -8,7 +8,7 @@ use crate::kernel::simd::lanes::dot;
 use crate::kernel::simd::threads;
 use crate::kernel::simd::tiles::zeroed;
 
-/// Queries that are scored together. A band skips the keys that lie wholly in its future.
+/// Queries that are scored together. A band skips the keys that none of them sees.
 const BAND: usize = 64;
 
 /// Queries are `[batch, positions, heads, size]`; keys and values have `kv_heads` instead.
@@ -19,6 +19,8 @@ pub(crate) struct Attention {
     pub(crate) heads: usize,
     pub(crate) kv_heads: usize,
     pub(crate) size: usize,
+    /// The positions that a query sees, its own included.
+    pub(crate) window: usize,
     pub(crate) multiplier: Multiplier,
 }
 
@@ -27,11 +29,11 @@ impl Attention {
         let outputs = threads::map(0..self.batch * self.heads, |task| {
             let mut out = vec![0.0; self.positions * self.size];
             let mut scores = vec![0.0; BAND * self.positions];
-            for (start, end) in self.bands() {
-                let keys = |x| self.view(x, self.kv_heads, task, 0, end);
+            for band @ [first, start, end] in self.bands() {
+                let keys = |x| self.view(x, self.kv_heads, task, first, end);
                 let queries = self.view(q, self.heads, task, start, end);
-                let p = self.probabilities(queries, keys(k), (start, end), &mut scores);
-                let p = Matrix::new(p, end - start, end);
+                let p = self.probabilities(queries, keys(k), band, &mut scores);
+                let p = Matrix::new(p, end - start, end - first);
                 self.multiplier.multiply(
                     (&mut out[start * self.size..], self.size),
                     Write::Replace,
@@ -51,29 +53,35 @@ impl Attention {
         let parts = threads::map(0..self.batch * self.heads, |task| {
             let [mut by_q, mut by_k, mut by_v] = [(); 3].map(|()| vec![0.0; self.positions * size]);
             let [mut scores, mut by_scores] = [(); 2].map(|()| vec![0.0; BAND * self.positions]);
-            for (start, end) in self.bands() {
-                let keys = |x| self.view(x, self.kv_heads, task, 0, end);
+            for band @ [first, start, end] in self.bands() {
+                let keys = |x| self.view(x, self.kv_heads, task, first, end);
                 let [queries, grad] = [q, grad].map(|x| self.view(x, self.heads, task, start, end));
-                let p = self.probabilities(queries, keys(k), (start, end), &mut scores);
+                let p = self.probabilities(queries, keys(k), band, &mut scores);
                 self.multiplier.multiply(
-                    (&mut by_scores, end),
+                    (&mut by_scores, end - first),
                     Write::Replace,
                     1.0,
                     grad,
                     keys(v).t(),
                 );
-                for (by_score, p) in by_scores.chunks_mut(end).zip(p.chunks(end)) {
+                for (by_score, p) in by_scores.chunks_mut(end - first).zip(p.chunks(end - first)) {
                     let mean = dot(p, by_score);
                     by_score
                         .iter_mut()
                         .zip(p)
                         .for_each(|(g, p)| *g = p * (*g - mean));
                 }
-                let [p, by_scores] = [p, &by_scores].map(|x| Matrix::new(x, end - start, end));
-                self.multiplier
-                    .multiply((&mut by_v, size), Write::Add, 1.0, p.t(), grad);
+                let [p, by_scores] =
+                    [p, &by_scores].map(|x| Matrix::new(x, end - start, end - first));
                 self.multiplier.multiply(
-                    (&mut by_k, size),
+                    (&mut by_v[first * size..], size),
+                    Write::Add,
+                    1.0,
+                    p.t(),
+                    grad,
+                );
+                self.multiplier.multiply(
+                    (&mut by_k[first * size..], size),
                     Write::Add,
                     factor,
                     by_scores.t(),
@@ -97,10 +105,19 @@ impl Attention {
         (self.size as f32).sqrt().recip()
     }
 
-    fn bands(&self) -> impl Iterator<Item = (usize, usize)> {
-        (0..self.positions)
-            .step_by(BAND)
-            .map(|start| (start, self.positions.min(start + BAND)))
+    /// Each band's first key, and where its queries start and end.
+    fn bands(&self) -> impl Iterator<Item = [usize; 3]> {
+        (0..self.positions).step_by(BAND).map(|start| {
+            [
+                self.first_key(start),
+                start,
+                self.positions.min(start + BAND),
+            ]
+        })
+    }
+
+    fn first_key(&self, query: usize) -> usize {
+        (query + 1).saturating_sub(self.window)
     }
 
     /// Where the head that serves `task` starts, in a tensor with `heads` heads.
@@ -126,12 +143,12 @@ impl Attention {
         &self,
         queries: Matrix,
         keys: Matrix,
-        (start, end): (usize, usize),
+        [first, start, end]: [usize; 3],
         scores: &'a mut [f32],
     ) -> &'a [f32] {
-        let scores = &mut scores[..(end - start) * end];
+        let scores = &mut scores[..(end - start) * (end - first)];
         self.multiplier.multiply(
-            (scores, end),
+            (scores, end - first),
             Write::Replace,
             self.factor(),
             queries,
@@ -140,9 +157,11 @@ impl Attention {
         Isa::best().run(
             #[inline(always)]
             || {
-                for (row, scores) in scores.chunks_mut(end).enumerate() {
-                    let (past, future) = scores.split_at_mut(start + row + 1);
-                    softmax(past);
+                for (query, scores) in (start..).zip(scores.chunks_mut(end - first)) {
+                    let (past, future) = scores.split_at_mut(query + 1 - first);
+                    let (forgotten, seen) = past.split_at_mut(self.first_key(query) - first);
+                    softmax(seen);
+                    forgotten.fill(0.0);
                     future.fill(0.0);
                 }
             },

@@ -4,14 +4,14 @@ pub(crate) mod adam;
 #[cfg(feature = "llm")]
 pub(crate) mod attention;
 pub(crate) mod conv;
+#[cfg(feature = "llm")]
+pub(crate) mod gate;
 pub(crate) mod integer;
 pub(crate) mod matmul;
 pub(crate) mod row_gradients;
 pub(crate) mod rowwise;
 #[cfg(feature = "llm")]
 pub(crate) mod softmax;
-#[cfg(feature = "llm")]
-pub(crate) mod swiglu;
 
 #[cfg(test)]
 mod tests;

@@ -1,6 +1,6 @@
 //! The terms of a softmax.
 
-use super::swiglu::exp;
+use super::gate::exp;
 use crate::kernel::simd::isa::Isa;
 use crate::kernel::simd::lanes::{LANES, Real, sum};
 use crate::kernel::simd::threads;

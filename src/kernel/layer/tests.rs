@@ -191,13 +191,22 @@ fn every_length_of_the_row_kernels() {
 #[cfg(feature = "llm")]
 #[test]
 fn every_length_of_attention_and_the_gate() {
-    use super::{attention::Attention, swiglu};
+    use super::attention::Attention;
+    use super::gate::{self, Activation};
 
-    at_every_length(
-        0,
-        |len| [len],
-        |_, [x]| [swiglu::forward(x, x), swiglu::backward(x, x, x).concat()].concat(),
-    );
+    for kind in [Activation::Silu, Activation::Gelu] {
+        at_every_length(
+            0,
+            |len| [len],
+            |_, [x]| {
+                [
+                    gate::forward(kind, x, x),
+                    gate::backward(kind, x, x, x).concat(),
+                ]
+                .concat()
+            },
+        );
+    }
     at_every_length(
         1,
         |len| [12 * len, 6 * len],
@@ -208,6 +217,7 @@ fn every_length_of_attention_and_the_gate() {
                 heads: 2,
                 kv_heads: 1,
                 size: 6,
+                window: 40,
                 multiplier: Multiplier::new(Products::F32),
             };
             [

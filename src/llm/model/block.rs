@@ -1,44 +1,18 @@
 //! One differentiable transformer block.
 
-use candle_core::{Device, Module, Result, Tensor};
+use candle_core::{Module, Result, Tensor};
 use candle_nn::VarBuilder;
 
 use super::architecture::{Architecture, Family};
+use super::rope::Rope;
+use crate::kernel::layer::gate::Activation;
 use crate::nn::linear::Linear;
 use crate::nn::norm::{RmsNorm, rms_norm};
-use crate::ops::transformer::{attention, rope_rows, swiglu};
+use crate::ops::transformer::{attention, gated, rope_rows};
 use crate::quant::qat::handle::Qat;
 
 /// Tokens that go through a block together when nothing trains.
 const TOKENS_AT_ONCE: usize = 1024;
-
-/// The cosines and sines of each position's angles.
-#[derive(Clone)]
-pub(crate) struct Rope([Tensor; 2]);
-
-impl Rope {
-    pub(crate) fn new(
-        architecture: &Architecture,
-        positions: usize,
-        device: &Device,
-    ) -> Result<Self> {
-        let divisor = |i: usize| {
-            architecture
-                .rope_divisors
-                .as_ref()
-                .map_or(1.0, |divisors| divisors[i])
-        };
-        let frequencies = architecture
-            .frequencies()
-            .enumerate()
-            .map(|(i, frequency)| frequency as f32 / divisor(i) / architecture.rope_factor as f32);
-        let positions = Tensor::from_iter((0..positions).map(|position| position as f32), device)?;
-        let angles = positions
-            .unsqueeze(1)?
-            .broadcast_mul(&Tensor::from_iter(frequencies, device)?)?;
-        Ok(Self([angles.cos()?, angles.sin()?]))
-    }
-}
 
 /// Maps `[batch, positions, hidden]` to the same.
 pub(crate) struct Block {
@@ -47,26 +21,45 @@ pub(crate) struct Block {
     key: Linear,
     value: Linear,
     output: Linear,
-    /// Qwen3 normalizes each head of the queries and of the keys.
+    /// For each head of the queries, and of the keys.
     head_norms: [Option<RmsNorm>; 2],
     mlp_norm: RmsNorm,
     gate: Linear,
     up: Linear,
     down: Linear,
-    rope: Rope,
+    /// Gemma 3 normalizes what the attention and the MLP add to the states.
+    output_norms: [Option<RmsNorm>; 2],
+    activation: Activation,
+    rope: [Tensor; 2],
     head_size: usize,
+    window: usize,
+    /// What the queries are multiplied by, if the scores' divisor is not the head size's root.
+    query_gain: Option<f64>,
 }
 
 impl Block {
-    pub(crate) fn new(a: &Architecture, rope: &Rope, qat: &Qat, vb: VarBuilder) -> Result<Self> {
+    pub(crate) fn new(
+        a: &Architecture,
+        block: usize,
+        rope: &Rope,
+        qat: &Qat,
+        vb: VarBuilder,
+    ) -> Result<Self> {
         let (attn, mlp) = (vb.pp("self_attn"), vb.pp("mlp"));
         let projection = |heads: usize, name: &str| match a.family {
             Family::Qwen2 => qat.linear(a.hidden, heads * a.head_size, attn.pp(name)),
             _ => qat.linear_no_bias(a.hidden, heads * a.head_size, attn.pp(name)),
         };
         let head_norm = |name: &str| {
-            (a.family == Family::Qwen3)
+            a.family
+                .has_head_norms()
                 .then(|| rms_norm(a.head_size, a.eps, attn.pp(name)))
+                .transpose()
+        };
+        let is_gemma = a.family == Family::Gemma3;
+        let output_norm = |name: &str| {
+            is_gemma
+                .then(|| rms_norm(a.hidden, a.eps, vb.pp(name)))
                 .transpose()
         };
         Ok(Self {
@@ -77,12 +70,24 @@ impl Block {
             value: projection(a.kv_heads, "v_proj")?,
             output: qat.linear_no_bias(a.heads * a.head_size, a.hidden, attn.pp("o_proj"))?,
             head_norms: [head_norm("q_norm")?, head_norm("k_norm")?],
-            mlp_norm: rms_norm(a.hidden, a.eps, vb.pp("post_attention_layernorm"))?,
+            mlp_norm: rms_norm(a.hidden, a.eps, vb.pp(a.mlp_norm()))?,
             gate: qat.linear_no_bias(a.hidden, a.intermediate, mlp.pp("gate_proj"))?,
             up: qat.linear_no_bias(a.hidden, a.intermediate, mlp.pp("up_proj"))?,
             down: qat.linear_no_bias(a.intermediate, a.hidden, mlp.pp("down_proj"))?,
-            rope: rope.clone(),
+            output_norms: [
+                output_norm("post_attention_layernorm")?,
+                output_norm("post_feedforward_layernorm")?,
+            ],
+            activation: if is_gemma {
+                Activation::Gelu
+            } else {
+                Activation::Silu
+            },
+            rope: rope.of_block(a, block),
             head_size: a.head_size,
+            window: a.window(block).unwrap_or(usize::MAX),
+            query_gain: (a.query_scalar != a.head_size)
+                .then(|| (a.head_size as f64 / a.query_scalar as f64).sqrt()),
         })
     }
 
@@ -93,7 +98,7 @@ impl Block {
                 .reshape(x.shape())?,
             None => x,
         };
-        rope_rows(&x, &self.rope.0[0], &self.rope.0[1])
+        rope_rows(&x, &self.rope[0], &self.rope[1])
     }
 
     /// Overwrites `states` with the block's outputs, a few windows at a time.
@@ -111,15 +116,27 @@ impl Block {
 impl Module for Block {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
         let h = self.attention_norm.forward(x)?;
-        let q = self.positioned(self.query.forward(&h)?, &self.head_norms[0])?;
+        let mut q = self.positioned(self.query.forward(&h)?, &self.head_norms[0])?;
+        if let Some(gain) = self.query_gain {
+            q = (q * gain)?;
+        }
         let k = self.positioned(self.key.forward(&h)?, &self.head_norms[1])?;
-        let x = (x + self.output.forward(&attention(
+        let seen = attention(
             [&q, &k, &self.value.forward(&h)?],
             self.head_size,
-        )?)?)?;
+            self.window,
+        )?;
+        let x = (x + self.output_norms[0]
+            .as_ref()
+            .forward(&self.output.forward(&seen)?)?)?;
         let h = self.mlp_norm.forward(&x)?;
-        x + self
-            .down
-            .forward(&swiglu(&self.gate.forward(&h)?, &self.up.forward(&h)?)?)?
+        let inner = gated(
+            self.activation,
+            &self.gate.forward(&h)?,
+            &self.up.forward(&h)?,
+        )?;
+        x + self.output_norms[1]
+            .as_ref()
+            .forward(&self.down.forward(&inner)?)?
     }
 }

@@ -2,4 +2,5 @@
 
 pub(crate) mod architecture;
 pub(crate) mod block;
+pub(crate) mod rope;
 pub(crate) mod tensor_names;

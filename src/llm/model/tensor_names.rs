@@ -17,6 +17,8 @@ pub(crate) struct Spec {
     pub(crate) block: Option<usize>,
     /// The size of a head whose two halves GGUF stores interleaved.
     interleaved: Option<usize>,
+    /// Whether a folder stores it less 1, as it does Gemma's norms.
+    pub(crate) is_shifted: bool,
 }
 
 impl Spec {
@@ -27,6 +29,7 @@ impl Spec {
             shape: shape.to_vec(),
             block: None,
             interleaved: None,
+            is_shifted: false,
         }
     }
 
@@ -57,7 +60,10 @@ impl Architecture {
     }
 
     pub(crate) fn final_norm(&self) -> Spec {
-        Spec::new("model.norm.weight", "output_norm.weight", &[self.hidden])
+        Spec {
+            is_shifted: self.family == Family::Gemma3,
+            ..Spec::new("model.norm.weight", "output_norm.weight", &[self.hidden])
+        }
     }
 
     pub(crate) fn head(&self) -> Spec {
@@ -68,17 +74,20 @@ impl Architecture {
         }
     }
 
+    /// The name in a folder of the norm before the MLP.
+    pub(crate) fn mlp_norm(&self) -> &'static str {
+        match self.family {
+            Family::Gemma3 => "pre_feedforward_layernorm",
+            _ => "post_attention_layernorm",
+        }
+    }
+
     pub(crate) fn block_tensors(&self, block: usize) -> Vec<Spec> {
         let (hidden, wide, size) = (self.hidden, self.intermediate, self.head_size);
         let (queries, keys) = (self.heads * size, self.kv_heads * size);
         let mut tensors: Vec<(&str, &str, &str, Vec<usize>)> = vec![
             ("input_layernorm", "attn_norm", "weight", vec![hidden]),
-            (
-                "post_attention_layernorm",
-                "ffn_norm",
-                "weight",
-                vec![hidden],
-            ),
+            (self.mlp_norm(), "ffn_norm", "weight", vec![hidden]),
             (
                 "self_attn.o_proj",
                 "attn_output",
@@ -98,7 +107,21 @@ impl Architecture {
             tensors
                 .extend((self.family == Family::Qwen2).then(|| (name, gguf, "bias", vec![rows])));
         }
-        if self.family == Family::Qwen3 {
+        if self.family == Family::Gemma3 {
+            tensors.push((
+                "post_attention_layernorm",
+                "post_attention_norm",
+                "weight",
+                vec![hidden],
+            ));
+            tensors.push((
+                "post_feedforward_layernorm",
+                "post_ffw_norm",
+                "weight",
+                vec![hidden],
+            ));
+        }
+        if self.family.has_head_norms() {
             tensors.push(("self_attn.q_norm", "attn_q_norm", "weight", vec![size]));
             tensors.push(("self_attn.k_norm", "attn_k_norm", "weight", vec![size]));
         }
@@ -107,7 +130,8 @@ impl Architecture {
             gguf_name: format!("blk.{block}.{gguf}.{part}"),
             shape,
             block: Some(block),
-            interleaved: (self.family == Family::Llama && matches!(gguf, "attn_q" | "attn_k"))
+            is_shifted: self.family == Family::Gemma3 && name.ends_with("norm"),
+            interleaved: (self.family.is_like_llama() && matches!(gguf, "attn_q" | "attn_k"))
                 .then_some(size),
         };
         tensors.into_iter().map(spec).collect()

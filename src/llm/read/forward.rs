@@ -5,7 +5,8 @@ use candle_nn::VarBuilder;
 
 use super::stored_model::Model;
 use crate::llm::model::architecture::Architecture;
-use crate::llm::model::block::{Block, Rope};
+use crate::llm::model::block::Block;
+use crate::llm::model::rope::Rope;
 use crate::nn::norm::{RmsNorm, rms_norm};
 use crate::ops::data::to_vec;
 use crate::ops::linear::linear;
@@ -16,18 +17,25 @@ impl Model {
     /// A block whose scales, if it has any, are yet to be calibrated.
     pub(crate) fn block(
         &self,
+        block: usize,
         config: Config,
         weights: VarBuilder,
         rope: &Rope,
     ) -> Result<(Block, Qat)> {
         Qat::new(config, Start::Calibration).build(weights, |qat, vb| {
-            Block::new(&self.architecture, rope, qat, vb)
+            Block::new(&self.architecture, block, rope, qat, vb)
         })
     }
 
     /// Sends `states` through a block with these weights.
-    pub(crate) fn advance(&self, states: &Tensor, weights: VarBuilder, rope: &Rope) -> Result<()> {
-        self.block(Config::float(), weights, rope)?
+    pub(crate) fn advance(
+        &self,
+        block: usize,
+        states: &Tensor,
+        weights: VarBuilder,
+        rope: &Rope,
+    ) -> Result<()> {
+        self.block(block, Config::float(), weights, rope)?
             .0
             .advance(states)
     }
@@ -52,6 +60,8 @@ impl Model {
                 state.copy_from_slice(&table[(token as usize - slab.start) * hidden..][..hidden]);
             }
         }
+        let gain = self.architecture.embedding_gain();
+        states.iter_mut().for_each(|state| *state *= gain);
         Tensor::from_vec(
             states,
             (tokens.len() / context, context, hidden),
@@ -75,7 +85,7 @@ impl Model {
         let (rope, a) = (self.rope(context)?, &self.architecture);
         let states = self.embed(tokens, context)?;
         for block in 0..a.blocks {
-            self.advance(&states, self.block_weights(block)?, &rope)?;
+            self.advance(block, &states, self.block_weights(block)?, &rope)?;
         }
         self.final_norm()?.forward(&states)
     }

@@ -6,7 +6,7 @@ use super::version::check_version;
 use crate::export::gguf::decode::decode;
 use crate::export::gguf::read::Gguf;
 use crate::export::gguf::value::Value;
-use crate::llm::model::architecture::{Architecture, Family};
+use crate::llm::model::architecture::{Architecture, Family, Sliding};
 use crate::llm::model::tensor_names::ROPE_DIVISORS;
 
 pub(crate) fn read(file: &Gguf) -> Result<Architecture> {
@@ -34,8 +34,9 @@ pub(crate) fn read(file: &Gguf) -> Result<Architecture> {
         file.get("general.architecture")
             .and_then(Value::as_text)
             .unwrap_or("(missing)"),
+        Family::gguf_name,
     )?;
-    let full = |key: &str| format!("{}.{key}", family.name());
+    let full = |key: &str| format!("{}.{key}", family.gguf_name());
     let number = |key: &str, default: Option<f64>| {
         let found = file.get(&full(key)).map_or(default, Value::number);
         found.ok_or_else(|| Error::Msg(format!("`{}` is missing or not a number", full(key))))
@@ -50,7 +51,7 @@ pub(crate) fn read(file: &Gguf) -> Result<Architecture> {
     let head_size = size("attention.key_length", Some(hidden / heads.max(1)))?;
     let fixed = [
         ("expert_count", 0),
-        ("attention.sliding_window", 0),
+        ("final_logit_softcapping", 0),
         ("attention.causal", 1),
         ("rope.scaling.attn_factor", 1),
         ("attention.value_length", head_size),
@@ -95,9 +96,40 @@ pub(crate) fn read(file: &Gguf) -> Result<Architecture> {
         theta: number("rope.freq_base", Some(1e4))?,
         rope_divisors: None,
         rope_factor,
+        sliding: None,
+        query_scalar: head_size,
         tied: !file.tensors.contains_key("output.weight"),
     };
     architecture.check()?;
+    architecture.query_scalar = architecture.gguf_query_scalar();
+    architecture.check()?;
+    let window = size("attention.sliding_window", Some(0))?;
+    if window > 0 {
+        let theta = match family {
+            Family::Llama => {
+                architecture.family = Family::Mistral;
+                None
+            }
+            Family::Gemma3 => Some(number("rope.freq_base_swa", Some(1e4))?),
+            _ => bail!(
+                "`{}` is {window}, and only 0 is supported",
+                full("attention.sliding_window")
+            ),
+        };
+        let key = "attention.sliding_window_pattern";
+        let blocks = match file.get(&full(key)).and_then(Value::as_flags) {
+            Some(listed) => listed,
+            None => Sliding::pattern(
+                architecture.blocks,
+                size(key, Some(family.sliding_period()))?,
+            ),
+        };
+        architecture.slide(Sliding {
+            window,
+            blocks,
+            theta,
+        })?;
+    }
     if let Some(stored) = file
         .tensors
         .get(ROPE_DIVISORS)

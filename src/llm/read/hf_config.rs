@@ -4,7 +4,8 @@ use candle_core::{Error, Result, bail};
 use serde_json::{Value, json};
 
 use super::version::check_version;
-use crate::llm::model::architecture::{Architecture, Family, RopeScaling};
+use crate::error::Locate;
+use crate::llm::model::architecture::{Architecture, Family, RopeScaling, Sliding};
 
 /// A number, or `default` if it is absent or null.
 fn number(config: &Value, key: &str, default: Option<f64>) -> Result<f64> {
@@ -41,7 +42,13 @@ pub(crate) fn read(config: &Value) -> Result<Architecture> {
     let Some(model_type) = config["model_type"].as_str() else {
         bail!("`model_type` is missing")
     };
-    let family = Family::named(model_type)?;
+    if model_type == "gemma3" {
+        bail!(
+            "it is Gemma 3 with a vision tower, and only its text model is supported; start from its GGUF file, which holds that alone"
+        )
+    }
+    let family = Family::named(model_type, Family::name)?;
+    let is_gemma = family == Family::Gemma3;
     // transformers also loads a model that was saved without its head's class.
     let (classes, class) = (config["architectures"].as_array(), family.class());
     let is_known = |found: &str| {
@@ -51,7 +58,13 @@ pub(crate) fn read(config: &Value) -> Result<Architecture> {
         require(config, "architectures", json!([class]))?;
     }
     require(config, "is_causal", json!(true))?;
-    require(config, "hidden_act", json!("silu"))?;
+    if is_gemma {
+        require(config, "hidden_activation", json!("gelu_pytorch_tanh"))?;
+        require(config, "attn_logit_softcapping", Value::Null)?;
+        require(config, "final_logit_softcapping", Value::Null)?;
+    } else {
+        require(config, "hidden_act", json!("silu"))?;
+    }
     for key in [
         "mlp_bias",
         "use_sliding_window",
@@ -64,18 +77,14 @@ pub(crate) fn read(config: &Value) -> Result<Architecture> {
     if family != Family::Qwen2 {
         require(config, "attention_bias", json!(false))?;
     }
-    if let Some(kind) = config["layer_types"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .find(|&kind| kind != "full_attention")
-    {
-        bail!("`layer_types` has {kind}, and only \"full_attention\" is supported")
-    }
     let is_set = |value: &&Value| !value.is_null() && **value != json!({});
+    let parameters = match &config["rope_parameters"] {
+        by_kind if is_gemma => &by_kind["full_attention"],
+        parameters => parameters,
+    };
     let rope = Some(&config["rope_scaling"])
         .filter(is_set)
-        .unwrap_or(&config["rope_parameters"]);
+        .unwrap_or(parameters);
     let rope = rope.get("full_attention").unwrap_or(rope);
     require(config, "partial_rotary_factor", json!(1))?;
     require(rope, "partial_rotary_factor", json!(1))?;
@@ -84,6 +93,26 @@ pub(crate) fn read(config: &Value) -> Result<Architecture> {
         size(config, "hidden_size", None)?,
         size(config, "num_attention_heads", None)?,
     );
+    // What each class of transformers assumes if the config is silent.
+    let (kv_heads, head_size, context) = match family {
+        Family::Llama => (heads, hidden / heads, 2048),
+        Family::Mistral if config.get("num_key_value_heads").is_none() => {
+            (8, hidden / heads, 131_072)
+        }
+        Family::Mistral => (heads, hidden / heads, 131_072),
+        Family::Qwen2 => (heads, hidden / heads, 32768),
+        Family::Qwen3 => (heads, 128, 32768),
+        Family::Gemma3 => (4, 256, 131_072),
+    };
+    let head_size = size(config, "head_dim", Some(head_size))?;
+    let theta = match is_gemma {
+        true => number(
+            parameters,
+            "rope_theta",
+            Some(number(config, "rope_theta", Some(1e6))?),
+        )?,
+        false => number(config, "rope_theta", Some(1e4))?,
+    };
     let mut architecture = Architecture {
         family,
         vocab: size(config, "vocab_size", None)?,
@@ -91,38 +120,70 @@ pub(crate) fn read(config: &Value) -> Result<Architecture> {
         intermediate: size(config, "intermediate_size", None)?,
         blocks: size(config, "num_hidden_layers", None)?,
         heads,
-        kv_heads: size(config, "num_key_value_heads", Some(heads))?,
-        head_size: size(
-            config,
-            "head_dim",
-            Some(if family == Family::Qwen3 {
-                128
-            } else {
-                hidden / heads
-            }),
-        )?,
-        context: size(
-            config,
-            "max_position_embeddings",
-            Some(if family == Family::Llama { 2048 } else { 32768 }),
-        )?,
+        kv_heads: size(config, "num_key_value_heads", Some(kv_heads))?,
+        head_size,
+        context: size(config, "max_position_embeddings", Some(context))?,
         eps: number(config, "rms_norm_eps", Some(1e-6))?,
-        theta: number(
-            rope,
-            "rope_theta",
-            Some(number(config, "rope_theta", Some(1e4))?),
-        )?,
+        theta: number(rope, "rope_theta", Some(theta))?,
+        sliding: None,
+        query_scalar: match is_gemma {
+            true => size(config, "query_pre_attn_scalar", Some(256))?,
+            false => head_size,
+        },
         rope_divisors: None,
         rope_factor: 1.0,
         tied: match &config["tie_word_embeddings"] {
-            Value::Null => false,
+            Value::Null => is_gemma,
             Value::Bool(tied) => *tied,
             other => bail!("`tie_word_embeddings` is {other}, but must be true or false"),
         },
     };
     architecture.check()?;
     scale_rope(&mut architecture, config, rope)?;
+    slide(&mut architecture, config)?;
     Ok(architecture)
+}
+
+fn slide(a: &mut Architecture, config: &Value) -> Result<()> {
+    let may_slide = matches!(a.family, Family::Mistral | Family::Gemma3);
+    let slides = |kind: &Value| match kind.as_str() {
+        Some("full_attention") => Ok(false),
+        Some("sliding_attention") if may_slide => Ok(true),
+        _ => bail!(
+            "`layer_types` has {kind}, which is not supported for {}",
+            a.family.name()
+        ),
+    };
+    let listed = config["layer_types"]
+        .as_array()
+        .map(|kinds| kinds.iter().map(slides).collect::<Result<Vec<_>>>());
+    let listed = listed.transpose()?;
+    let is_unbounded = config.get("sliding_window").is_some_and(Value::is_null);
+    if !may_slide || is_unbounded && a.family == Family::Mistral && listed.is_none() {
+        return Ok(());
+    }
+    let (mut period, mut theta) = (a.family.sliding_period(), None);
+    if a.family == Family::Gemma3 {
+        let rope = &config["rope_parameters"]["sliding_attention"];
+        require(rope, "rope_type", json!("default")).at("`sliding_attention`")?;
+        period = size(config, "sliding_window_pattern", Some(period))?;
+        theta = Some(number(
+            rope,
+            "rope_theta",
+            Some(number(config, "rope_local_base_freq", Some(1e4))?),
+        )?);
+    }
+    let blocks = listed.unwrap_or_else(|| Sliding::pattern(a.blocks, period));
+    if is_unbounded && blocks.contains(&true) {
+        bail!(
+            "`sliding_window` is null, but some blocks slide; give its size, or list only \"full_attention\" in `layer_types`"
+        )
+    }
+    a.slide(Sliding {
+        window: size(config, "sliding_window", Some(4096))?,
+        blocks,
+        theta,
+    })
 }
 
 fn scale_rope(a: &mut Architecture, config: &Value, rope: &Value) -> Result<()> {
@@ -146,7 +207,7 @@ fn scale_rope(a: &mut Architecture, config: &Value, rope: &Value) -> Result<()> 
         a.rope_factor = number(rope, "factor", None)?;
         return a.check();
     }
-    if kind != "llama3" || a.family != Family::Llama {
+    if kind != "llama3" || !a.family.is_like_llama() {
         bail!(
             "`rope_type` is {kind}; only \"default\", \"linear\", and \"llama3\" for Llama, are supported; if the scaling only extends the context, remove it"
         )

@@ -28,7 +28,8 @@ pub(crate) enum Source {
     Gguf(Gguf),
 }
 
-/// A Llama, Qwen2 or Qwen3 model. Its weights stay on disk, and are read a block at a time.
+/// A Llama, Mistral, Qwen2, Qwen3 or Gemma 3 model. Its weights stay on disk, and are read a block
+/// at a time.
 #[derive(Debug)]
 pub struct Model {
     pub(crate) path: PathBuf,
@@ -99,10 +100,12 @@ impl Model {
         Ok(())
     }
 
-    /// Some rows of a tensor, as `f32` in the layout of transformers.
+    /// Some rows of a tensor, as `f32` in the layout of transformers. A norm's weights are the
+    /// factors themselves.
     pub(crate) fn rows(&self, spec: &Spec, rows: Range<usize>) -> Result<Tensor> {
         let read = || {
             let tensor = match &self.source {
+                Source::Folder(folder) if spec.is_shifted => (folder.rows(spec, rows)? + 1.0)?,
                 Source::Folder(folder) => folder.rows(spec, rows)?,
                 Source::Gguf(file) => {
                     let shape = [&[rows.len()], &spec.shape[1..]].concat();

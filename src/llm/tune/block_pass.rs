@@ -51,6 +51,7 @@ impl Quantize {
                 .calibration(Calibration::MinMax)
                 .scaling(Scaling::Fixed);
             let (_, qat) = model.block(
+                block,
                 Config::new(nearest),
                 model.block_weights(block)?,
                 &model.rope(1)?,
@@ -61,9 +62,10 @@ impl Quantize {
         let weights = model.block_weights(block)?;
         streams.forgive()?;
         let importance = (!path.exists()).then(|| streams.importance()).transpose()?;
-        model.advance(&streams.float, weights.clone(), &streams.rope)?;
+        model.advance(block, &streams.float, weights.clone(), &streams.rope)?;
         if let Some(importance) = importance {
             let (module, qat) = model.block(
+                block,
                 Config::new(scheme).method(method).freeze("*norm"),
                 weights,
                 &streams.rope,
@@ -79,6 +81,7 @@ impl Quantize {
         }
         // From the file, so that later blocks see exactly what is exported, resumed or not.
         model.advance(
+            block,
             &streams.quantized,
             workspace.finished(block)?.weights(model)?,
             &streams.rope,

@@ -9,7 +9,8 @@ use candle_nn::{Optimizer, ParamsAdamW};
 
 use super::workspace::{Finished, Note, Workspace};
 use crate::error::Locate;
-use crate::llm::model::block::{Block, Rope};
+use crate::llm::model::block::Block;
+use crate::llm::model::rope::Rope;
 use crate::llm::read::stored_model::{Model, SLAB_TOKENS};
 use crate::ops::prediction::expected_rows;
 use crate::ops::record::backward;
@@ -73,7 +74,8 @@ impl Distil<'_> {
     /// A block as it would be written now.
     fn block(&self, finished: &Finished, rope: &Rope) -> Result<(Block, Qat)> {
         let weights = finished.weights(self.model)?;
-        self.model.block(Config::float(), weights, rope)
+        self.model
+            .block(finished.block, Config::float(), weights, rope)
     }
 
     /// The gradient of the divergence by the last block's output. `targets` is what the float

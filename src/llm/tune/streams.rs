@@ -2,7 +2,7 @@
 
 use candle_core::{Result, Tensor};
 
-use crate::llm::model::block::Rope;
+use crate::llm::model::rope::Rope;
 use crate::llm::read::stored_model::Model;
 use crate::ops::data::to_vec;
 

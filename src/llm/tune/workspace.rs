@@ -43,7 +43,7 @@ const REMAKE: &str = "delete this block's file to make it again";
 
 /// A block's file, and what the last pass has learned on top of it.
 pub(crate) struct Finished {
-    block: usize,
+    pub(crate) block: usize,
     path: PathBuf,
     packed: Packed,
     pub(crate) gains: Tensors,

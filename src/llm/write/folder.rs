@@ -99,7 +99,12 @@ fn untouched<'a>(model: &'a Model, spec: &'a Spec) -> Result<Entry<'a>> {
             || folder.shards.bytes(&spec.name),
         ),
         Source::Gguf(_) => Entry::lazy(name, DType::F32.into(), shape, || {
-            bytes_of(&model.tensor(spec)?)
+            let tensor = model.tensor(spec)?;
+            bytes_of(&if spec.is_shifted {
+                (tensor - 1.0)?
+            } else {
+                tensor
+            })
         }),
     })
 }

@@ -114,6 +114,14 @@ fn untouched<'a>(model: &'a Model, spec: &'a Spec) -> Result<Outgoing<'a>> {
         Source::Gguf(file) => outgoing(spec, file.stored(&spec.gguf_name)?.dtype, || {
             file.rows(&spec.gguf_name, 0..spec.shape[0])
         }),
+        // The queries' norm makes up for a scalar that GGUF cannot state.
+        Source::Folder(_) if spec.local_name() == "self_attn.q_norm.weight" => {
+            let a = &model.architecture;
+            let gain = (a.gguf_query_scalar() as f64 / a.query_scalar as f64).sqrt();
+            outgoing(spec, TensorType::F32, move || {
+                bytes_of(&(model.tensor(spec)? * gain)?)
+            })
+        }
         // llama.cpp wants norms and biases in f32.
         Source::Folder(_) if spec.shape.len() == 1 => {
             outgoing(spec, TensorType::F32, || bytes_of(&model.tensor(spec)?))

@@ -1,7 +1,7 @@
 //! A model's sizes, name and licence as GGUF metadata.
 
 use crate::export::gguf::value::Value;
-use crate::llm::model::architecture::Architecture;
+use crate::llm::model::architecture::{Architecture, Sliding};
 use crate::llm::read::card::Card;
 
 /// The metadata of a model that came without any.
@@ -35,8 +35,9 @@ pub(crate) fn metadata(a: &Architecture, card: Card) -> Vec<(String, Value)> {
         ("rope.scaling.factor", Value::f32(a.rope_factor as f32)),
     ];
     let values = values.chain(scaling.into_iter().filter(|_| a.rope_factor != 1.0));
+    let values = values.chain(sliding(a));
     let mut general = vec![
-        ("general.architecture", a.family.name()),
+        ("general.architecture", a.family.gguf_name()),
         ("general.type", "model"),
     ];
     general.extend(card.name.as_deref().map(|name| ("general.name", name)));
@@ -49,6 +50,23 @@ pub(crate) fn metadata(a: &Architecture, card: Card) -> Vec<(String, Value)> {
         .into_iter()
         .map(|(key, value)| (key.to_owned(), Value::text(value)))
         .collect();
-    metadata.extend(values.map(|(key, value)| (format!("{}.{key}", a.family.name()), value)));
+    metadata.extend(values.map(|(key, value)| (format!("{}.{key}", a.family.gguf_name()), value)));
     metadata
+}
+
+fn sliding(a: &Architecture) -> Vec<(&'static str, Value)> {
+    let Some(Sliding {
+        window,
+        blocks,
+        theta,
+    }) = &a.sliding
+    else {
+        return Vec::new();
+    };
+    let mut values = vec![("attention.sliding_window", Value::u32(*window as u32))];
+    values.extend(theta.map(|theta| ("rope.freq_base_swa", Value::f32(theta as f32))));
+    if *blocks != Sliding::pattern(a.blocks, a.family.sliding_period()) {
+        values.push(("attention.sliding_window_pattern", Value::flags(blocks)));
+    }
+    values
 }

@@ -68,7 +68,9 @@ pub(crate) fn metadata(tokenizer: &Tokenizer, vocab: usize) -> Result<Vec<(Strin
 
 /// One token and its kind for each row of the embedding, which may have spare rows.
 fn vocabulary(tokenizer: &Tokenizer, vocab: usize) -> Result<(Vec<String>, Vec<i32>)> {
-    if let Some((id, token)) = tokenizer.tokens.range(vocab as u32..).next() {
+    // Gemma 3's text models share the tokenizer of those with vision, but have no row for its image.
+    let mut beyond = tokenizer.tokens.range(vocab as u32..);
+    if let Some((id, token)) = beyond.find(|(_, token)| token.text != "<image_soft_token>") {
         bail!(
             "token {id}, {:?}, is beyond the model's vocabulary of {vocab}; use the model's own tokenizer, remove the token, or choose an int format",
             token.text
@@ -153,6 +155,8 @@ fn space_prefix(tokenizer: &Tokenizer) -> Option<bool> {
                 marks = true;
                 prefix |= step["prepend_scheme"] != "never" && step["add_prefix_space"] != false;
             }
+            // Gemma splits at spaces when none is left.
+            "Split" if marks && step["pattern"]["String"] == " " && step["invert"] == false => {}
             _ => return None,
         }
     }

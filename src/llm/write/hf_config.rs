@@ -3,7 +3,7 @@
 use candle_core::{Result, bail};
 use serde_json::{Value, json};
 
-use crate::llm::model::architecture::{Architecture, RopeScaling};
+use crate::llm::model::architecture::{Architecture, Family, RopeScaling};
 
 /// A model's own config.json, made true of the weights as they are written.
 pub(crate) fn amended(config: &Value, a: &Architecture) -> Value {
@@ -28,13 +28,34 @@ pub(crate) fn config(a: &Architecture) -> Result<Value> {
         "num_attention_heads": a.heads,
         "num_key_value_heads": a.kv_heads,
         "head_dim": a.head_size,
-        "hidden_act": "silu",
+
         "max_position_embeddings": a.context,
         "rms_norm_eps": a.eps,
         "rope_theta": a.theta,
         "tie_word_embeddings": a.tied,
         "torch_dtype": "float32",
     });
+    let windows = Vec::from_iter((0..a.blocks).map(|block| a.window(block)));
+    if matches!(a.family, Family::Mistral | Family::Gemma3) {
+        // Gemma 3 makes its sliding mask whether or not a block uses it.
+        config["sliding_window"] = a
+            .sliding
+            .as_ref()
+            .map_or(a.context, |sliding| sliding.window)
+            .into();
+    }
+    if a.family == Family::Gemma3 || a.sliding.is_some() && windows.contains(&None) {
+        let kind =
+            |window: &Option<usize>| window.map_or("full_attention", |_| "sliding_attention");
+        config["layer_types"] = windows.iter().map(kind).collect();
+    }
+    if a.family == Family::Gemma3 {
+        config["hidden_activation"] = "gelu_pytorch_tanh".into();
+        config["query_pre_attn_scalar"] = a.query_scalar.into();
+        config["rope_local_base_freq"] = a.sliding_theta().unwrap_or(a.theta).into();
+    } else {
+        config["hidden_act"] = "silu".into();
+    }
     if a.rope_factor != 1.0 {
         config["rope_scaling"] = json!({"rope_type": "linear", "factor": a.rope_factor});
     }

@@ -172,15 +172,21 @@ impl Other {
                 ]
             };
             self.compare("attention", 1e-5, inputs(), |inputs| {
-                transformer::attention(inputs, 8)
+                transformer::attention(inputs, 8, usize::MAX)
+            })?;
+            self.compare("sliding attention", 1e-5, inputs(), |inputs| {
+                transformer::attention(inputs, 8, 5)
             })?;
             let head = [random(&[40, 32], 1), random(&[100, 32], 2)];
             self.compare("prediction", 1e-5, head, |[states, head]| {
                 crate::ops::prediction::expected_rows(states, head.chunk(3, 0)?.into_iter().map(Ok))
             })?;
-            self.compare("swiglu", 1e-6, inputs(), |[_, gate, up]| {
-                transformer::swiglu(gate, up)
-            })?;
+            use crate::kernel::layer::gate::Activation;
+            for activation in [Activation::Silu, Activation::Gelu] {
+                self.compare("gated", 1e-6, inputs(), |[_, gate, up]| {
+                    transformer::gated(activation, gate, up)
+                })?;
+            }
         }
         Ok(())
     }

@@ -349,8 +349,17 @@ fn rms_norm_and_rope_agree_with_candles_slow_versions() {
 
 #[cfg(feature = "llm")]
 #[test]
-fn attention_and_swiglu_twins_agree() -> Result<()> {
-    for positions in [1, 7, 130] {
+fn attention_and_gate_twins_agree() -> Result<()> {
+    use crate::kernel::layer::gate::Activation;
+
+    for (positions, window) in [
+        (1, usize::MAX),
+        (7, 7),
+        (130, usize::MAX),
+        (7, 1),
+        (130, 9),
+        (200, 65),
+    ] {
         let (q, k, v) = (
             var(&[2, positions, 48], 1),
             var(&[2, positions, 16], 2),
@@ -358,18 +367,29 @@ fn attention_and_swiglu_twins_agree() -> Result<()> {
         );
         let inputs = [q.as_tensor(), k.as_tensor(), v.as_tensor()];
         assert_twins(
-            transformer::attention(inputs, 8),
-            twin::transformer::attention_twin(inputs, 8),
+            transformer::attention(inputs, 8, window),
+            twin::transformer::attention_twin(inputs, 8, window),
             &[&q, &k, &v],
             1e-5,
             "attention",
         );
         assert_twins(
-            transformer::swiglu(&k, &v),
+            transformer::gated(Activation::Silu, &k, &v),
             k.silu()? * v.as_tensor(),
             &[&k, &v],
             1e-6,
-            "swiglu",
+            "silu",
+        );
+        // candle's own GELU rounds the constants of its slope to six digits.
+        let tanh = ((k.as_tensor() + (k.sqr()? * k.as_tensor())? * 0.044715)?
+            * (2.0 / std::f64::consts::PI).sqrt())?
+        .tanh()?;
+        assert_twins(
+            transformer::gated(Activation::Gelu, &k, &v),
+            (tanh.affine(0.5, 0.5)? * k.as_tensor())? * v.as_tensor(),
+            &[&k, &v],
+            1e-6,
+            "gelu",
         );
     }
     Ok(())

@@ -3,6 +3,8 @@
 use candle_core::{D, Result, Tensor};
 use candle_nn::rotary_emb::rope_slow;
 
+#[cfg(feature = "llm")]
+use crate::kernel::layer::gate::{Activation, GELU};
 use crate::ops::data::working_dtype;
 use crate::ops::record::{if_tracked, record};
 
@@ -50,19 +52,49 @@ pub(in crate::ops) fn rope_twin(x: &Tensor, cos: &Tensor, sin: &Tensor) -> Resul
 }
 
 #[cfg(feature = "llm")]
-pub(in crate::ops) fn swiglu_twin(gate: &Tensor, up: &Tensor) -> Result<Tensor> {
-    let y = (gate.detach().silu()? * up.detach())?;
-    record("swiglu", [gate, up], y, |[gate, up], grad| {
-        let (gate, open) = (gate.detach(), candle_nn::ops::sigmoid(&gate.detach())?);
-        let silu = (gate * &open)?;
-        let slope = ((&silu * open.affine(-1.0, 1.0)?)? + open)?;
-        Ok([Some(((slope * up.detach())? * grad)?), Some((silu * grad)?)])
-    })
+pub(in crate::ops) fn gated_twin(
+    activation: Activation,
+    gate: &Tensor,
+    up: &Tensor,
+) -> Result<Tensor> {
+    let open = match activation {
+        Activation::Silu => gate.detach().silu()?,
+        Activation::Gelu => gate.detach().gelu()?,
+    };
+    record(
+        "gated",
+        [gate, up],
+        (open * up.detach())?,
+        move |[gate, up], grad| {
+            // Both are `x * sigmoid(z)`. These are `z`, and `x` times its slope.
+            let (x, [linear, cubic]) = (gate.detach(), GELU.map(f64::from));
+            let [z, pace] = match activation {
+                Activation::Silu => [x.clone(), x.clone()],
+                Activation::Gelu => {
+                    let square = x.sqr()?;
+                    [
+                        (square.affine(cubic, linear)? * &x)?,
+                        (square.affine(3.0 * cubic, linear)? * &x)?,
+                    ]
+                }
+            };
+            let open = candle_nn::ops::sigmoid(&z)?;
+            let slope = ((pace * open.affine(-1.0, 1.0)?)?.affine(1.0, 1.0)? * &open)?;
+            Ok([
+                Some(((slope * up.detach())? * grad)?),
+                Some(((x * open)? * grad)?),
+            ])
+        },
+    )
 }
 
 /// Causal attention on `[batch, positions, heads * size]`.
 #[cfg(feature = "llm")]
-pub(in crate::ops) fn attention_twin(inputs: [&Tensor; 3], size: usize) -> Result<Tensor> {
+pub(in crate::ops) fn attention_twin(
+    inputs: [&Tensor; 3],
+    size: usize,
+    window: usize,
+) -> Result<Tensor> {
     let (batch, positions, _) = inputs[0].dims3()?;
     let (kv_heads, factor) = (inputs[1].dim(2)? / size, (size as f64).sqrt().recip());
     // The queries that share a key head follow each other as the rows of one matrix.
@@ -79,7 +111,10 @@ pub(in crate::ops) fn attention_twin(inputs: [&Tensor; 3], size: usize) -> Resul
     };
     let probabilities = move |q: &Tensor, k: &Tensor| {
         let scores = (q * factor)?.matmul(&k.t()?)?;
-        let mask = Tensor::tril2(positions, q.dtype(), q.device())?.log()?;
+        let places = Tensor::arange(0, positions as i64, q.device())?;
+        let ages = places.unsqueeze(1)?.broadcast_sub(&places)?;
+        let is_seen = (ages.ge(0i64)? * ages.lt(window.min(positions) as i64)?)?;
+        let mask = is_seen.to_dtype(q.dtype())?.log()?;
         let masked = scores
             .reshape(((), positions, positions))?
             .broadcast_add(&mask)?;

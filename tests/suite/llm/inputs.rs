@@ -115,6 +115,12 @@ fn unsupported_configs_are_refused_by_name() {
             json!(["LlamaForSequenceClassification"]),
             "LlamaForSequenceClassification",
         ),
+        ("model_type", json!("gemma3"), "vision tower"),
+        (
+            "layer_types",
+            json!(["sliding_attention", "full_attention"]),
+            "layer_types",
+        ),
         ("hidden_act", json!("gelu"), "hidden_act"),
         ("attention_bias", json!(true), "attention_bias"),
         ("use_sliding_window", json!(true), "use_sliding_window"),

@@ -11,6 +11,7 @@ mod inputs;
 mod metadata;
 mod outputs;
 mod resume;
+mod sliding;
 mod splitting;
 mod wrong_files;
 
@@ -25,6 +26,7 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
+const FAMILIES: [&str; 5] = ["llama", "mistral", "qwen2", "qwen3", "gemma3_text"];
 const INT4: Format = Format::Int {
     bits: 4,
     group_size: 32,
@@ -64,6 +66,12 @@ impl Tiny {
                 ("self_attn.k_proj.bias", vec![32]),
                 ("self_attn.v_proj.bias", vec![32]),
             ]),
+            "gemma3_text" => block.extend([
+                ("self_attn.q_norm.weight", vec![16]),
+                ("self_attn.k_norm.weight", vec![16]),
+                ("pre_feedforward_layernorm.weight", vec![64]),
+                ("post_feedforward_layernorm.weight", vec![64]),
+            ]),
             "qwen3" => block.extend([
                 ("self_attn.q_norm.weight", vec![16]),
                 ("self_attn.k_norm.weight", vec![16]),
@@ -77,7 +85,11 @@ impl Tiny {
         }));
         shapes.extend((family != "llama").then(|| ("lm_head.weight".to_owned(), vec![40, 64])));
         let draw = |(seed, (name, shape)): (u64, (String, Vec<usize>))| {
-            let centre = if name.contains("norm") { 1.0 } else { 0.0 };
+            let centre = if name.contains("norm") && family != "gemma3_text" {
+                1.0
+            } else {
+                0.0
+            };
             (name, random(&shape, seed).affine(0.12, centre).unwrap())
         };
         candle_core::safetensors::save(
@@ -90,11 +102,18 @@ impl Tiny {
         .unwrap();
 
         let scaling = json!({"rope_type": "llama3", "factor": 8.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0, "original_max_position_embeddings": 32});
-        let config = json!({
+        let mut config = json!({
             "model_type": family, "vocab_size": 40, "hidden_size": 64, "intermediate_size": 96, "num_hidden_layers": 2,
             "num_attention_heads": 4, "num_key_value_heads": 2, "head_dim": 16, "max_position_embeddings": 128, "eos_token_id": 33,
             "tie_word_embeddings": family == "llama", "rope_scaling": (family == "llama").then_some(scaling),
         });
+        if ["mistral", "gemma3_text"].contains(&family) {
+            config["sliding_window"] = 12.into();
+        }
+        if family == "gemma3_text" {
+            config["sliding_window_pattern"] = 2.into();
+            config["query_pre_attn_scalar"] = 24.into();
+        }
         let tokens = ('a'..='z')
             .map(String::from)
             .chain(["Ġ", "Ċ", ".", "Ã", "©", "th", "Ġth"].map(String::from));

@@ -18,7 +18,7 @@ fn gguf_tensor(path: &Path, name: &str) -> QTensor {
 
 #[test]
 fn logits_match_transformers_for_each_family() -> Result<()> {
-    for family in ["llama", "qwen2", "qwen3"] {
+    for family in FAMILIES {
         let folder = in_repository("tests/fixtures/transformers").join(family);
         let recorded = tensors_in(&folder.join("expected.safetensors"));
         let tokens: Vec<u32> = flat(&recorded["tokens"])
@@ -75,6 +75,8 @@ fn tuning_beats_nearest_rounding_in_every_family_and_method() -> Result<()> {
         ("llama", Method::Sigmoid, Format::Q4_0),
         ("qwen2", Method::Normalized, Format::Q4_1),
         ("qwen3", Method::Ste, int3),
+        ("mistral", Method::Sigmoid, int3),
+        ("gemma3_text", Method::Sigmoid, Format::Q4_0),
     ] {
         let tiny = Tiny::new(family);
         let tuned = divergence(
@@ -212,7 +214,7 @@ fn unpack(folder: &Path, layer: &str, bits: usize) -> Vec<f64> {
 
 #[test]
 fn conversions_keep_the_model_its_tokenizer_and_untouched_tensors() -> Result<()> {
-    for family in ["llama", "qwen2", "qwen3"] {
+    for family in FAMILIES {
         let (tiny, text) = (Tiny::new(family), Text::new(prose(3, 50) + "<end>"));
         let gguf = tiny.quantize(&nearest(Format::Q8_0), "first.gguf")?;
         let (second, folder) = (tiny.beside("second.gguf"), tiny.beside("folder"));
