@@ -17,13 +17,15 @@
 mod model;
 mod quantize;
 mod read;
+mod report;
 mod score;
 mod tune;
 mod write;
 
-pub use quantize::Progress;
+pub use quantize::{Progress, Stage};
 pub use read::stored_model::Model;
 pub use read::text::Text;
+pub use report::Report;
 pub use score::Score;
 pub use tune::format::Format;
 pub use tune::settings::Quantize;

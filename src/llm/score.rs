@@ -17,6 +17,8 @@ pub struct Score {
     pub perplexity: f64,
     /// The mean of `KL(reference ‖ model)` in nats, if there was a reference.
     pub kl_divergence: Option<f64>,
+    /// The share of positions at which the model's first choice is the reference's, if there was one.
+    pub equal_choices: Option<f64>,
     /// The number of tokens predicted: all but the first of each window.
     pub tokens: usize,
 }
@@ -25,6 +27,8 @@ pub struct Score {
 #[derive(Clone, Copy)]
 struct Softmax {
     top: f32,
+    /// The first token that has it.
+    choice: usize,
     total: f64,
     /// The same sum, with each term times its logit's lead over the scored model's.
     lead: f64,
@@ -33,11 +37,13 @@ struct Softmax {
 impl Softmax {
     const EMPTY: Self = Self {
         top: f32::MIN,
+        choice: 0,
         total: 0.0,
         lead: 0.0,
     };
 
-    fn add(&mut self, logits: &[f32], scored: &[f32]) {
+    /// Adds the logits of the tokens from `first` on.
+    fn add(&mut self, first: usize, logits: &[f32], scored: &[f32]) {
         let top = logits.iter().copied().fold(self.top, f32::max);
         let kept = f64::from(self.top - top).exp();
         let (mut total, mut lead) = (self.total * kept, self.lead * kept);
@@ -46,7 +52,16 @@ impl Softmax {
             total += term;
             lead += term * f64::from(logit - scored);
         }
-        *self = Self { top, total, lead };
+        let choice = match top > self.top {
+            true => first + logits.iter().position(|&logit| logit == top).unwrap_or(0),
+            false => self.choice,
+        };
+        *self = Self {
+            top,
+            choice,
+            total,
+            lead,
+        };
     }
 
     fn log_total(&self) -> f64 {
@@ -82,7 +97,7 @@ fn tally(states: &[(&Model, Tensor)], tokens: &[u32]) -> Result<Vec<Tally>> {
         {
             let logits = states.iter().zip(&heads).map(|((_, states), head)| {
                 to_vec(&linear(
-                    &states.narrow(0, start, tallies.len())?,
+                    &states.flatten_to(1)?.narrow(0, start, tallies.len())?,
                     head,
                     None,
                 )?)
@@ -91,7 +106,7 @@ fn tally(states: &[(&Model, Tensor)], tokens: &[u32]) -> Result<Vec<Tally>> {
             threads::map(tallies.iter_mut().enumerate(), |(row, tally)| {
                 let of = |model: usize| &logits[model][row * slab.len()..][..slab.len()];
                 for (model, sums) in tally.sums.iter_mut().enumerate().take(logits.len()) {
-                    sums.add(of(model), of(0));
+                    sums.add(slab.start, of(model), of(0));
                 }
                 if let Some(next) = tokens
                     .get(start + row + 1)
@@ -160,34 +175,43 @@ impl Model {
 
         drop(lazy);
         let models = [self].into_iter().chain(reference);
-        let states = models
-            .map(|model| Ok((model, model.final_states(&tokens, context)?.flatten_to(1)?)))
-            .collect::<Result<Vec<_>>>()?;
-        let mut sums = [0.0; 2];
-        for window in tally(&states, &tokens)?.chunks(context) {
-            for Tally {
-                next,
-                sums: [ours, theirs],
-            } in &window[..context - 1]
-            {
-                sums[0] += ours.log_total() - f64::from(*next);
-                if reference.is_some() {
-                    sums[1] += theirs.lead / theirs.total - theirs.log_total() + ours.log_total();
-                }
+        let states = models.map(|model| Ok((model, model.final_states(&tokens, context)?)));
+        score_states(&states.collect::<Result<Vec<_>>>()?, &tokens, context)
+    }
+}
+
+/// Scores what a model's head reads for whole windows of `tokens`. A second model is the reference.
+pub(crate) fn score_states(
+    states: &[(&Model, Tensor)],
+    tokens: &[u32],
+    context: usize,
+) -> Result<Score> {
+    let (mut sums, has_reference) = ([0.0; 3], states.len() > 1);
+    for window in tally(states, tokens)?.chunks(context) {
+        for Tally {
+            next,
+            sums: [ours, theirs],
+        } in &window[..context - 1]
+        {
+            sums[0] += ours.log_total() - f64::from(*next);
+            if has_reference {
+                sums[1] += theirs.lead / theirs.total - theirs.log_total() + ours.log_total();
+                sums[2] += f64::from(ours.choice == theirs.choice);
             }
         }
-        if !sums.iter().all(|sum| sum.is_finite()) {
-            bail!(
-                "{}: the logits overflow; its weights, or the reference's, are damaged",
-                self.path.display()
-            )
-        }
-        let count = windows * (context - 1);
-        let [loss, kl] = sums.map(|sum| sum / count as f64);
-        Ok(Score {
-            perplexity: loss.exp(),
-            kl_divergence: reference.map(|_| kl),
-            tokens: count,
-        })
     }
+    if !sums.iter().all(|sum| sum.is_finite()) {
+        bail!(
+            "{}: the logits overflow; its weights, or the reference's, are damaged",
+            states[0].0.path.display()
+        )
+    }
+    let count = tokens.len() / context * (context - 1);
+    let [loss, kl, equal] = sums.map(|sum| sum / count as f64);
+    Ok(Score {
+        perplexity: loss.exp(),
+        kl_divergence: has_reference.then_some(kl),
+        equal_choices: has_reference.then_some(equal),
+        tokens: count,
+    })
 }

@@ -1,20 +1,23 @@
 //! The `candle-qat` command.
 
 mod allocator;
+mod display;
 mod hub;
+mod report;
 mod threads;
 
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use candle_core::Device;
-use candle_qat::llm::{Format, Model, Progress, Quantize, Text};
+use candle_qat::llm::{Format, Model, Quantize, Text};
 use candle_qat::{Method, Products};
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
+use indicatif::HumanDuration;
+
+use display::Display;
 
 /// Trains a Llama, Mistral, Qwen2, Qwen3 or Gemma 3 model onto a low-bit grid.
 #[derive(Parser)]
@@ -40,7 +43,7 @@ struct QuantizeArgs {
     /// A Hugging Face folder, a GGUF file, or a Hub id: `OWNER/NAME[@REVISION][/FILE.gguf]`.
     model: PathBuf,
     /// Text to tune on: plain, records with a `text` field (JSON, JSON Lines, CSV), or JSON Lines of
-    /// `messages`, or of `prompt` and `completion`. Not needed for `--rounding nearest`.
+    /// `messages`, or of `prompt` and `completion`. Without it the model writes its own.
     #[arg(long, value_name = "FILE")]
     text: Option<PathBuf>,
     /// The q formats write a GGUF file, the int formats a compressed-tensors folder.
@@ -62,7 +65,7 @@ struct QuantizeArgs {
     /// eighth of --steps].
     #[arg(long, value_name = "N")]
     distil_steps: Option<usize>,
-    /// Windows to draw from the text [default: 128].
+    /// Windows to tune the blocks on [default: 128].
     #[arg(long, value_name = "N")]
     windows: Option<usize>,
     /// Tokens in a window [default: 256].
@@ -71,13 +74,16 @@ struct QuantizeArgs {
     /// Windows in a step [default: 1].
     #[arg(long, value_name = "N")]
     batch: Option<usize>,
-    /// Picks the windows and their order.
+    /// Picks the windows and their order, and the model's own text.
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
     /// The precision of matrix products while tuning; bf16 is used only where it is faster [default:
     /// bf16, but f32 for 8 bits].
     #[arg(long, value_enum, ignore_case = true)]
     products: Option<ProductsName>,
+    /// Print the closing report as one JSON object.
+    #[arg(long)]
+    json: bool,
 }
 
 #[derive(Args)]
@@ -181,81 +187,30 @@ impl QuantizeArgs {
         settings = self.context.into_iter().fold(settings, Quantize::context);
         settings = self.batch.into_iter().fold(settings, Quantize::batch);
         let model = Model::open(hub::locate(&self.model)?, device)?;
-        let text = match (&self.text, method) {
-            (Some(path), _) => Text::open(path)?,
-            (None, None) => Text::new(""),
-            (None, Some(_)) => {
-                bail!("tuning needs text; give --text FILE, or choose --rounding nearest")
-            }
-        };
+        let text = self
+            .text
+            .as_ref()
+            .map_or(Ok(Text::generated()), Text::open)?;
         let mut display = Display::new()?;
-        let outcome = settings.run(&model, &text, &self.out, |progress| display.show(progress));
+        let outcome =
+            settings.run_and_report(&model, &text, &self.out, |progress| display.show(progress));
         display.bar.finish_and_clear();
-        outcome?;
+        let report = outcome?;
         eprintln!(
             "wrote {} in {}",
             self.out.display(),
             HumanDuration(display.bar.elapsed())
         );
-        Ok(())
-    }
-}
-
-/// A bar on a terminal, and a line for each block anywhere else.
-struct Display {
-    bar: ProgressBar,
-    /// The last block shown.
-    block: Option<Option<usize>>,
-    /// When this run's own work began, and at which step.
-    start: Option<(Instant, usize)>,
-    per_step: Option<Duration>,
-}
-
-impl Display {
-    fn new() -> Result<Self> {
-        let bar = ProgressBar::no_length().with_style(ProgressStyle::with_template(
-            "{bar:30} {percent:>3}%  {msg}",
-        )?);
-        Ok(Self {
-            bar,
-            block: None,
-            start: None,
-            per_step: None,
-        })
-    }
-
-    fn show(&mut self, progress: Progress) {
-        let Progress {
-            done,
-            total,
-            block,
-            resumed,
-            ..
-        } = progress;
-        let is_new = self.block.replace(block) != Some(block);
-        if is_new && !resumed {
-            // Whole blocks give the pace: much of a block's time lies outside its steps.
-            let (time, step) = *self.start.get_or_insert((Instant::now(), done));
-            self.per_step = (done > step).then(|| time.elapsed().div_f64((done - step) as f64));
+        if method.is_some() && report.tuned.is_none() {
+            eprintln!(
+                "it was not scored, as the text had no window to spare; give more text, or ask for fewer windows"
+            );
         }
-        let status = match self.per_step {
-            _ if resumed => "taken from the earlier run".to_owned(),
-            Some(pace) => format!(
-                "about {} left",
-                HumanDuration(pace.mul_f64((total - done) as f64))
-            ),
-            None => "measuring the time left".to_owned(),
+        let printed = match self.json {
+            true => format!("{}\n", report::json(&report)),
+            false => report::table(&report)?,
         };
-        let message = match block {
-            Some(block) => format!("block {block}, {status}"),
-            None => format!("last pass, {status}"),
-        };
-        if is_new && !std::io::stderr().is_terminal() {
-            eprintln!("{:>3}%  {message}", 100 * done / total);
-        }
-        self.bar.set_length(total as u64);
-        self.bar.set_position(done as u64);
-        self.bar.set_message(message);
+        Ok(std::io::stdout().write_all(printed.as_bytes())?)
     }
 }
 

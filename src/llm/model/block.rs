@@ -4,6 +4,7 @@ use candle_core::{Module, Result, Tensor};
 use candle_nn::VarBuilder;
 
 use super::architecture::{Architecture, Family};
+use super::kv_cache::KvCache;
 use super::rope::Rope;
 use crate::kernel::layer::gate::Activation;
 use crate::nn::linear::Linear;
@@ -91,14 +92,53 @@ impl Block {
         })
     }
 
-    fn positioned(&self, x: Tensor, norm: &Option<RmsNorm>) -> Result<Tensor> {
+    fn positioned(&self, x: Tensor, norm: &Option<RmsNorm>, start: usize) -> Result<Tensor> {
         let x = match norm {
             Some(norm) => norm
                 .forward(&x.reshape(((), self.head_size))?)?
                 .reshape(x.shape())?,
             None => x,
         };
-        rope_rows(&x, &self.rope[0], &self.rope[1])
+        let [cos, sin] = self
+            .rope
+            .each_ref()
+            .map(|table| table.narrow(0, start, x.dim(1)?));
+        rope_rows(&x, &cos?, &sin?)
+    }
+
+    /// The block on positions from `start` on. `attend` is given their queries, keys and values.
+    fn run(
+        &self,
+        x: &Tensor,
+        start: usize,
+        attend: impl FnOnce([&Tensor; 3]) -> Result<Tensor>,
+    ) -> Result<Tensor> {
+        let h = self.attention_norm.forward(x)?;
+        let mut q = self.positioned(self.query.forward(&h)?, &self.head_norms[0], start)?;
+        if let Some(gain) = self.query_gain {
+            q = (q * gain)?;
+        }
+        let k = self.positioned(self.key.forward(&h)?, &self.head_norms[1], start)?;
+        let seen = attend([&q, &k, &self.value.forward(&h)?])?;
+        let x = (x + self.output_norms[0]
+            .as_ref()
+            .forward(&self.output.forward(&seen)?)?)?;
+        let h = self.mlp_norm.forward(&x)?;
+        let inner = gated(
+            self.activation,
+            &self.gate.forward(&h)?,
+            &self.up.forward(&h)?,
+        )?;
+        x + self.output_norms[1]
+            .as_ref()
+            .forward(&self.down.forward(&inner)?)?
+    }
+
+    /// The output for `[sequences, 1, hidden]` at the position after those in `cache`, with no gradient.
+    pub(crate) fn step(&self, x: &Tensor, cache: &mut KvCache) -> Result<Tensor> {
+        Ok(self
+            .run(x, cache.len, |inputs| cache.attend(inputs, self.window))?
+            .detach())
     }
 
     /// Overwrites `states` with the block's outputs, a few windows at a time.
@@ -115,28 +155,8 @@ impl Block {
 
 impl Module for Block {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
-        let h = self.attention_norm.forward(x)?;
-        let mut q = self.positioned(self.query.forward(&h)?, &self.head_norms[0])?;
-        if let Some(gain) = self.query_gain {
-            q = (q * gain)?;
-        }
-        let k = self.positioned(self.key.forward(&h)?, &self.head_norms[1])?;
-        let seen = attention(
-            [&q, &k, &self.value.forward(&h)?],
-            self.head_size,
-            self.window,
-        )?;
-        let x = (x + self.output_norms[0]
-            .as_ref()
-            .forward(&self.output.forward(&seen)?)?)?;
-        let h = self.mlp_norm.forward(&x)?;
-        let inner = gated(
-            self.activation,
-            &self.gate.forward(&h)?,
-            &self.up.forward(&h)?,
-        )?;
-        x + self.output_norms[1]
-            .as_ref()
-            .forward(&self.down.forward(&inner)?)?
+        self.run(x, 0, |inputs| {
+            attention(inputs, self.head_size, self.window)
+        })
     }
 }

@@ -2,5 +2,6 @@
 
 pub(crate) mod architecture;
 pub(crate) mod block;
+pub(crate) mod kv_cache;
 pub(crate) mod rope;
 pub(crate) mod tensor_names;

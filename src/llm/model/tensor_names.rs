@@ -38,6 +38,10 @@ impl Spec {
         self.name.splitn(4, '.').last().unwrap_or(&self.name)
     }
 
+    pub(crate) fn values(&self) -> usize {
+        self.shape.iter().product()
+    }
+
     pub(crate) fn is_quantized(&self) -> bool {
         self.block.is_some() && self.shape.len() == 2
     }
@@ -135,6 +139,11 @@ impl Architecture {
                 .then_some(size),
         };
         tensors.into_iter().map(spec).collect()
+    }
+
+    /// The values in one block.
+    pub(crate) fn block_values(&self) -> usize {
+        self.block_tensors(0).iter().map(Spec::values).sum()
     }
 
     pub(crate) fn tensors(&self) -> Vec<Spec> {

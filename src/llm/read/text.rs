@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use candle_core::Result;
+use candle_core::{Result, bail};
 use serde_json::Value;
 
 use super::chat::conversation::Chat;
@@ -18,6 +18,8 @@ const MAX_BYTES: u64 = 256 << 20;
 pub struct Text {
     pub(crate) origin: PathBuf,
     records: Records,
+    /// Whether the model is to write it.
+    pub(crate) is_generated: bool,
 }
 
 /// A stretch of a text.
@@ -32,6 +34,16 @@ impl Text {
         Self {
             origin: "the text".into(),
             records: content.into().into(),
+            is_generated: false,
+        }
+    }
+
+    /// Text that the float model writes itself when it is tuned, from the run's seed. It has no
+    /// content before that, and cannot be scored on.
+    pub fn generated() -> Self {
+        Self {
+            is_generated: true,
+            ..Self::new("")
         }
     }
 
@@ -49,12 +61,22 @@ impl Text {
         Ok(Self {
             origin: path.to_owned(),
             records: records.in_file(path)?,
+            is_generated: false,
         })
     }
 
     /// The content as plain text. Of a conversation that is what its messages say, a line for each.
     pub fn as_str(&self) -> &str {
         &self.records.content
+    }
+
+    pub(crate) fn require_content(&self) -> Result<()> {
+        if self.is_generated {
+            bail!(
+                "a generated text exists only within a run that tunes on it; give a text from `Text::open` or `Text::new`"
+            )
+        }
+        Ok(())
     }
 
     pub(crate) fn has_chats(&self) -> bool {

@@ -6,7 +6,7 @@ use candle_core::{Result, bail};
 
 use super::chat::prompter::Prompter;
 use super::chat::windows::Windows;
-use super::generation::{folder_templates, gguf_templates};
+use super::generation::{Generation, folder_templates, gguf_templates};
 use super::stored_model::{Model, Source};
 use super::text::{Part, Text};
 use super::tokenizer::definition::Tokenizer;
@@ -31,7 +31,15 @@ impl LazyTokenizer<'_> {
         Ok(self.read.get_or_init(|| tokenizer))
     }
 
-    fn prompter(&self) -> Result<Prompter<'_>> {
+    pub(crate) fn generation(&self) -> Result<Generation> {
+        let (tokenizer, vocab) = (self.get()?, self.model.architecture.vocab);
+        match &self.model.source {
+            Source::Folder(folder) => Generation::of_folder(folder, tokenizer, vocab),
+            Source::Gguf(file) => Ok(Generation::of_gguf(file, tokenizer, vocab)),
+        }
+    }
+
+    pub(crate) fn prompter(&self) -> Result<Prompter<'_>> {
         let tokenizer = self.get()?;
         let templates = match &self.model.source {
             Source::Folder(folder) => folder_templates(folder, tokenizer)?,
@@ -47,6 +55,7 @@ impl LazyTokenizer<'_> {
         [windows, context]: [usize; 2],
         surplus: usize,
     ) -> Result<Vec<u32>> {
+        text.require_content()?;
         let needed = windows.saturating_mul(context);
         let wanted = needed.saturating_mul(surplus);
         let tokens = match text.has_chats() {
@@ -114,6 +123,7 @@ impl Model {
     /// The first tokens of a text, at most `limit` of them, with no special tokens added but those
     /// that the chat template writes around a conversation's messages.
     pub fn tokenize(&self, text: &Text, limit: usize) -> Result<Vec<u32>> {
+        text.require_content()?;
         let (lazy, mut tokens) = (self.tokenizer(), Vec::new());
         if !text.has_chats() {
             return lazy.get()?.encoder()?.encode(text.as_str(), limit);

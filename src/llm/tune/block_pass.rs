@@ -5,11 +5,34 @@ use candle_core::Result;
 use super::settings::Quantize;
 use super::streams::Streams;
 use super::workspace::Workspace;
+use crate::llm::model::block::Block;
+use crate::llm::model::rope::Rope;
 use crate::llm::read::stored_model::Model;
 use crate::quant::config::{Config, Method};
+use crate::quant::qat::handle::Qat;
 use crate::quant::scheme::{Calibration, Scaling, Scheme};
 use crate::train::block::BlockTuner;
 use crate::train::schedule::Schedule;
+
+/// A block that is rounded to the nearest levels of grids that cover each group, and not tuned.
+pub(crate) fn nearest_block(
+    model: &Model,
+    scheme: Scheme,
+    block: usize,
+    rope: &Rope,
+) -> Result<(Block, Qat)> {
+    let nearest = scheme
+        .calibration(Calibration::MinMax)
+        .scaling(Scaling::Fixed);
+    let (module, qat) = model.block(
+        block,
+        Config::new(nearest),
+        model.block_weights(block)?,
+        rope,
+    )?;
+    qat.calibrate(|| Ok(()))?;
+    Ok((module, qat))
+}
 
 impl Quantize {
     /// Chosen on single blocks of SmolLM2: see docs/language-models.md. Norms and biases stay as they are.
@@ -47,16 +70,7 @@ impl Quantize {
             if path.exists() {
                 return Ok(());
             }
-            let nearest = scheme
-                .calibration(Calibration::MinMax)
-                .scaling(Scaling::Fixed);
-            let (_, qat) = model.block(
-                block,
-                Config::new(nearest),
-                model.block_weights(block)?,
-                &model.rope(1)?,
-            )?;
-            qat.calibrate(|| Ok(()))?;
+            let (_, qat) = nearest_block(model, scheme, block, &model.rope(1)?)?;
             return qat.export(&path);
         };
         let weights = model.block_weights(block)?;

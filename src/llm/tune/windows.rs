@@ -2,6 +2,7 @@
 
 use candle_core::{Result, bail};
 
+use super::own_text::Openings;
 use super::settings::Quantize;
 use crate::llm::read::stored_model::Model;
 use crate::llm::read::text::Text;
@@ -10,20 +11,76 @@ use crate::train::seeded::Batches;
 
 /// Windows are drawn from the start of the text, up to this many times as much as they hold.
 const SURPLUS: usize = 16;
+/// The windows that are kept from tuning, for the report.
+const HELD_OUT: usize = 4;
+/// The limit on the tokens that a model is asked to write.
+const MAX_WRITTEN: usize = 1 << 26;
+
+/// The tokens of whole windows, for each use.
+#[derive(Default, Hash)]
+pub(crate) struct Windows {
+    pub(crate) blocks: Vec<u32>,
+    /// Where the text has enough, the last pass shares no window with the blocks.
+    pub(crate) last_pass: Vec<u32>,
+    /// Text that nothing is tuned on, as far as there is any.
+    pub(crate) held_out: Vec<u32>,
+}
+
+/// All that the windows depend on, besides the settings and the weights.
+#[derive(Hash)]
+pub(crate) enum Calibration {
+    Drawn(Windows),
+    ToWrite(Openings),
+}
 
 impl Quantize {
-    /// The tokens to tune the blocks on, and those of the last pass. Where the text has enough,
-    /// the two share no window.
-    pub(crate) fn draw_windows(
+    fn last_windows(&self) -> usize {
+        self.windows
+            .min(self.last_steps().saturating_mul(self.batch))
+    }
+
+    /// The windows that a model writes if it is given no text.
+    pub(crate) fn own_windows(&self) -> usize {
+        self.windows
+            .saturating_add(self.last_windows())
+            .saturating_add(HELD_OUT)
+    }
+
+    /// Shares out [`own_windows`](Self::own_windows).
+    pub(crate) fn share_out(&self, mut blocks: Vec<u32>) -> Windows {
+        let mut last_pass = blocks.split_off(self.windows * self.context);
+        let held_out = last_pass.split_off(self.last_windows() * self.context);
+        Windows {
+            blocks,
+            last_pass,
+            held_out,
+        }
+    }
+
+    pub(crate) fn calibration(
         &self,
         model: &Model,
         tokenizer: &LazyTokenizer,
         text: &Text,
-    ) -> Result<[Vec<u32>; 2]> {
+    ) -> Result<Calibration> {
         if self.method.is_none() {
-            return Ok(Default::default());
+            return Ok(Calibration::Drawn(Windows::default()));
         }
         model.rope(self.context)?;
+        if !text.is_generated {
+            return self.draw(tokenizer, text).map(Calibration::Drawn);
+        }
+        if self.own_windows().saturating_mul(self.context) > MAX_WRITTEN {
+            bail!(
+                "{} windows of {} tokens are beyond the limit; have the model write at most {MAX_WRITTEN} tokens in all",
+                self.windows,
+                self.context
+            )
+        }
+        Openings::new(model, tokenizer, self.context).map(Calibration::ToWrite)
+    }
+
+    fn draw(&self, tokenizer: &LazyTokenizer, text: &Text) -> Result<Windows> {
         if self.context == 1 && tokenizer.get()?.opening().is_some() {
             bail!(
                 "a window of 1 token would hold only this model's BOS; give a context of at least 2"
@@ -34,17 +91,32 @@ impl Quantize {
         let order = Batches::new(available, available, self.seed)?
             .indices(0, &candle_core::Device::Cpu)?
             .to_vec1::<u32>()?;
+        let window = |&index: &u32| &tokens[index as usize * self.context..][..self.context];
         let mut picks = order.iter().cycle();
-        let last = self
-            .windows
-            .min(self.last_steps().saturating_mul(self.batch));
-        Ok([self.windows, last].map(|count| {
+        let [blocks, last_pass] = [self.windows, self.last_windows()].map(|count| {
             picks
                 .by_ref()
                 .take(count)
-                .flat_map(|&window| &tokens[window as usize * self.context..][..self.context])
+                .flat_map(window)
                 .copied()
                 .collect()
-        }))
+        });
+        let (used, spare) = order.split_at(available.min(self.windows + self.last_windows()));
+        // Windows of conversations may share an exchange with their neighbours.
+        let is_apart = |index: &&u32| {
+            !text.has_chats() || used.iter().all(|other| other.abs_diff(**index) > 1)
+        };
+        let held_out = spare
+            .iter()
+            .filter(is_apart)
+            .take(HELD_OUT)
+            .flat_map(window)
+            .copied()
+            .collect();
+        Ok(Windows {
+            blocks,
+            last_pass,
+            held_out,
+        })
     }
 }

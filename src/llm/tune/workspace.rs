@@ -1,4 +1,5 @@
-//! The folder beside the output that keeps finished blocks, so that a killed run can go on.
+//! The folder beside the output that keeps the model's own text and finished blocks, so that a
+//! killed run can go on.
 
 use std::cell::Cell;
 use std::collections::HashMap;
@@ -19,6 +20,7 @@ use crate::quant::codes::Codes;
 
 const RUN: &str = "run.txt";
 const BLOCK: &str = "block-";
+const TEXT: &str = "text-";
 /// The folder of the notes and the unfinished output. A run that goes on after a kill empties it.
 const NOTES: &str = "notes";
 
@@ -91,9 +93,13 @@ pub(crate) fn is_empty(folder: &Path) -> Result<bool> {
     Ok(fs::read_dir(folder)?.next().is_none())
 }
 
-fn has_blocks(folder: &Path) -> Result<bool> {
-    let is_block = |entry: fs::DirEntry| entry.file_name().to_string_lossy().starts_with(BLOCK);
-    Ok(fs::read_dir(folder)?.flatten().any(is_block))
+fn has_work(folder: &Path) -> Result<bool> {
+    let is_work = |entry: fs::DirEntry| {
+        [BLOCK, TEXT]
+            .iter()
+            .any(|start| entry.file_name().to_string_lossy().starts_with(start))
+    };
+    Ok(fs::read_dir(folder)?.flatten().any(is_work))
 }
 
 impl Workspace {
@@ -117,7 +123,7 @@ impl Workspace {
             if matches!(lock.try_lock(), Err(fs::TryLockError::WouldBlock)) {
                 bail!("another run is writing to it; wait for that, or choose another output")
             }
-            if !has_blocks(&path)? {
+            if !has_work(&path)? {
                 lock.set_len(0)?;
                 lock.write_all(run.as_bytes())?;
                 lock.sync_all()?;
@@ -140,6 +146,41 @@ impl Workspace {
 
     pub(crate) fn block_path(&self, block: usize) -> PathBuf {
         self.path.join(format!("{BLOCK}{block}.safetensors"))
+    }
+
+    fn text_path(&self, first_window: usize) -> PathBuf {
+        self.path.join(format!("{TEXT}{first_window}.u32"))
+    }
+
+    /// Keeps a batch of windows that the model wrote.
+    pub(crate) fn keep_text(&self, first_window: usize, tokens: &[u32]) -> Result<()> {
+        let bytes = Vec::from_iter(tokens.iter().flat_map(|token| token.to_le_bytes()));
+        atomic::write(&self.text_path(first_window), |file| {
+            Ok(file.write_all(&bytes)?)
+        })
+    }
+
+    /// The `len` tokens of such a batch, if it was kept.
+    pub(crate) fn text(&self, first_window: usize, len: usize) -> Result<Option<Vec<u32>>> {
+        let path = self.text_path(first_window);
+        if !path.exists() {
+            return Ok(None);
+        }
+        let bytes = fs::read(&path).in_file(&path)?;
+        if bytes.len() != 4 * len {
+            bail!(
+                "{}: it is damaged; delete it to have it written again",
+                path.display()
+            )
+        }
+        Ok(Some(
+            bytes
+                .as_chunks()
+                .0
+                .iter()
+                .map(|&token| u32::from_le_bytes(token))
+                .collect(),
+        ))
     }
 
     fn note_path(&self, note: Note, block: usize) -> PathBuf {

@@ -13,7 +13,7 @@ use crate::export::gguf::value::Value;
 use crate::export::gguf::write::{Outgoing, write_file};
 use crate::llm::model::tensor_names::{ROPE_DIVISORS, Spec};
 use crate::llm::read::card::Card;
-use crate::llm::read::generation::Generation;
+
 use crate::llm::read::stored_model::{Model, Source};
 use crate::llm::read::tokens::LazyTokenizer;
 use crate::llm::read::version::VERSION;
@@ -28,8 +28,11 @@ pub(crate) fn metadata(
     let mut metadata = match &model.source {
         Source::Gguf(file) => file.metadata.clone(),
         Source::Folder(folder) => {
-            let (a, tokenizer) = (&model.architecture, tokenizer.get()?);
-            let generation = Generation::of_folder(folder, tokenizer, a.vocab)?;
+            let (a, generation, tokenizer) = (
+                &model.architecture,
+                tokenizer.generation()?,
+                tokenizer.get()?,
+            );
             [
                 gguf_config::metadata(a, Card::of_folder(folder)),
                 gguf_tokenizer::metadata(tokenizer, a.vocab).in_file(&tokenizer.path)?,

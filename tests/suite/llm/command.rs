@@ -68,10 +68,50 @@ fn quantizes_and_scores() -> Result<()> {
 }
 
 #[test]
+fn needs_no_text_and_ends_with_a_report() -> Result<()> {
+    let tiny = Tiny::new("llama");
+    let arguments =
+        "quantize model --format q4_0 --out out.gguf --steps 8 --windows 8 --context 32";
+    let settings = Quantize::new(Format::Q4_0).steps(8).windows(8).context(32);
+    let report = settings.run_and_report(
+        &open(&tiny.path),
+        &Text::generated(),
+        tiny.beside("library.gguf"),
+        |_| {},
+    )?;
+    let (tuned, untuned) = (report.tuned.unwrap(), report.untuned.unwrap());
+    let printed: Value =
+        serde_json::from_slice(&run(&tiny, &format!("{arguments} --json")).stdout).unwrap();
+    assert_eq!(printed["bytes"], tiny.beside("out.gguf").metadata()?.len());
+    assert_eq!(printed["types"], json!(report.types));
+    assert_eq!(
+        printed["tuned"]["kl_divergence"],
+        json!(tuned.kl_divergence)
+    );
+    assert_eq!(
+        printed["untuned"]["equal_choices"],
+        json!(untuned.equal_choices)
+    );
+    let output = run(&tiny, arguments);
+    let [table, progress] =
+        [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
+    assert!(
+        table.contains(&format!("tuned    KL {:.5}", tuned.kl_divergence.unwrap()))
+            && table.contains("Q4_0"),
+        "{table}"
+    );
+    assert!(progress.contains("own text"), "{progress}");
+    Ok(())
+}
+
+#[test]
 fn mistakes_give_one_line_and_a_failure() {
     let tiny = Tiny::new("llama");
     let cases = [
-        ("quantize model --format q4_0 --out o.gguf", "--text"),
+        (
+            "quantize model --format q4_0 --context 1 --out o.gguf",
+            "no room",
+        ),
         (
             "quantize model --format q4_0 --group-size 64 --out o.gguf",
             "--group-size",

@@ -10,6 +10,8 @@ mod hub;
 mod inputs;
 mod metadata;
 mod outputs;
+mod own_text;
+mod report;
 mod resume;
 mod sliding;
 mod splitting;

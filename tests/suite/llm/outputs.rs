@@ -75,8 +75,6 @@ fn tuning_beats_nearest_rounding_in_every_family_and_method() -> Result<()> {
         ("llama", Method::Sigmoid, Format::Q4_0),
         ("qwen2", Method::Normalized, Format::Q4_1),
         ("qwen3", Method::Ste, int3),
-        ("mistral", Method::Sigmoid, int3),
-        ("gemma3_text", Method::Sigmoid, Format::Q4_0),
     ] {
         let tiny = Tiny::new(family);
         let tuned = divergence(

@@ -42,6 +42,10 @@ pub(crate) struct Conversation {
     pub(super) tools: Value,
 }
 
+fn message(role: &str, content: Value) -> Value {
+    Value::from_pairs([("role", role.into()), ("content", content)])
+}
+
 /// A message's fault, or the message as transformers hands it on: without null fields, and with its
 /// reasoning under the names that templates read.
 fn checked(message: Value) -> std::result::Result<Value, &'static str> {
@@ -63,16 +67,23 @@ fn checked(message: Value) -> std::result::Result<Value, &'static str> {
 }
 
 impl Conversation {
+    pub(super) fn exchange(question: &str, answer: &str) -> Self {
+        Self {
+            messages: vec![
+                message("user", question.into()),
+                message("assistant", answer.into()),
+            ],
+            tools: ().into(),
+        }
+    }
+
     /// The conversation in a record, if that has the fields of one, or what is wrong with it.
     pub(crate) fn of(record: &Value) -> std::result::Result<Option<Self>, String> {
         let listed = |name: &str, list: &Value| {
             items(list).ok_or(format!("has `{name}`, but not as a list"))
         };
         let side = |name: &str, role: &str, given: Value| match given.kind() {
-            ValueKind::String => Ok(vec![Value::from_pairs([
-                ("role", role.into()),
-                ("content", given),
-            ])]),
+            ValueKind::String => Ok(vec![message(role, given)]),
             _ => items(&given).ok_or(format!(
                 "has a `{name}` that is neither a string nor a list"
             )),

@@ -59,6 +59,20 @@ impl<'a> Prompter<'a> {
         found
     }
 
+    /// The tokens of an exchange before the user's words, and all those after them.
+    pub(crate) fn frame(&self) -> Result<[Vec<u32>; 2]> {
+        let words = format!("a{}", MARKS.start());
+        let prompt = self
+            .templates
+            .render(&Conversation::exchange(&words, "b"))?;
+        let Some((before, after)) = prompt.split_once(&words) else {
+            bail!("the model's chat template leaves out the user's words")
+        };
+        // A space belongs to the token of the word after it.
+        let encode = |text| self.encoder.encode(text, usize::MAX);
+        Ok([encode(before.trim_end_matches(' '))?, encode(after)?])
+    }
+
     /// A conversation's first tokens, at most `limit` of them.
     pub(crate) fn tokens(&self, conversation: &Conversation, limit: usize) -> Result<Vec<u32>> {
         let mut prompt = self.templates.render(conversation)?;

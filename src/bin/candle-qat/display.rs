@@ -1,0 +1,70 @@
+//! The progress of a run.
+
+use std::io::IsTerminal;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use candle_qat::llm::{Progress, Stage};
+use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
+
+/// A bar on a terminal, and a line for each block anywhere else.
+pub struct Display {
+    pub bar: ProgressBar,
+    /// The last stage and block shown, and whether they were from an earlier run.
+    shown: Option<(Stage, Option<usize>, bool)>,
+    /// When this run's own work began, and at which step.
+    start: Option<(Instant, usize)>,
+    per_step: Option<Duration>,
+}
+
+impl Display {
+    pub fn new() -> Result<Self> {
+        let bar = ProgressBar::no_length().with_style(ProgressStyle::with_template(
+            "{bar:30} {percent:>3}%  {msg}",
+        )?);
+        Ok(Self {
+            bar,
+            shown: None,
+            start: None,
+            per_step: None,
+        })
+    }
+
+    pub fn show(&mut self, progress: Progress) {
+        let Progress {
+            done,
+            total,
+            stage,
+            block,
+            resumed,
+            ..
+        } = progress;
+        let now = (stage, block, resumed);
+        let is_new = self.shown.replace(now) != Some(now);
+        if !resumed && (is_new || stage == Stage::Writing) {
+            // Whole blocks give the pace: much of a block's time lies outside its steps.
+            let (time, step) = *self.start.get_or_insert((Instant::now(), done));
+            self.per_step = (done > step).then(|| time.elapsed().div_f64((done - step) as f64));
+        }
+        let status = match self.per_step {
+            _ if resumed => "taken from the earlier run".to_owned(),
+            Some(pace) => format!(
+                "about {} left",
+                HumanDuration(pace.mul_f64((total - done) as f64))
+            ),
+            None => "measuring the time left".to_owned(),
+        };
+        let message = match (stage, block) {
+            (_, Some(block)) => format!("block {block}, {status}"),
+            (Stage::Writing, _) => format!("the model's own text, {status}"),
+            (Stage::Report, _) => "reading the output back".to_owned(),
+            _ => format!("last pass, {status}"),
+        };
+        if is_new && !std::io::stderr().is_terminal() {
+            eprintln!("{:>3}%  {message}", 100 * done / total);
+        }
+        self.bar.set_length(total as u64);
+        self.bar.set_position(done as u64);
+        self.bar.set_message(message);
+    }
+}

@@ -1,0 +1,229 @@
+//! Windows that the float model writes itself: every other one a chat, if it has a template.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use candle_core::{Result, bail};
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::sampler::Sampler;
+use super::settings::Quantize;
+use super::workspace::Workspace;
+use crate::error::Locate;
+use crate::llm::model::kv_cache::KvCache;
+use crate::llm::read::stored_model::Model;
+use crate::llm::read::tokenizer::special::kind;
+use crate::llm::read::tokens::LazyTokenizer;
+
+/// The values of weights that stay in memory while the model writes: 1 GiB and an eighth.
+const RESIDENT: usize = 9 << 25;
+/// The values in the keys and values of one batch: 1 GiB, or for each value of a block
+/// [`CACHED_PER_WEIGHT`] if that is more, which is half of what tuning the block takes.
+const CACHED: usize = 1 << 28;
+const CACHED_PER_WEIGHT: usize = 3;
+/// The windows in a batch, at most. More would be no faster, and a kill would lose more.
+const MAX_BATCH: usize = 96;
+
+/// How windows start.
+#[derive(Hash)]
+pub(crate) struct Openings {
+    bos: Option<u32>,
+    /// The template's tokens up to the user's first word, after BOS. Empty if there is no template.
+    chat: Vec<u32>,
+    /// The ordinary tokens, one of which starts a text.
+    words: Vec<u32>,
+    /// The tokens that end a whole text, not just a turn, so that another must start.
+    ends: Vec<u32>,
+}
+
+/// A window that is being written.
+struct Draft {
+    tokens: Vec<u32>,
+    /// The rest of an opening, which comes before anything is drawn.
+    given: VecDeque<u32>,
+    is_chat: bool,
+    rng: ChaCha8Rng,
+}
+
+impl Openings {
+    pub(crate) fn new(model: &Model, lazy: &LazyTokenizer, context: usize) -> Result<Self> {
+        let (tokenizer, generation) = (lazy.get()?, lazy.generation()?);
+        let (bos, vocab) = (tokenizer.opening(), model.architecture.vocab as u32);
+        let [mut chat, rest] = match generation.templates.is_empty() {
+            true => Default::default(),
+            false => lazy
+                .prompter()?
+                .frame()
+                .at("it cannot start a chat of its own, so give it a text")
+                .in_file(&model.path)?,
+        };
+        if let Some(bos) = bos.filter(|bos| chat.first().is_some_and(|first| first != bos)) {
+            chat.insert(0, bos);
+        }
+        let longest = chat.len().max(1 + usize::from(bos.is_some()));
+        if context <= longest {
+            bail!(
+                "{}: its prompts start with {longest} tokens, which leaves it no room to write in a window of {context}; give a longer context, or a text",
+                model.path.display()
+            )
+        }
+        let words = tokenizer
+            .tokens
+            .range(..vocab)
+            .filter(|(_, token)| token.kind == kind::NORMAL);
+        let words = Vec::from_iter(words.map(|(&id, _)| id));
+        if words.is_empty() || chat.iter().chain(&bos).any(|&token| token >= vocab) {
+            bail!(
+                "{}: its tokenizer does not fit its vocabulary of {vocab}; use the model's own tokenizer",
+                model.path.display()
+            )
+        }
+        let ends = generation
+            .stops
+            .into_iter()
+            .filter(|stop| !rest.contains(stop))
+            .collect();
+        Ok(Self {
+            bos,
+            chat,
+            words,
+            ends,
+        })
+    }
+
+    /// Appends the next token: a given one if any is due, and otherwise the one that was drawn.
+    fn extend(&self, draft: &mut Draft, drawn: u32) {
+        let has_ended = draft
+            .tokens
+            .last()
+            .is_none_or(|last| self.ends.contains(last));
+        if has_ended && draft.given.is_empty() {
+            match draft.is_chat {
+                true => draft.given.extend(&self.chat),
+                false => draft
+                    .given
+                    .extend(self.bos.iter().chain(self.words.choose(&mut draft.rng))),
+            }
+        }
+        draft.tokens.push(draft.given.pop_front().unwrap_or(drawn));
+    }
+}
+
+impl Quantize {
+    /// The windows of each batch, out of `count`.
+    fn batches(&self, model: &Model, count: usize) -> impl Iterator<Item = Range<usize>> {
+        let a = &model.architecture;
+        let per_window = 2 * a.blocks * self.context * a.kv_heads * a.head_size;
+        let most = CACHED.max(CACHED_PER_WEIGHT * a.block_values()) / per_window;
+        let size = count.div_ceil(count.div_ceil(most.clamp(1, MAX_BATCH)));
+        (0..count)
+            .step_by(size)
+            .map(move |start| start..count.min(start + size))
+    }
+
+    /// Writes `count` windows, but for the batches that the workspace has. It reports the share
+    /// that is done, and whether the batch at hand was there.
+    pub(crate) fn write_text(
+        &self,
+        model: &Model,
+        openings: &Openings,
+        count: usize,
+        workspace: &Workspace,
+        mut report: impl FnMut(f64, bool),
+    ) -> Result<Vec<u32>> {
+        let (mut tokens, mut sampler) = (Vec::new(), None);
+        for windows in self.batches(model, count) {
+            let mut report = |positions: usize, resumed| {
+                let done = windows.start * self.context + windows.len() * positions;
+                report(done as f64 / (count * self.context) as f64, resumed)
+            };
+            if let Some(kept) = workspace.text(windows.start, windows.len() * self.context)? {
+                tokens.extend(kept);
+                report(self.context, true);
+                continue;
+            }
+            report(0, false);
+            let sampler = match &sampler {
+                Some(sampler) => sampler,
+                None => sampler.insert(Sampler::new(model, self.context, RESIDENT)?),
+            };
+            let written =
+                self.write_batch(model, sampler, openings, windows.clone(), |positions| {
+                    report(positions, false)
+                })?;
+            workspace.keep_text(windows.start, &written)?;
+            tokens.extend(written);
+        }
+        Ok(tokens)
+    }
+
+    fn write_batch(
+        &self,
+        model: &Model,
+        sampler: &Sampler,
+        openings: &Openings,
+        windows: Range<usize>,
+        mut report: impl FnMut(usize),
+    ) -> Result<Vec<u32>> {
+        let a = &model.architecture;
+        let caches =
+            (0..a.blocks).map(|_| KvCache::new(a, windows.len(), self.context, &model.device));
+        let mut caches = caches.collect::<Result<Vec<_>>>()?;
+        let mut drafts = Vec::from_iter(windows.map(|window| {
+            let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
+            rng.set_stream(window as u64);
+            let is_chat = window % 2 == 0 && !openings.chat.is_empty();
+            let mut draft = Draft {
+                tokens: Vec::new(),
+                given: VecDeque::new(),
+                is_chat,
+                rng,
+            };
+            openings.extend(&mut draft, 0);
+            draft
+        }));
+        for position in 1..self.context {
+            let last = Vec::from_iter(drafts.iter().map(|draft| draft.tokens[position - 1]));
+            let drawn = sampler.next(&last, &mut caches, |window| drafts[window].rng.random())?;
+            drafts
+                .iter_mut()
+                .zip(drawn)
+                .for_each(|(draft, token)| openings.extend(draft, token));
+            report(position + 1);
+        }
+        Ok(drafts.into_iter().flat_map(|draft| draft.tokens).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_window_starts_as_a_prompt_and_again_after_the_end_of_a_text() {
+        let openings = Openings {
+            bos: Some(1),
+            chat: vec![1, 2, 3],
+            words: vec![7],
+            ends: vec![1, 9],
+        };
+        for (is_chat, expected) in [
+            (true, [1, 2, 3, 5, 9, 1, 2, 3, 5]),
+            (false, [1, 7, 5, 5, 9, 1, 7, 5, 5]),
+        ] {
+            let rng = ChaCha8Rng::seed_from_u64(0);
+            let mut draft = Draft {
+                tokens: Vec::new(),
+                given: VecDeque::new(),
+                is_chat,
+                rng,
+            };
+            for drawn in [5, 5, 5, 5, 9, 5, 5, 5, 5] {
+                openings.extend(&mut draft, drawn);
+            }
+            assert_eq!(draft.tokens, expected);
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! Draws the next tokens of many sequences at once from the float model, at temperature 1.
+
+use std::ops::Range;
+
+use candle_core::{Module, Result, Tensor, bail};
+
+use crate::kernel::layer::softmax::exponentiate_rows;
+use crate::llm::model::block::Block;
+use crate::llm::model::kv_cache::KvCache;
+use crate::llm::model::rope::Rope;
+use crate::llm::read::stored_model::Model;
+use crate::nn::norm::RmsNorm;
+use crate::ops::data::to_vec;
+use crate::ops::linear::linear;
+use crate::quant::config::Config;
+
+pub(super) struct Sampler<'a> {
+    model: &'a Model,
+    rope: Rope,
+    norm: RmsNorm,
+    /// The first slabs of the head, and the first blocks. The others are read again for each position.
+    slabs: Vec<Tensor>,
+    blocks: Vec<Block>,
+}
+
+/// A draw from a softmax whose terms come a slab at a time.
+#[derive(Clone, Copy)]
+struct Draw {
+    token: usize,
+    /// The largest logit so far, and the sum of the terms relative to it.
+    top: f32,
+    total: f32,
+}
+
+impl Draw {
+    /// The slab takes the draw over as often as its share of the sum so far says.
+    fn add(&mut self, slab: &Range<usize>, terms: &[f32], [top, sum]: [f32; 2], uniform: f32) {
+        (self.top, self.total) = (top, self.total * (self.top - top).exp() + sum);
+        let mut left = f64::from(uniform * self.total);
+        let is_reached = |term: &f32| {
+            left -= f64::from(*term);
+            left < 0.0
+        };
+        if let Some(at) = terms.iter().position(is_reached) {
+            self.token = slab.start + at;
+        }
+    }
+}
+
+impl<'a> Sampler<'a> {
+    /// It keeps as much of the model in memory as fits in `resident` values.
+    pub(super) fn new(model: &'a Model, context: usize, mut resident: usize) -> Result<Self> {
+        let (a, rope) = (&model.architecture, model.rope(context)?);
+        let mut fits = |values: usize| {
+            resident
+                .checked_sub(values)
+                .map(|left| resident = left)
+                .is_some()
+        };
+        let slabs = model.slabs().take_while(|slab| fits(slab.len() * a.hidden));
+        let slabs = slabs
+            .map(|slab| model.rows(&a.head(), slab))
+            .collect::<Result<_>>()?;
+        let blocks = (0..a.blocks).take_while(|_| fits(a.block_values()));
+        let blocks = blocks
+            .map(|block| Self::read(model, block, &rope))
+            .collect::<Result<_>>()?;
+        Ok(Self {
+            model,
+            norm: model.final_norm()?,
+            rope,
+            slabs,
+            blocks,
+        })
+    }
+
+    fn read(model: &Model, block: usize, rope: &Rope) -> Result<Block> {
+        Ok(model
+            .block(block, Config::float(), model.block_weights(block)?, rope)?
+            .0)
+    }
+
+    /// What the head reads after one more token of each sequence.
+    fn states(&self, tokens: &[u32], caches: &mut [KvCache]) -> Result<Tensor> {
+        let (model, a) = (self.model, &self.model.architecture);
+        let rows = tokens
+            .iter()
+            .map(|&token| model.rows(&a.embedding(), token as usize..token as usize + 1));
+        let mut states = (Tensor::stack(&rows.collect::<Result<Vec<_>>>()?, 0)?
+            * f64::from(a.embedding_gain()))?;
+        for (block, cache) in caches.iter_mut().enumerate() {
+            states = match self.blocks.get(block) {
+                Some(kept) => kept.step(&states, cache)?,
+                None => Self::read(model, block, &self.rope)?.step(&states, cache)?,
+            };
+        }
+        self.norm.forward(&states)?.squeeze(1)
+    }
+
+    /// The token that follows each of `tokens`. `uniform` gives a sequence's next random number.
+    pub(super) fn next(
+        &self,
+        tokens: &[u32],
+        caches: &mut [KvCache],
+        mut uniform: impl FnMut(usize) -> f32,
+    ) -> Result<Vec<u32>> {
+        let states = self.states(tokens, caches)?;
+        let mut draws = vec![
+            Draw {
+                token: 0,
+                top: f32::MIN,
+                total: 0.0
+            };
+            tokens.len()
+        ];
+        for (index, slab) in self.model.slabs().enumerate() {
+            let head = match self.slabs.get(index) {
+                Some(kept) => kept.clone(),
+                None => self
+                    .model
+                    .rows(&self.model.architecture.head(), slab.clone())?,
+            };
+            let mut terms = to_vec(&linear(&states, &head, None)?)?;
+            let sums = exponentiate_rows(
+                &mut terms,
+                &Vec::from_iter(draws.iter().map(|draw| draw.top)),
+            );
+            for (sequence, (draw, terms)) in
+                draws.iter_mut().zip(terms.chunks(slab.len())).enumerate()
+            {
+                draw.add(&slab, terms, sums[sequence], uniform(sequence));
+            }
+        }
+        if !draws
+            .iter()
+            .all(|draw| draw.total.is_finite() && draw.top.is_finite())
+        {
+            bail!(
+                "{}: the logits overflow; its weights are damaged",
+                self.model.path.display()
+            )
+        }
+        Ok(draws.iter().map(|draw| draw.token as u32).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use candle_core::Device;
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn cached_steps_give_the_logits_of_whole_sequences() -> Result<()> {
+        let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(0);
+        for family in ["llama", "mistral", "qwen2", "qwen3", "gemma3_text"] {
+            let folder = format!(
+                "{}/tests/fixtures/transformers/{family}",
+                env!("CARGO_MANIFEST_DIR")
+            );
+            let model = Model::open(folder, &Device::Cpu)?;
+            let a = &model.architecture;
+            let sequences: [[u32; 20]; 3] = rng
+                .random::<[[u32; 20]; 3]>()
+                .map(|tokens| tokens.map(|token| token % 48));
+            // The head and one of the two blocks stay in memory.
+            let sampler = Sampler::new(&model, 20, a.head().values() + a.block_values())?;
+            assert_eq!((sampler.slabs.len(), sampler.blocks.len()), (1, 1));
+            let mut caches = [
+                KvCache::new(a, 3, 20, &Device::Cpu)?,
+                KvCache::new(a, 3, 20, &Device::Cpu)?,
+            ];
+            let steps =
+                (0..20).map(|at| sampler.states(&sequences.map(|tokens| tokens[at]), &mut caches));
+            let found = Tensor::stack(&steps.collect::<Result<Vec<_>>>()?, 1)?;
+            let error = (found - model.final_states(sequences.as_flattened(), 20)?)?;
+            assert!(
+                error.abs()?.max_all()?.to_scalar::<f32>()? < 1e-4,
+                "{family}"
+            );
+        }
+        Ok(())
+    }
+
+    #[test]
+    fn draws_across_slabs_follow_the_softmax() {
+        let shares = [0.05f32, 0.1, 0.4, 0.0, 0.3, 0.15];
+        let (mut rng, mut counts) = (rand_chacha::ChaCha8Rng::seed_from_u64(0), [0.0f32; 6]);
+        for _ in 0..40_000 {
+            let mut draw = Draw {
+                token: 0,
+                top: f32::MIN,
+                total: 0.0,
+            };
+            for slab in [0..2, 2..4, 4..6] {
+                let mut terms =
+                    Vec::from_iter(shares[slab.clone()].iter().map(|share| share.ln() + 90.0));
+                let sums = exponentiate_rows(&mut terms, &[draw.top]);
+                draw.add(&slab, &terms, sums[0], rng.random());
+            }
+            counts[draw.token] += 1.0;
+        }
+        for (count, share) in counts.into_iter().zip(shares) {
+            // Four standard deviations.
+            assert!(
+                (count / 40_000.0 - share).abs() <= 0.02 * share.sqrt(),
+                "{counts:?}"
+            );
+        }
+    }
+}
