@@ -45,7 +45,8 @@ def cached_source() -> Path:
                 return unpacked.parent
             cargo(Path(name), "info", f"candle-transformers@{VERSION}")
     sys.exit(
-        f"error: cargo left no candle-transformers {VERSION} under {home}; set CARGO_HOME to its cache"
+        f"error: cargo left no candle-transformers {VERSION} under {home}; "
+        "set CARGO_HOME to its cache"
     )
 
 
@@ -84,7 +85,8 @@ def dependencies(project: Path) -> dict[str, dict[str, Any]]:
     manifest = project / "Cargo.toml"
     if not manifest.is_file():
         sys.exit(
-            f"error: {manifest} does not exist; give the folder of a cargo project, or make one with `cargo new`"
+            f"error: {manifest} does not exist; "
+            "give the folder of a cargo project, or make one with `cargo new`"
         )
     packages = json.loads(cargo(project, "metadata", "--no-deps", "--format-version", "1"))[
         "packages"
@@ -102,7 +104,8 @@ def set_up(project: Path) -> None:
     wanted = known.get("candle-core", {}).get("req", "*")
     if wanted != "*" and VERSION.rsplit(".", 1)[0] not in wanted:
         sys.exit(
-            f"error: the project asks for candle-core {wanted}, and candle-qat needs {VERSION}; upgrade it first"
+            f"error: the project asks for candle-core {wanted}, and candle-qat needs {VERSION}; "
+            "upgrade it first"
         )
     copy = project / "vendor" / "candle-transformers"
     vendor(copy)

@@ -1,6 +1,6 @@
 //! Normalization layers that pass the gradient on. candle's own cut it on contiguous input.
 
-use candle_core::{D, Module, Result, Tensor};
+use candle_core::{D, DType, Module, Result, Tensor};
 use candle_nn::{Init, LayerNormConfig, VarBuilder};
 
 use crate::ops::transformer;
@@ -81,16 +81,21 @@ pub fn layer_norm(
 impl Module for LayerNorm {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
         let RmsNorm { weight, eps } = &self.scaling;
-        let x = weight.enter(x)?;
-        let centred = if self.remove_mean {
-            x.broadcast_sub(&x.mean_keepdim(D::Minus1)?)?
+        let dtype = x.dtype();
+        // A sum in half precision would lose the mean of a long row.
+        let wide = if matches!(dtype, DType::F16 | DType::BF16) {
+            DType::F32
         } else {
-            x.clone()
+            dtype
         };
-        let y = transformer::rms_norm(&centred, weight.tensor(), *eps)?;
-        match &self.bias {
-            Some(bias) => y.broadcast_add(&bias.tensor().to_dtype(y.dtype())?),
-            None => Ok(y),
+        let mut x = weight.enter(x)?.to_dtype(wide)?;
+        if self.remove_mean {
+            x = x.broadcast_sub(&x.mean_keepdim(D::Minus1)?)?;
         }
+        let mut y = transformer::rms_norm(&x, weight.tensor(), *eps)?;
+        if let Some(bias) = &self.bias {
+            y = y.broadcast_add(&bias.tensor().to_dtype(wide)?)?;
+        }
+        y.to_dtype(dtype)
     }
 }

@@ -5,6 +5,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rand_distr::StandardNormal;
 
+use crate::ops::data::to_vec;
 use crate::ops::linear::linear;
 
 #[derive(Debug)]
@@ -32,6 +33,10 @@ impl Adapter {
             up: Var::zeros((channels, rank), DType::F32, base.device())?,
             down: Var::from_vec(down.collect(), (columns, rank), base.device())?,
         })
+    }
+
+    pub(super) fn has_learned(&self) -> Result<bool> {
+        Ok(to_vec(&self.up)?.iter().any(|&value| value != 0.0))
     }
 
     /// The merged weight. The change is counted in the mean size of `scales`.

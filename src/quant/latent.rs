@@ -141,7 +141,12 @@ impl Latent {
     pub(crate) fn is_trained(&self) -> Result<bool> {
         let mut history = lock(&self.history);
         history.is_replaced()?;
-        Ok(history.trained || history.open && self.scales.has_learned()?)
+        let adapted = || {
+            self.adapter
+                .as_ref()
+                .map_or(Ok(false), Adapter::has_learned)
+        };
+        Ok(history.trained || history.open && (self.scales.has_learned()? || adapted()?))
     }
 
     /// Notes an optimizer step. After the last, no further change is expected.

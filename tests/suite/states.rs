@@ -573,6 +573,32 @@ fn every_layer_takes_half_precision_inputs() -> Result<()> {
 }
 
 #[test]
+fn a_long_half_precision_row_keeps_its_mean() -> Result<()> {
+    let (norm, x) = (
+        nn::layer_norm(4096, 1e-5, seeded())?,
+        (random(&[2, 4096], 1) + 2.0)?,
+    );
+    assert!(
+        relative_error(
+            &norm.forward(&x.to_dtype(DType::BF16)?)?,
+            &norm.forward(&x)?
+        ) < 0.03
+    );
+    Ok(())
+}
+
+#[test]
+fn calibration_keeps_an_adapter_that_an_optimizer_of_ones_own_trained() -> Result<()> {
+    let (net, qat) = Net::fresh(&Config::new(Scheme::int(4)).freeze("*").lora("*", 2), 0)?;
+    let (start, mut optimizer) = (bits(&net.outputs(&qat)), AdamW::new_lr(qat.vars(), 0.1)?);
+    (0..10).try_for_each(|step| optimizer.backward_step(&net.loss(step)?))?;
+    let trained = bits(&net.outputs(&qat));
+    qat.calibrate(|| net.loss(0).map(drop))?;
+    assert!(trained != start && bits(&net.outputs(&qat)) == trained);
+    Ok(())
+}
+
+#[test]
 fn a_write_removes_what_a_killed_one_left_but_not_a_running_ones_file() -> Result<()> {
     let (folder, path) = scratch("model.safetensors");
     let [dead, live] =
