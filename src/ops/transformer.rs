@@ -9,12 +9,11 @@ use super::record::{if_tracked, record};
 #[cfg(feature = "llm")]
 use super::twin::transformer::{attention_twin, gated_twin};
 use super::twin::transformer::{rms_norm_twin, rope_twin};
-use crate::kernel::layer::rowwise;
 #[cfg(feature = "llm")]
-use crate::kernel::layer::{
-    attention::Attention,
-    gate::{self, Activation},
-};
+use crate::kernel::layer::attention::Attention;
+#[cfg(feature = "llm")]
+use crate::kernel::layer::gate::{self, Activation};
+use crate::kernel::layer::rowwise;
 
 fn same_shape(y: Vec<f32>, x: &Tensor) -> (CpuStorage, candle_core::Shape) {
     (CpuStorage::F32(y), x.shape().clone())
