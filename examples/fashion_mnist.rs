@@ -1,5 +1,7 @@
 //! A CNN with BatchNorm on Fashion-MNIST, taken to 2-bit weights and 4-bit activations.
 //! The first and the last layer keep 8-bit weights, and the image keeps its 8 bits.
+//!
+//! Built with the feature `mpi` and started by `mpirun`, the ranks share each batch.
 
 mod common;
 
@@ -9,18 +11,20 @@ use anyhow::{Result, ensure};
 use candle_core::{DType, Device, Module, ModuleT, Tensor};
 use candle_nn::{BatchNormConfig, Conv2dConfig, VarBuilder, loss::cross_entropy};
 use candle_qat::nn::{Conv2d, Linear, WithBatchNorm, max_pool2d};
+use candle_qat::parallel::Team;
 use candle_qat::{Batches, Config, Method, Qat, Schedule, Scheme, Trainer, seeded_var_builder};
 use clap::Parser;
 use common::data::{self, Images};
 use common::plot::{self, Chart};
 use common::{METHODS, Table};
+use indicatif::ProgressDrawTarget;
 
 const BATCH: usize = 64;
 /// Checkpoints, and points of the plot, in each stage.
 const STOPS: usize = 12;
 
 /// 2-bit weights and 4-bit activations on Fashion-MNIST.
-#[derive(Parser)]
+#[derive(Debug, Parser)]
 struct Args {
     /// The folder with the four IDX files, gzipped or plain.
     #[arg(long, default_value = "/usr/share/datasets/fashion-mnist")]
@@ -99,11 +103,20 @@ fn config(method: Method) -> Config {
 
 struct Run {
     args: Args,
+    team: Team,
     train: Images,
     validation: Images,
 }
 
 impl Run {
+    /// This rank's share of the training images with these indices.
+    fn share(&self, indices: impl IntoIterator<Item = u32>) -> candle_core::Result<Images> {
+        self.train.select(&Tensor::from_iter(
+            self.team.share(indices),
+            &self.args.device,
+        )?)
+    }
+
     /// Trains one stage, or what is left of it. Returns the step, k, and the soft and the hard
     /// validation accuracy at each stop that had a k.
     fn fit(&self, name: &str, model: &Cnn, qat: &Qat, schedule: Schedule) -> Result<Vec<[f64; 4]>> {
@@ -115,7 +128,7 @@ impl Run {
             json,
             ..
         } = &self.args;
-        let steps = schedule.steps();
+        let (steps, is_first) = (schedule.steps(), self.team.rank() == 0);
         let [checkpoint, log] = ["checkpoint.safetensors", "log.json"].map(|ending| {
             out.join(format!(
                 "{name}-seed{seed}-steps{}.{ending}",
@@ -131,7 +144,9 @@ impl Run {
             points.retain(|point| point[0] <= trainer.steps_done() as f64);
         }
         let bar = common::progress(name, steps)?.with_position(trainer.steps_done() as u64);
-        if !json && bar.is_hidden() {
+        if !is_first {
+            bar.set_draw_target(ProgressDrawTarget::hidden());
+        } else if !json && bar.is_hidden() {
             eprintln!(
                 "training: {name}, from step {} of {steps}",
                 trainer.steps_done()
@@ -139,16 +154,14 @@ impl Run {
         }
         let mut batches = Batches::new(self.train.count(), BATCH, *seed)?;
         while !trainer.is_finished() {
-            let batch = self
-                .train
-                .select(&batches.indices(trainer.steps_done(), device)?)?;
+            let batch = self.share(batches.indices(trainer.steps_done(), device)?.to_vec1()?)?;
             trainer.step(&cross_entropy(
                 &model.forward_t(&batch.pixels, true)?,
                 &batch.labels,
             )?)?;
             bar.inc(1);
             let done = trainer.steps_done();
-            if done == 1 || done % steps.div_ceil(STOPS) == 0 || done == steps {
+            if is_first && (done == 1 || done % steps.div_ceil(STOPS) == 0 || done == steps) {
                 if let Some(k) = qat.rounding().sharpness().filter(|_| name != "float") {
                     let accuracy = || self.validation.accuracy(|x| model.forward_t(x, false));
                     points.push([done as f64, k, accuracy()?, qat.evaluate(accuracy)?]);
@@ -161,7 +174,14 @@ impl Run {
     }
 }
 
-fn run(args: Args) -> Result<()> {
+fn run(args: Args, team: &Team) -> Result<()> {
+    team.require_same("their flags", &format!("{args:?}"))?;
+    ensure!(
+        team.ranks() <= BATCH / 2,
+        "a batch has {BATCH} images, and BatchNorm needs two of them on each rank; start fewer ranks"
+    );
+    // Rank 0 alone scores, prints and writes.
+    let is_first = team.rank() == 0;
     let (device, out, steps) = (args.device.clone(), args.out.clone(), args.steps);
     let (all, test) = (
         data::fashion_mnist(&args.data, "train", &device)?,
@@ -174,10 +194,13 @@ fn run(args: Args) -> Result<()> {
         all.count(),
         2 * BATCH
     );
-    common::output_folder(&out)?;
+    if is_first {
+        common::output_folder(&out)?;
+    }
     let (train, validation) = all.split(all.count() / 30)?;
     let run = Run {
         args,
+        team: team.clone(),
         train,
         validation,
     };
@@ -188,6 +211,7 @@ fn run(args: Args) -> Result<()> {
         seeded_var_builder(run.args.seed, &device),
         Cnn::new,
     )?;
+    qat.join(team)?;
     run.fit(
         "float",
         &model,
@@ -195,12 +219,14 @@ fn run(args: Args) -> Result<()> {
         Schedule::new(steps).float_rate(0.002),
     )?;
     let (float, file) = (qat.tensors()?, out.join("float.safetensors"));
-    candle_core::safetensors::save(&float, &file)?;
-    table.add(
-        "float",
-        test.accuracy(|x| model.forward_t(x, false))?,
-        &file,
-    )?;
+    if is_first {
+        candle_core::safetensors::save(&float, &file)?;
+        table.add(
+            "float",
+            test.accuracy(|x| model.forward_t(x, false))?,
+            &file,
+        )?;
+    }
 
     for (name, method) in [("ptq", Method::Ste)].into_iter().chain(METHODS) {
         // Preparing folds each BatchNorm into its convolution. Calibrating finds the activations' ranges.
@@ -209,14 +235,9 @@ fn run(args: Args) -> Result<()> {
             VarBuilder::from_tensors(float.clone(), DType::F32, &device),
             Cnn::new,
         )?;
-        qat.calibrate(|| {
-            model
-                .forward_t(
-                    &run.train.slice(0, run.train.count().min(512))?.pixels,
-                    false,
-                )
-                .map(drop)
-        })?;
+        qat.join(team)?;
+        let sample = run.share(0..run.train.count().min(512) as u32)?;
+        qat.calibrate(|| model.forward_t(&sample.pixels, false).map(drop))?;
         if name != "ptq" {
             let points = run.fit(name, &model, &qat, Schedule::new(steps.div_ceil(2)))?;
             let line = |column: usize| {
@@ -232,6 +253,9 @@ fn run(args: Args) -> Result<()> {
             };
             charts.extend((!points.is_empty()).then_some(chart));
         }
+        if !is_first {
+            continue;
+        }
         let file = out.join(format!("{name}.safetensors"));
         qat.export(&file)?;
         let (exported, _) = Qat::load(&file, &device, Cnn::new)?;
@@ -243,6 +267,9 @@ fn run(args: Args) -> Result<()> {
         if method == Method::Sigmoid && !run.args.json {
             println!("{}\n", qat.summary()?);
         }
+    }
+    if !is_first {
+        return Ok(());
     }
     if !charts.is_empty() {
         plot::save(&out.join("annealing.svg"), &charts)?;
@@ -260,5 +287,10 @@ fn run(args: Args) -> Result<()> {
 }
 
 fn main() -> std::process::ExitCode {
-    common::run(|| run(Args::parse()))
+    common::run(|| {
+        let (args, team) = (Args::parse(), Team::from_launcher()?);
+        // An error on any rank is one on all. Rank 0 prints it, and its failure is that of the job.
+        team.run(|| run(args, &team))
+            .or_else(|error| if team.rank() == 0 { Err(error) } else { Ok(()) })
+    })
 }

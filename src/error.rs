@@ -20,13 +20,15 @@ pub(crate) trait Locate<T>: Sized {
 
 impl<T, E: Into<Error>> Locate<T> for std::result::Result<T, E> {
     fn at(self, place: impl Display) -> Result<T> {
-        self.map_err(|error| {
-            let cause = match error.into() {
-                Error::WithBacktrace { inner, .. } => *inner,
-                error => error,
-            };
-            Error::Msg(format!("{place}: {cause}"))
-        })
+        self.map_err(|error| Error::Msg(format!("{place}: {}", cause(&error.into()))))
+    }
+}
+
+/// An error's message, without the backtrace that candle may have put into it.
+pub(crate) fn cause(error: &Error) -> String {
+    match error {
+        Error::WithBacktrace { inner, .. } => inner.to_string(),
+        error => error.to_string(),
     }
 }
 

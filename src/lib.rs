@@ -7,6 +7,7 @@ mod kernel;
 pub mod llm;
 pub mod nn;
 mod ops;
+pub mod parallel;
 mod quant;
 mod train;
 
@@ -15,6 +16,7 @@ pub use kernel::curve::definition::Curve;
 pub use kernel::layer::matmul::product::Products;
 pub use ops::fake_quant::fake_quantize;
 pub use ops::round::{SmoothRound, round_normalized, round_sigmoid, round_ste};
+pub use ops::round_table::round_table;
 pub use ops::rounding::Rounding;
 pub use quant::codes::Codes;
 pub use quant::config::{Config, Method};

@@ -6,7 +6,7 @@ use crate::quant::scheme::Scheme;
 const POWERS_OF_THREE: [u8; 5] = [1, 3, 9, 27, 81];
 
 /// Value `i` takes the bits from `i * bits` on, least significant first. Spare bits are 0.
-pub(super) fn pack_bits(values: impl IntoIterator<Item = u8>, bits: u8, out: &mut Vec<u8>) {
+pub(crate) fn pack_bits(values: impl IntoIterator<Item = u8>, bits: u8, out: &mut Vec<u8>) {
     let (mut pending, mut filled) = (0u16, 0);
     for value in values {
         pending |= u16::from(value) << filled;
@@ -20,7 +20,7 @@ pub(super) fn pack_bits(values: impl IntoIterator<Item = u8>, bits: u8, out: &mu
 }
 
 /// The first `count` values of `bytes`, which must be long enough.
-pub(super) fn unpack_bits(bytes: &[u8], bits: u8, count: usize) -> Vec<u8> {
+pub(crate) fn unpack_bits(bytes: &[u8], bits: u8, count: usize) -> Vec<u8> {
     let (width, mask) = (usize::from(bits), u8::MAX >> (8 - bits));
     // Eight values fill whole bytes.
     let mut values = vec![[0; 8]; count.div_ceil(8)];

@@ -102,7 +102,10 @@ impl Stored {
 
 fn blocks(codes: &Codes) -> Result<Option<QTensor>> {
     let width = codes.shape[codes.shape.len() - 1];
-    let Some((dtype, bytes)) = smallest(codes.parts().checked()?, width) else {
+    if codes.table().is_some() {
+        return Ok(None);
+    }
+    let Some((dtype, bytes)) = smallest(codes.parts()?.checked()?, width) else {
         return Ok(None);
     };
     // candle panics on blocks that are not aligned.
@@ -136,7 +139,9 @@ fn with_half_scales(codes: &Codes) -> Option<Codes> {
 /// Why no type holds these codes. `rounding_helps` if one would with `f16` scales.
 fn reason(codes: &Codes, rounding_helps: bool) -> String {
     let (width, run) = (codes.shape[codes.shape.len() - 1], codes.run());
-    if !width.is_multiple_of(SMALLEST_BLOCK) {
+    if codes.table().is_some() {
+        "candle has no type with uneven levels; Qat::export packs them".to_owned()
+    } else if !width.is_multiple_of(SMALLEST_BLOCK) {
         format!(
             "candle needs a last dimension that divides by {SMALLEST_BLOCK}, and this is {width}; Qat::export packs any shape"
         )

@@ -17,6 +17,9 @@ pub(crate) trait Manifest: Serialize + DeserializeOwned {
     const FORMAT: &'static str;
     /// Raise it with any change that an earlier release would misread, and keep reading the old one.
     const VERSION: u64;
+
+    /// The oldest version that describes this file, so that earlier releases open what they can.
+    fn version(&self) -> u64;
 }
 
 #[derive(Serialize, Deserialize)]
@@ -33,7 +36,7 @@ struct Anything {}
 pub(crate) fn write<M: Manifest>(path: &Path, manifest: M, entries: Vec<Entry>) -> Result<()> {
     let stamped = Stamped {
         format: M::FORMAT.to_owned(),
-        version: M::VERSION,
+        version: manifest.version(),
         manifest,
     };
     container::write(

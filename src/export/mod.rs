@@ -1,7 +1,7 @@
 //! Integer codes to files and back.
 
 pub(crate) mod atomic;
-mod bits;
+pub(crate) mod bits;
 pub(crate) mod candle_gguf;
 #[cfg(feature = "llm")]
 pub(crate) mod compressed;

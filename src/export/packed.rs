@@ -38,7 +38,11 @@ struct Layout {
 
 impl Manifest for Description {
     const FORMAT: &'static str = "packed model";
-    const VERSION: u64 = 1;
+    const VERSION: u64 = 2;
+
+    fn version(&self) -> u64 {
+        1 + u64::from(self.config.has_tables())
+    }
 }
 
 fn floats(name: String, values: &[f32], dtype: DType) -> Result<Entry<'static>> {

@@ -5,16 +5,16 @@
 //! use candle_qat::llm::{Format, Model, Quantize, Text};
 //!
 //! let model = Model::open("SmolLM2-135M", &Device::Cpu)?;
-//! let text = Text::open("calibration.txt")?;
-//! Quantize::new(Format::Q4_0).run(&model, &text, "smol-q4_0.gguf", |_| {})?;
+//! Quantize::new(Format::Size(91_700_000)).run(&model, &Text::generated(), "smol.gguf", |_| {})?;
 //!
-//! let quantized = Model::open("smol-q4_0.gguf", &Device::Cpu)?;
+//! let quantized = Model::open("smol.gguf", &Device::Cpu)?;
 //! let score = quantized.score(&Text::open("test.txt")?, 512, 16, Some(&model))?;
 //! println!("perplexity {:.2}, KL {:?}", score.perplexity, score.kl_divergence);
 //! # Ok::<(), candle_core::Error>(())
 //! ```
 
 mod model;
+mod progress;
 mod quantize;
 mod read;
 mod report;
@@ -22,10 +22,11 @@ mod score;
 mod tune;
 mod write;
 
-pub use quantize::{Progress, Stage};
+pub use crate::export::gguf::tensor_type::TensorType;
+pub use progress::{Progress, Stage};
 pub use read::stored_model::Model;
 pub use read::text::Text;
 pub use report::Report;
 pub use score::Score;
-pub use tune::format::Format;
 pub use tune::settings::Quantize;
+pub use tune::types::format::Format;

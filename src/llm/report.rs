@@ -1,16 +1,17 @@
 //! What a run has written, and how near that is to the float model.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::path::Path;
 
-use candle_core::{Module, Result};
+use candle_core::{Error, Module, Result};
 
 use super::model::tensor_names::Spec;
 use super::read::model_path::entries;
 use super::read::stored_model::{Model, Source};
-use super::score::{Score, score_states};
-use super::tune::block_pass::nearest_block;
+use super::score::{Head, Score, score_states};
 use super::tune::settings::Quantize;
+use super::tune::types::layout::Plan;
 
 /// The outcome of [`Quantize::run_and_report`], taken from the output as it was written.
 #[derive(Clone, Debug, PartialEq)]
@@ -25,7 +26,7 @@ pub struct Report {
     /// The output against the float model, on windows of the text that nothing was tuned on. There
     /// is none if nothing was tuned, or if the text had no window to spare.
     pub tuned: Option<Score>,
-    /// The same for the same format with no tuning: each weight rounded to its nearest level.
+    /// The same for the same types with no tuning: each weight rounded to its nearest level.
     pub untuned: Option<Score>,
 }
 
@@ -39,7 +40,7 @@ fn size(path: &Path) -> Result<u64> {
 fn type_name(model: &Model, spec: &Spec) -> Result<String> {
     Ok(match &model.source {
         Source::Gguf(file) => format!("{:?}", file.stored(&spec.gguf_name)?.dtype),
-        Source::Folder(folder) => match folder.packed.filter(|_| spec.is_quantized()) {
+        Source::Folder(folder) => match folder.packed.filter(|_| spec.is_block_matrix()) {
             Some(scheme) => format!("int{}", scheme.bits),
             None => format!("{:?}", folder.shards.float_dtype(&spec.name, &spec.shape)?),
         },
@@ -47,7 +48,13 @@ fn type_name(model: &Model, spec: &Spec) -> Result<String> {
 }
 
 impl Quantize {
-    pub(super) fn report(&self, float: &Model, out: &Path, held_out: &[u32]) -> Result<Report> {
+    pub(super) fn report(
+        &self,
+        float: &Model,
+        plan: &Plan,
+        out: &Path,
+        held_out: &[u32],
+    ) -> Result<Report> {
         let (written, bytes, mut types) = (
             Model::open(out, &float.device)?,
             size(out)?,
@@ -56,10 +63,11 @@ impl Quantize {
         for spec in written.architecture.tensors() {
             *types.entry(type_name(&written, &spec)?).or_default() += spec.values();
         }
-        let [tuned, untuned] = match held_out.is_empty() || self.context < 2 {
-            true => [None; 2],
-            false => self.compare(float, &written, held_out)?.map(Some),
-        };
+        let [tuned, untuned] =
+            match self.method.is_none() || held_out.is_empty() || self.context < 2 {
+                true => [None; 2],
+                false => self.compare(float, plan, &written, held_out)?.map(Some),
+            };
         let bits_per_weight = 8.0 * bytes as f64 / types.values().sum::<usize>() as f64;
         Ok(Report {
             bytes,
@@ -70,18 +78,91 @@ impl Quantize {
         })
     }
 
-    fn compare(&self, float: &Model, written: &Model, tokens: &[u32]) -> Result<[Score; 2]> {
-        let (context, scheme) = (self.context, self.format.scheme(float)?);
-        let reference = (float, float.final_states(tokens, context)?);
-        let (rope, plain) = (float.rope(context)?, float.embed(tokens, context)?);
-        for block in 0..float.architecture.blocks {
-            let (module, qat) = nearest_block(float, scheme, block, &rope)?;
-            qat.evaluate(|| module.advance(&plain))?;
+    fn compare(
+        &self,
+        float: &Model,
+        plan: &Plan,
+        written: &Model,
+        tokens: &[u32],
+    ) -> Result<[Score; 2]> {
+        let (context, a) = (self.context, &float.architecture);
+        let untuned =
+            |spec: &Spec, rows: Range<usize>| match (float.rows(spec, rows)?, plan.of(spec)) {
+                (rows, Some(layout)) => {
+                    layout.decode(&layout.nearest(&rows)?, rows.dims(), rows.device())
+                }
+                (rows, None) => Ok(rows),
+            };
+        let (rope, plain) = (
+            float.rope(context)?,
+            float.embed_with(&untuned, tokens, context)?,
+        );
+        for block in 0..a.blocks {
+            float.advance(
+                block,
+                &plain,
+                float.gather(block, |spec| untuned(spec, 0..spec.shape[0]))?,
+                &rope,
+            )?;
         }
-        let score = |scored| score_states(&[scored, reference.clone()], tokens, context);
+        let reference: (Head, _) = (
+            &|rows| float.head_rows(rows),
+            &float.final_states(tokens, context)?,
+        );
+        let score = |head: Head, states| {
+            score_states(written, &[(head, &states), reference], tokens, context)
+        };
         Ok([
-            score((written, written.final_states(tokens, context)?))?,
-            score((float, float.final_norm()?.forward(&plain)?))?,
+            score(
+                &|rows| written.head_rows(rows),
+                written.final_states(tokens, context)?,
+            )?,
+            score(
+                &|rows| untuned(&a.head(), rows),
+                float.final_norm()?.forward(&plain)?,
+            )?,
         ])
+    }
+}
+
+/// A report as rank 0 sends it to the others.
+type Sent = (
+    u64,
+    f64,
+    BTreeMap<String, usize>,
+    [Option<(f64, [Option<f64>; 2], usize)>; 2],
+);
+
+impl Report {
+    pub(super) fn into_bytes(self) -> Result<Vec<u8>> {
+        let sent = |score: Score| {
+            (
+                score.perplexity,
+                [score.kl_divergence, score.equal_choices],
+                score.tokens,
+            )
+        };
+        let scores = [self.tuned, self.untuned].map(|score| score.map(sent));
+        serde_json::to_vec::<Sent>(&(self.bytes, self.bits_per_weight, self.types, scores))
+            .map_err(Error::msg)
+    }
+
+    pub(super) fn from_bytes(sent: &[u8]) -> Result<Self> {
+        let (bytes, bits_per_weight, types, scores): Sent =
+            serde_json::from_slice(sent).map_err(Error::msg)?;
+        let score = |(perplexity, [kl_divergence, equal_choices], tokens): (_, [_; 2], _)| Score {
+            perplexity,
+            kl_divergence,
+            equal_choices,
+            tokens,
+        };
+        let [tuned, untuned] = scores.map(|sent| sent.map(score));
+        Ok(Self {
+            bytes,
+            bits_per_weight,
+            types,
+            tuned,
+            untuned,
+        })
     }
 }

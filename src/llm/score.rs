@@ -1,5 +1,7 @@
 //! Perplexity, and the divergence from a reference model.
 
+use std::ops::Range;
+
 use candle_core::{Result, Tensor, bail};
 
 use super::read::stored_model::{Model, SLAB_TOKENS};
@@ -22,6 +24,9 @@ pub struct Score {
     /// The number of tokens predicted: all but the first of each window.
     pub tokens: usize,
 }
+
+/// Reads some rows of a head.
+pub(crate) type Head<'a> = &'a dyn Fn(Range<usize>) -> Result<Tensor>;
 
 /// Running sums over one token's softmax, relative to the largest logit so far.
 #[derive(Clone, Copy)]
@@ -78,7 +83,7 @@ struct Tally {
 }
 
 /// Goes through the heads slab by slab, so that each is read once and never held whole.
-fn tally(states: &[(&Model, Tensor)], tokens: &[u32]) -> Result<Vec<Tally>> {
+fn tally(model: &Model, states: &[(Head, &Tensor)], tokens: &[u32]) -> Result<Vec<Tally>> {
     let mut tallies = vec![
         Tally {
             next: 0.0,
@@ -86,10 +91,8 @@ fn tally(states: &[(&Model, Tensor)], tokens: &[u32]) -> Result<Vec<Tally>> {
         };
         tokens.len()
     ];
-    for slab in states[0].0.slabs() {
-        let heads = states
-            .iter()
-            .map(|(model, _)| model.rows(&model.architecture.head(), slab.clone()));
+    for slab in model.slabs() {
+        let heads = states.iter().map(|(rows, _)| rows(slab.clone()));
         let heads = heads.collect::<Result<Vec<_>>>()?;
         for (start, tallies) in (0..)
             .step_by(SLAB_TOKENS)
@@ -174,20 +177,30 @@ impl Model {
         }
 
         drop(lazy);
-        let models = [self].into_iter().chain(reference);
-        let states = models.map(|model| Ok((model, model.final_states(&tokens, context)?)));
-        score_states(&states.collect::<Result<Vec<_>>>()?, &tokens, context)
+        let ours: (Head, _) = (
+            &|rows| self.head_rows(rows),
+            &self.final_states(&tokens, context)?,
+        );
+        let Some(other) = reference else {
+            return score_states(self, &[ours], &tokens, context);
+        };
+        let theirs: (Head, _) = (
+            &|rows| other.head_rows(rows),
+            &other.final_states(&tokens, context)?,
+        );
+        score_states(self, &[ours, theirs], &tokens, context)
     }
 }
 
-/// Scores what a model's head reads for whole windows of `tokens`. A second model is the reference.
+/// Scores a head of `model`'s sizes on what it reads for whole windows of `tokens`. A second is the reference.
 pub(crate) fn score_states(
-    states: &[(&Model, Tensor)],
+    model: &Model,
+    states: &[(Head, &Tensor)],
     tokens: &[u32],
     context: usize,
 ) -> Result<Score> {
     let (mut sums, has_reference) = ([0.0; 3], states.len() > 1);
-    for window in tally(states, tokens)?.chunks(context) {
+    for window in tally(model, states, tokens)?.chunks(context) {
         for Tally {
             next,
             sums: [ours, theirs],
@@ -203,7 +216,7 @@ pub(crate) fn score_states(
     if !sums.iter().all(|sum| sum.is_finite()) {
         bail!(
             "{}: the logits overflow; its weights, or the reference's, are damaged",
-            states[0].0.path.display()
+            model.path.display()
         )
     }
     let count = tokens.len() / context * (context - 1);

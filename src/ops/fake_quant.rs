@@ -66,6 +66,7 @@ pub fn fake_quantize(
         anchor: None,
         run,
         levels,
+        table: None,
         rounding,
         k: None,
     }
@@ -90,7 +91,7 @@ impl Quantization {
         }
     }
 
-    /// The integer codes, as floats: the same op with an outer scale of 1 and no outer zero point.
+    /// The codes as floats, or their levels in a table: the same op with an outer scale of 1 and no outer zero point.
     pub(crate) fn codes(&self, x: &Tensor) -> Result<Tensor> {
         let anchor = self
             .anchor

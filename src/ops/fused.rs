@@ -7,6 +7,7 @@ use super::quantization::Quantization;
 use super::record::if_tracked;
 use crate::kernel::quantize::fake_quant::{FakeQuant, Rule, Wanted};
 use crate::kernel::quantize::grid::Grid;
+use crate::kernel::quantize::table_quant::TableQuant;
 use crate::kernel::simd::isa::Isa;
 
 /// The quantization of one CPU tensor.
@@ -30,7 +31,10 @@ impl Fused {
     }
 
     pub(super) fn forward<T: Lane>(&self) -> Result<Vec<T>> {
-        self.with_kernel(|kernel, x| kernel.forward(x))
+        self.with_kernel(|kernel, x| match &self.spec.table {
+            Some(table) => TableQuant::new(kernel, table).forward(x),
+            None => kernel.forward(x),
+        })
     }
 
     /// The gradients of the [`inputs`](Self::inputs).
@@ -41,7 +45,10 @@ impl Fused {
             zero_point: zero_point.track_op(),
             k: k.track_op(),
         };
-        let by = self.with_kernel(|kernel, x| kernel.backward(x, grad, wanted))?;
+        let by = self.with_kernel(|kernel, x| match &self.spec.table {
+            Some(table) => TableQuant::new(kernel, table).backward(x, grad, wanted.k),
+            None => kernel.backward(x, grad, wanted),
+        })?;
         Ok([
             if_tracked(x, || Ok(like(by.x, x)))?,
             if_tracked(scale, || Ok(like(by.scale, scale)))?,

@@ -17,6 +17,7 @@ pub(crate) mod products;
 pub(crate) mod quantization;
 pub(crate) mod record;
 pub(crate) mod round;
+pub(crate) mod round_table;
 pub(crate) mod rounding;
 pub(crate) mod transformer;
 pub(crate) mod transposed_conv;

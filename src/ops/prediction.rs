@@ -10,18 +10,19 @@ use crate::kernel::layer::softmax::exponentiate_rows;
 /// A logit this far below the largest counts as no lower, which keeps denormals out.
 const FAINTEST_LOGIT: f32 = -50.0;
 
-/// For each of `[tokens, hidden]` states, the mean of a head's rows under its prediction. It has
-/// no gradient.
+/// For each of `[tokens, hidden]` states, the mean of some rows under a head's prediction. Each slab
+/// is that head's part, and the rows to take the mean of. It has no gradient.
 ///
 /// The means are summed slab by slab, relative to the largest logit so far.
 pub(crate) fn expected_rows(
     states: &Tensor,
-    slabs: impl Iterator<Item = Result<Tensor>>,
+    slabs: impl Iterator<Item = Result<[Tensor; 2]>>,
 ) -> Result<Tensor> {
     let column = |value: f32| Tensor::full(value, (states.dim(0)?, 1), states.device());
     let (mut top, mut total, mut sum) = (column(f32::MIN)?, column(0.0)?, states.zeros_like()?);
-    for rows in slabs {
-        let inputs = [&states.detach(), &rows?.detach(), &top];
+    for slab in slabs {
+        let [head, rows] = slab?.map(|part| part.detach());
+        let inputs = [&states.detach(), &head, &rows, &top];
         let [higher, weight, share] = if fusable(&inputs) {
             fused(inputs)?
         } else {
@@ -37,11 +38,11 @@ pub(crate) fn expected_rows(
 
 /// For one slab: the largest logits so far, the sums of the weights relative to them, and the
 /// weighted sums of the rows.
-fn fused([states, rows, top]: [&Tensor; 3]) -> Result<[Tensor; 3]> {
+fn fused([states, head, rows, top]: [&Tensor; 4]) -> Result<[Tensor; 3]> {
     let ((tokens, hidden), count, device) = (states.dims2()?, rows.dim(0)?, states.device());
-    let (columns, share) = with_slices([states, rows, top], |[states, rows, top]| {
-        let rows = Matrix::new(rows, count, hidden);
-        let mut weights = multiplier().product(Matrix::new(states, tokens, hidden), rows.t());
+    let (columns, share) = with_slices([states, head, rows, top], |[states, head, rows, top]| {
+        let [head, rows] = [head, rows].map(|part| Matrix::new(part, count, hidden));
+        let mut weights = multiplier().product(Matrix::new(states, tokens, hidden), head.t());
         let columns = exponentiate_rows(&mut weights, top);
         (
             columns,
@@ -57,10 +58,10 @@ fn fused([states, rows, top]: [&Tensor; 3]) -> Result<[Tensor; 3]> {
     ])
 }
 
-fn twin([states, rows, top]: [&Tensor; 3]) -> Result<[Tensor; 3]> {
+fn twin([states, head, rows, top]: [&Tensor; 4]) -> Result<[Tensor; 3]> {
     let narrow = factor_dtype(states);
     // A device would round the logits themselves to bf16, which leaves a large one no fraction.
-    let logits = states.matmul(&rows.t()?)?;
+    let logits = states.matmul(&head.t()?)?;
     let higher = logits.max_keepdim(1)?.maximum(top)?;
     let weights = logits
         .broadcast_sub(&higher)?

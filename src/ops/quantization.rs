@@ -5,7 +5,12 @@ use candle_core::{Result, Shape, Tensor, bail};
 use super::data::{Lane, in_lanes, with_slices};
 use super::device::to_host;
 use super::rounding::Rounding;
+use crate::kernel::curve::definition::Curve;
 use crate::kernel::quantize::fake_quant::Rule;
+use crate::kernel::quantize::table::Table;
+
+pub(crate) const NO_NORMALIZED_TABLE: &str =
+    "the normalized rounding has no form for uneven levels; choose the sigmoid rounding or STE";
 
 /// Scales, and perhaps as many zero points.
 #[derive(Clone, Debug)]
@@ -84,6 +89,8 @@ pub(crate) struct Quantization {
     pub(crate) anchor: Option<Grid>,
     pub(crate) run: usize,
     pub(crate) levels: [i32; 2],
+    /// Uneven levels in place of those integers. The grid then has no zero points.
+    pub(crate) table: Option<Table>,
     pub(crate) rounding: Rounding,
     /// A learned sharpness that replaces the rounding's own.
     pub(crate) k: Option<Tensor>,
@@ -109,6 +116,13 @@ impl Quantization {
     }
 
     pub(super) fn rule(&self) -> Result<Rule> {
-        self.rounding.rule(self.k.as_ref())
+        match self.rounding.rule(self.k.as_ref())? {
+            Rule::Soft(smooth) | Rule::Surrogate(smooth)
+                if self.table.is_some() && smooth.curve != Curve::Sigmoid =>
+            {
+                bail!("{NO_NORMALIZED_TABLE}")
+            }
+            rule => Ok(rule),
+        }
     }
 }

@@ -1,14 +1,15 @@
 //! A quantized tensor as a file holds it.
 
-use candle_core::{Device, Result, Tensor};
+use candle_core::{Device, Result, Tensor, bail};
 
 use super::scheme::{Scheme, Zero};
+use crate::kernel::quantize::table::Table;
 use crate::ops::integer::IntegerParts;
 
 /// The integers and scales of a quantized weight. Made by [`Qat::codes`](crate::Qat::codes).
 ///
 /// In row-major order, value `i` is `(codes[i] - zero_points[r]) * scales[r]`, with
-/// `r = i / run`.
+/// `r = i / run`. On a [`table`](Self::table) it is `table[codes[i]] * scales[r]`.
 #[derive(Clone, Debug)]
 pub struct Codes {
     pub(crate) scheme: Scheme,
@@ -41,6 +42,11 @@ impl Codes {
             .collect()
     }
 
+    /// The levels that the codes index, if the scheme has uneven ones.
+    pub fn table(&self) -> Option<&[f32]> {
+        self.scheme.uneven().map(Table::levels)
+    }
+
     /// One scale for each run of codes.
     pub fn scales(&self) -> &[f32] {
         &self.scales
@@ -53,8 +59,14 @@ impl Codes {
             .filter(|_| self.scheme.zero != Zero::Offset)
     }
 
-    pub(crate) fn parts(&self) -> IntegerParts<'_> {
-        IntegerParts {
+    /// For what computes with the codes as numbers.
+    pub(crate) fn parts(&self) -> Result<IntegerParts<'_>> {
+        if self.table().is_some() {
+            bail!(
+                "its levels are a table, which no integer product can use; open the model with Qat::load, or train it on Scheme::int"
+            )
+        }
+        Ok(IntegerParts {
             shape: &self.shape,
             levels: self.scheme.levels(),
             steps: &self.steps,
@@ -64,7 +76,7 @@ impl Codes {
                 .zeros
                 .as_deref()
                 .filter(|_| self.scheme.zero == Zero::Offset),
-        }
+        })
     }
 
     /// The number of codes that share a scale.
@@ -79,30 +91,64 @@ impl Codes {
         for (index, (steps, scale)) in self.steps.chunks(self.run()).zip(&self.scales).enumerate() {
             let zero = self.zeros.as_ref().map_or(0.0, |zeros| zeros[index]);
             let codes = steps.iter().map(|&step| f32::from(step) + low);
-            match self.scheme.zero {
-                Zero::Offset => values.extend(codes.map(|code| code * scale + zero)),
+            match (self.table(), self.scheme.zero) {
+                (Some(table), _) => {
+                    values.extend(steps.iter().map(|&step| table[usize::from(step)] * scale))
+                }
+                (None, Zero::Offset) => values.extend(codes.map(|code| code * scale + zero)),
                 _ => values.extend(codes.map(|code| (code - zero) * scale)),
             }
         }
         Tensor::from_vec(values, self.shape.clone(), device)
     }
 
-    /// Multiplies the values of each run by the exponential of its gain, as nearly as the scheme's
-    /// precision allows. The codes stay.
+    /// The nearest codes on the grid that suits a matrix. `importance` weighs its columns.
     #[cfg(feature = "llm")]
-    pub(crate) fn amplify(&mut self, gains: &[f32]) {
-        let precision = self.scheme.precision;
-        let (smallest, largest) = precision.limits();
-        let amplify = |values: &mut [f32], least: f32| {
-            for (value, gain) in values.iter_mut().zip(gains) {
-                let size = (value.abs() * gain.exp()).clamp(least, largest);
-                *value = precision.round(size).copysign(*value);
-            }
-        };
-        amplify(&mut self.scales, smallest);
-        if let (Some(offsets), Zero::Offset) = (&mut self.zeros, self.scheme.zero) {
-            amplify(offsets, 0.0);
+    pub(crate) fn nearest(
+        scheme: Scheme,
+        values: &[f32],
+        columns: usize,
+        importance: Option<&[f32]>,
+    ) -> Result<Self> {
+        let shape = vec![values.len() / columns, columns];
+        let (scheme, run) = scheme.for_weight(&shape)?;
+        let (entries, levels) = (
+            super::recover::grid_for(&scheme, values, run, importance)?,
+            scheme.rounder(),
+        );
+        let mut steps = Vec::with_capacity(values.len());
+        for (values, [scale, zero]) in values.chunks(run).zip(&entries) {
+            steps.extend(values.iter().map(|x| levels.step(x / scale + zero)));
         }
+        let depths = Vec::from_iter(entries.iter().map(|[scale, zero]| scale * zero));
+        let zeros = match (scheme.zero, scheme.nest) {
+            (Zero::Offset, Some(nest)) => {
+                let blocks = depths
+                    .chunks(super::nest::BLOCK / run)
+                    .map(|block| nest.split(block));
+                let held = blocks.flat_map(|(unit, factors)| {
+                    factors
+                        .into_iter()
+                        .map(move |factor| -unit.to_f32() * f32::from(factor))
+                });
+                Some(held.collect())
+            }
+            (Zero::Offset, None) => Some(
+                depths
+                    .iter()
+                    .map(|depth| -scheme.precision.round(*depth))
+                    .collect(),
+            ),
+            (Zero::Point, _) => Some(entries.iter().map(|entry| entry[1]).collect()),
+            (Zero::Symmetric | Zero::SignedScale, _) => None,
+        };
+        Ok(Self {
+            scheme,
+            shape,
+            steps,
+            scales: entries.iter().map(|entry| entry[0]).collect(),
+            zeros,
+        })
     }
 
     /// The bytes that `count` codes of a scheme take when packed. Three levels go five to a byte.

@@ -152,6 +152,17 @@ impl Config {
         config
     }
 
+    pub(crate) fn has_tables(&self) -> bool {
+        let ruled = self.rules.iter().filter_map(|(_, effect)| match effect {
+            Effect::Weights(scheme) | Effect::Activations(scheme) => Some(scheme),
+            _ => None,
+        });
+        ruled
+            .chain(&self.weights)
+            .chain(&self.activations)
+            .any(|scheme| scheme.uneven().is_some())
+    }
+
     fn rule(mut self, pattern: &str, effect: Effect) -> Self {
         self.rules.push((pattern.to_owned(), effect));
         self

@@ -2,6 +2,7 @@
 
 use candle_core::{Result, bail};
 
+use super::nest;
 use super::scheme::{Calibration, Scheme, Zero};
 use crate::kernel::quantize::search;
 use crate::kernel::simd::threads;
@@ -16,43 +17,53 @@ pub(super) fn fit(
     run: usize,
     importance: Option<&[f32]>,
 ) -> Result<Vec<Entry>> {
+    // What shares a task must be whole blocks of two-level scales.
+    let unit = scheme.nest.map_or(run, |_| nest::BLOCK);
+    let searches = scheme.method() == Calibration::LeastError;
     let even = vec![
         1.0;
-        if scheme.method() == Calibration::LeastError {
-            run
+        if searches || scheme.nest.is_some() {
+            unit
         } else {
             0
         }
     ];
     let importance = importance.filter(|columns| columns.len() >= run);
-    let (share, shrinks) = (threads::rows_per_task(run) * run, shrinks(run));
+    let (share, shrinks) = (threads::rows_per_task(unit) * unit, shrinks(run));
+    let levels = scheme.rounder();
     let entries = threads::map(values.chunks(share).enumerate(), |(task, values)| {
         let mut candidates = Vec::new();
+        let weights = |index: usize, len: usize| match importance {
+            Some(columns) => &columns[(task * share + index * len) % columns.len()..][..len],
+            None => &even[..len],
+        };
         let one = |(index, values): (usize, &[f32])| {
             let range = match scheme.method() {
                 Calibration::Percentile(percent) => percentiles(values, percent),
                 _ => extremes(values),
             };
             let covering = cover(scheme, range);
-            if scheme.method() != Calibration::LeastError
-                || covering[0].abs() < scheme.precision.limits().0
-            {
+            if !searches || covering[0].abs() < scheme.precision.limits().0 {
                 return covering;
             }
             list_candidates(scheme, range, &shrinks, &mut candidates);
-            let weights = importance.map_or(&even[..], |columns| {
-                &columns[(task * share + index * run) % columns.len()..][..run]
-            });
-            search::least_error(
-                values,
-                weights,
-                scheme.levels().map(|level| level as f32),
-                &candidates,
-            )
+            search::least_error(values, weights(index, run), &levels, &candidates)
         };
-        values.chunks(run).enumerate().map(one).collect::<Vec<_>>()
-    });
-    settle(scheme, entries.concat())
+        let mut entries: Vec<_> = values.chunks(run).enumerate().map(one).collect();
+        if let Some(nest) = scheme.nest {
+            let blocks = entries.chunks_mut(unit / run).zip(values.chunks(unit));
+            for (index, (entries, values)) in blocks.enumerate() {
+                nest.settle(entries, [values, weights(index, unit)], &levels);
+            }
+        }
+        entries
+    })
+    .concat();
+    match scheme.nest {
+        Some(_) if entries.as_flattened().iter().all(|x| x.is_finite()) => Ok(entries),
+        Some(_) => bail!("the values need a scale beyond F16; choose a float type for them"),
+        None => settle(scheme, entries),
+    }
 }
 
 /// The entry that covers a range.
@@ -74,7 +85,7 @@ pub(super) fn percentiles(values: &[f32], percent: f64) -> [f32; 2] {
 
 /// The finest grid that reaches over a range. Its scale is 0 for a range of zeros.
 fn cover(scheme: &Scheme, [min, max]: [f32; 2]) -> Entry {
-    let [low, high] = scheme.levels().map(|level| level as f32);
+    let [low, high] = scheme.ends();
     let (below, above) = (min.min(0.0), max.max(0.0));
     let span = |min: f32, max: f32| {
         let scale = max / (high - low) - min / (high - low);
@@ -83,7 +94,12 @@ fn cover(scheme: &Scheme, [min, max]: [f32; 2]) -> Entry {
     match scheme.zero {
         Zero::Symmetric if low == 0.0 => [above / high, 0.0],
         Zero::Symmetric => [(above / high).max(below / low), 0.0],
+        Zero::SignedScale if high > -low => {
+            [if -below > above { below } else { above } / high, 0.0]
+        }
         Zero::SignedScale => [if -below >= above { below } else { above } / low, 0.0],
+        // A two-level offset is never above 0.
+        Zero::Offset if scheme.nest.is_some() && max > below => span(below, max),
         Zero::Offset if max - min > 1e-3 * above.max(-below) => span(min, max),
         Zero::Offset => span(below, above),
         Zero::Point => {
@@ -110,7 +126,7 @@ fn list_candidates(
     shrinks: &[f32],
     candidates: &mut Vec<Entry>,
 ) {
-    let [low, high] = scheme.levels().map(|level| level as f32);
+    let [low, high] = scheme.ends();
     let centre = if scheme.zero == Zero::Offset {
         min / 2.0 + max / 2.0
     } else {
@@ -124,8 +140,13 @@ fn list_candidates(
         );
         candidates.push(entry);
         if scheme.zero == Zero::SignedScale {
-            // The same extreme on the highest level instead of the lowest.
-            candidates.push([entry[0] * low / high, 0.0]);
+            // The same extreme on the other outer level.
+            let [far, near] = if high > -low {
+                [high, low]
+            } else {
+                [low, high]
+            };
+            candidates.push([entry[0] * far / near, 0.0]);
         }
     }
 }
@@ -141,10 +162,13 @@ fn settle(scheme: &Scheme, mut entries: Vec<Entry>) -> Result<Vec<Entry>> {
     let (total, count) = sizes.fold((0.0, 0.0), |(total, count), size| {
         (total + size, count + 1.0)
     });
-    let typical = if count > 0.0 {
+    let typical = if scheme.rounder().nearest(0.0) != 0.0 {
+        // With no level at 0, only the least scale keeps them.
+        0.0
+    } else if count > 0.0 {
         total / count
     } else {
-        0.1 / f64::from(scheme.levels()[1])
+        0.1 / f64::from(scheme.ends()[1])
     };
     for [scale, _] in &mut entries {
         let size = if *scale == 0.0 {

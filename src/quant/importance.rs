@@ -4,6 +4,8 @@
 //! their weights are then small. Weighed in full, they pull a scale down to suit themselves. A grid
 //! of four levels then clips all the other weights of the run, and the layer loses its signal.
 
+use crate::kernel::layer::rowwise::add_up;
+
 /// The most levels of a grid that is coarse in that way.
 const COARSE: i32 = 4;
 /// Up to this length, a strong channel harms too few weights to outweigh its gain.
@@ -28,6 +30,18 @@ impl Importance {
                     .for_each(|(total, x)| *total += x * x / size);
             }
         }
+    }
+
+    /// What it has taken in, or nothing.
+    pub(super) fn totals(&self) -> Vec<f32> {
+        self.0.clone().unwrap_or_default()
+    }
+
+    /// Replaces that by the sum of several [`totals`](Self::totals).
+    pub(super) fn pool(&mut self, all: &[&[f32]]) {
+        self.0 = all
+            .first()
+            .map(|first| add_up(all.iter().copied(), first.len()));
     }
 
     /// The weight of each column's squared error, for runs of `run` values on a grid of `levels`.

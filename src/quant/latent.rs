@@ -7,11 +7,11 @@ use candle_core::{Result, Tensor, Var, bail};
 use super::adapter::Adapter;
 use super::codes::Codes;
 use super::control::{Phase, lock};
-use super::fit::{Entry, fit};
+use super::fit::Entry;
 use super::history::{History, Snapshot, note_orphan};
 use super::importance::Importance;
 use super::master::Master;
-use super::recover::recover;
+use super::recover::grid_for;
 use super::scales::{Role, Scales, grid_of};
 use super::scheme::{Scaling, Scheme, Zero};
 use crate::ops::adam::Limits;
@@ -53,7 +53,7 @@ pub(crate) struct Latent {
     pub(super) scales: Scales,
     run: usize,
     adapter: Option<Adapter>,
-    importance: Mutex<Importance>,
+    pub(super) importance: Mutex<Importance>,
     history: Arc<Mutex<History>>,
 }
 
@@ -71,7 +71,7 @@ impl Latent {
         Ok(Self {
             scales: Scales::new(
                 scheme,
-                var.elem_count() / run,
+                [var.elem_count() / run, run],
                 learns_sharpness,
                 var.device(),
             )?,
@@ -149,6 +149,11 @@ impl Latent {
         Ok(history.trained || history.open && (self.scales.has_learned()? || adapted()?))
     }
 
+    /// Notes that it is about to follow a gradient, which may have come from another rank.
+    pub(crate) fn note_gradient(&self) {
+        lock(&self.history).open = true;
+    }
+
     /// Notes an optimizer step. After the last, no further change is expected.
     pub(super) fn note_step(&self, is_last: bool) -> Result<()> {
         let mut history = lock(&self.history);
@@ -200,10 +205,13 @@ impl Latent {
         if lock(&self.history).trained {
             return Ok(None);
         }
-        let (scheme, values) = (&self.scales.scheme, finite(&self.master.fixed)?);
-        let mut entries = fit(scheme, &values, self.run, importance.as_deref())?;
-        recover(scheme, &values, self.run, &mut entries);
-        Ok(Some(entries))
+        grid_for(
+            &self.scales.scheme,
+            &finite(&self.master.fixed)?,
+            self.run,
+            importance.as_deref(),
+        )
+        .map(Some)
     }
 
     pub(super) fn adopt(&self, entries: &[Entry]) -> Result<()> {
@@ -270,12 +278,11 @@ impl Latent {
         let (scheme, values) = (&self.scales.scheme, self.values(learns)?);
         let scales_learn = learns && !self.master.usage.is_frozen();
         let grid = match scheme.policy() {
-            Scaling::Dynamic => {
-                let values = finite(&values)?;
-                let mut entries = fit(scheme, &values, self.run, None)?;
-                recover(scheme, &values, self.run, &mut entries);
-                grid_of(scheme, &entries, self.master.var.device())?
-            }
+            Scaling::Dynamic => grid_of(
+                scheme,
+                &grid_for(scheme, &finite(&values)?, self.run, None)?,
+                values.device(),
+            )?,
             _ => self.scales.current(scales_learn)?,
         };
         let (op, offset) = self.scales.op(grid, self.run, rounding, scales_learn)?;
@@ -323,13 +330,13 @@ impl Latent {
         self.check()?;
         let Rounded { op, values, offset } = self.rounded(Rounding::Hard, false)?;
         op.grid.check()?;
-        let low = op.levels[0] as f32;
+        let levels = self.scales.scheme.rounder();
         Ok(Codes {
             scheme: self.scales.scheme,
             shape: values.dims().to_vec(),
             steps: to_vec(&op.codes(&values)?)?
                 .iter()
-                .map(|code| (code - low) as u8)
+                .map(|code| levels.step(*code))
                 .collect(),
             scales: to_vec(&op.grid.scale)?,
             zeros: offset
@@ -343,8 +350,9 @@ impl Latent {
     /// Takes the grid of codes that the weight was dequantized from.
     pub(super) fn restore(&self, codes: &Codes) -> Result<()> {
         let (ours, theirs) = (&self.scales.scheme, &codes.scheme);
-        if (ours.levels(), ours.zero, ours.precision, self.run)
-            != (theirs.levels(), theirs.zero, theirs.precision, codes.run())
+        if ours.uneven() != theirs.uneven()
+            || (ours.levels(), ours.zero, ours.precision, self.run)
+                != (theirs.levels(), theirs.zero, theirs.precision, codes.run())
         {
             bail!("the codes are {theirs}, but the model's configuration asks for {ours}")
         }
@@ -373,12 +381,16 @@ impl Latent {
     /// The grid step of each run, and the values that its outer levels stand for.
     pub(crate) fn limits(&self) -> Result<Limits> {
         let policy = self.scales.scheme.policy();
-        let grid = if policy == Scaling::Learned {
+        let mut grid = if policy == Scaling::Learned {
             self.scales.current(false)?
         } else {
             self.scales.calibrated()
         };
-        let [low, high] = self.scales.scheme.levels().map(|level| level as f32);
+        let step = self.scales.scheme.mean_gap();
+        if step != 1.0 {
+            grid.scale = (grid.scale * f64::from(step))?;
+        }
+        let [low, high] = self.scales.scheme.ends().map(|end| end / step);
         Ok(Limits {
             run: self.run,
             grid,

@@ -102,6 +102,37 @@ impl Observer {
         Ok(Some((entries[0], range)))
     }
 
+    /// Its range, the number of values seen and its sample, or nothing if it has seen none.
+    pub(super) fn summary(&self) -> Vec<f32> {
+        self.range.map_or(Vec::new(), |range| {
+            [&range[..], &[self.seen as f32], &self.sample].concat()
+        })
+    }
+
+    /// One that has seen all that is behind these [summaries](Self::summary). Moving averages count alike.
+    pub(super) fn pooled(scheme: &Scheme, all: &[&[f32]]) -> Self {
+        let (mut pooled, total) = (
+            Self::new(),
+            all.iter().map(|one| f64::from(one[2])).sum::<f64>(),
+        );
+        for (count, one) in (1..).zip(all) {
+            let (new, sample) = ([one[0], one[1]], &one[3..]);
+            pooled.range = Some(match (pooled.range, scheme.method()) {
+                (None, _) => new,
+                (Some(old), Calibration::MovingAverage(_)) => {
+                    blend(old, new, 1.0 / f64::from(count))
+                }
+                (Some(old), _) => [old[0].min(new[0]), old[1].max(new[1])],
+            });
+            let share =
+                ((SAMPLE as f64 * f64::from(one[2]) / total).ceil() as usize).min(sample.len());
+            pooled
+                .sample
+                .extend((0..share).map(|i| sample[i * sample.len() / share]));
+        }
+        pooled
+    }
+
     pub(super) fn sample(&self) -> &[f32] {
         &self.sample
     }

@@ -16,6 +16,7 @@ use crate::ops::data::{is_finite, to_vec};
 use crate::ops::hook::on_backward;
 use crate::ops::quantization::Quantization;
 use crate::ops::rounding::Rounding;
+use crate::parallel::team::Team;
 
 /// Beyond this sharpness an activation uses the straight-through estimator. A steep curve would
 /// pass the gradient of only the few values near a boundary, greatly magnified.
@@ -109,7 +110,7 @@ impl Activation {
         let tracked = matches!(scheme.policy(), Scaling::Tracked(_));
         Ok(Self {
             name: name.to_owned(),
-            scales: Scales::new(scheme, 1, learns_sharpness, device)?,
+            scales: Scales::new(scheme, [1, 1], learns_sharpness, device)?,
             control,
             range: tracked
                 .then(|| Var::zeros(2, DType::F32, device))
@@ -205,6 +206,18 @@ impl Activation {
         Ok(())
     }
 
+    /// What calibration has seen, for [`pool`](Self::pool).
+    pub(super) fn observed(&self) -> Vec<f32> {
+        lock(&self.observer)
+            .as_ref()
+            .map_or(Vec::new(), Observer::summary)
+    }
+
+    /// Replaces that by what all ranks have seen.
+    pub(super) fn pool(&self, all: &[&[f32]]) {
+        *lock(&self.observer) = (!all.is_empty()).then(|| Observer::pooled(&self.scheme(), all));
+    }
+
     /// Forgets what calibration saw, and returns the grid it leads to, if it saw anything. A
     /// trained grid stays, unless the model starts `anew`.
     pub(super) fn conclude(&self, anew: bool) -> Result<Option<Calibrated>> {
@@ -254,11 +267,28 @@ impl Activation {
 
     /// Takes a step's inputs into the tracked scales: those that its gradient came from, or all if
     /// it took no gradient.
-    pub(super) fn track(all: &[Arc<Self>]) -> Result<()> {
-        let extremes: Vec<_> = all
+    pub(super) fn track(all: &[Arc<Self>], team: &Team) -> Result<()> {
+        let mut extremes: Vec<_> = all
             .iter()
             .map(|one| std::mem::take(&mut *lock(&one.extremes)))
             .collect();
+        if team.ranks() > 1 && all.iter().any(|one| one.range.is_some()) {
+            let ranges = extremes.iter().flat_map(|one| [one.seen, one.learned_from]);
+            let mine = ranges
+                .map(|range| range.into_iter().flatten().collect())
+                .collect();
+            for theirs in team.gather_lists("tracking ranges", Ok(mine))? {
+                let ranges = extremes
+                    .iter_mut()
+                    .flat_map(|one| [&mut one.seen, &mut one.learned_from]);
+                for (range, theirs) in ranges.zip(theirs) {
+                    theirs
+                        .first_chunk()
+                        .into_iter()
+                        .for_each(|&new| widen(range, new));
+                }
+            }
+        }
         let has_gradient = extremes
             .iter()
             .any(|extremes| extremes.learned_from.is_some());

@@ -1,21 +1,25 @@
 //! Finds the grid of values that lie on one already, such as the weights of a trained model.
 
+use candle_core::Result;
+
+use super::fit::{Entry, fit};
 use super::scheme::{Scheme, Zero};
+use crate::kernel::quantize::search::Levels;
 
 /// A value this far from a level, in steps, is on it. An ulp of level 255 is 3e-5.
 const SLACK: f32 = 1e-4;
 
 /// Whether `[scale, zero]` holds every value, within `slack` steps.
-fn holds(values: &[f32], [scale, zero]: [f32; 2], [low, high]: [f32; 2], slack: f32) -> bool {
+fn holds(values: &[f32], [scale, zero]: [f32; 2], levels: &Levels, slack: f32) -> bool {
     values.iter().all(|x| {
-        let code = (x / scale + zero).round_ties_even().clamp(low, high);
+        let code = levels.nearest(x / scale + zero);
         ((code - zero) * scale - x).abs() <= slack * scale.abs()
     })
 }
 
 /// The finest entry that holds a run, to the bit if one does.
-fn entry_of(scheme: &Scheme, values: &[f32], levels: [f32; 2]) -> Option<[f32; 2]> {
-    let [low, high] = levels;
+fn entry_of(scheme: &Scheme, values: &[f32], levels: &Levels) -> Option<[f32; 2]> {
+    let [low, high] = scheme.ends();
     let largest = values.iter().fold(0f32, |largest, x| largest.max(x.abs()));
     let least = values.iter().fold(0f32, |least, &x| least.min(x));
     let (reach, signs) = match scheme.zero {
@@ -27,9 +31,15 @@ fn entry_of(scheme: &Scheme, values: &[f32], levels: [f32; 2]) -> Option<[f32; 2
         Zero::Point => [scale, low - (least / scale).round()],
         _ => [scale, 0.0],
     };
-    let sizes = (1..=reach as u16)
-        .rev()
-        .map(|code| scheme.precision.round(largest / f32::from(code)));
+    // What the largest value may stand on, farthest first.
+    let mut outermost: Vec<f32> = match scheme.uneven() {
+        Some(table) => table.levels().iter().map(|level| level.abs()).collect(),
+        None => (1..=reach as u16).map(f32::from).collect(),
+    };
+    outermost.sort_unstable_by(|a, b| b.total_cmp(a));
+    let sizes = outermost
+        .iter()
+        .map(|level| scheme.precision.round(largest / level));
     let [scale, _] = sizes
         .flat_map(|size| signs.iter().map(move |sign| entry(size * sign)))
         .find(|&entry| entry[0].is_normal() && holds(values, entry, levels, SLACK))?;
@@ -42,11 +52,11 @@ fn entry_of(scheme: &Scheme, values: &[f32], levels: [f32; 2]) -> Option<[f32; 2
 }
 
 /// If every run lies on a grid of `scheme`, puts that grid in place of each entry that misses.
-pub(super) fn recover(scheme: &Scheme, values: &[f32], run: usize, entries: &mut [[f32; 2]]) {
-    if scheme.zero == Zero::Offset {
+fn recover(scheme: &Scheme, values: &[f32], run: usize, entries: &mut [[f32; 2]]) {
+    if scheme.zero == Zero::Offset || scheme.nest.is_some() {
         return;
     }
-    let levels = scheme.levels().map(|level| level as f32);
+    let levels = &scheme.rounder();
     let exact = values.chunks(run).zip(&*entries).map(|(values, &entry)| {
         match holds(values, entry, levels, 0.0) {
             true => Some(entry),
@@ -56,4 +66,16 @@ pub(super) fn recover(scheme: &Scheme, values: &[f32], run: usize, entries: &mut
     if let Some(exact) = exact.collect::<Option<Vec<_>>>() {
         entries.copy_from_slice(&exact);
     }
+}
+
+/// The grid that `values` lie on, or else the one that suits them.
+pub(super) fn grid_for(
+    scheme: &Scheme,
+    values: &[f32],
+    run: usize,
+    importance: Option<&[f32]>,
+) -> Result<Vec<Entry>> {
+    let mut entries = fit(scheme, values, run, importance)?;
+    recover(scheme, values, run, &mut entries);
+    Ok(entries)
 }

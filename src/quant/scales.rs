@@ -3,6 +3,7 @@
 use candle_core::{DType, Device, Result, Tensor, Var};
 
 use super::fit::Entry;
+use super::nest::{self, Nest};
 use super::scheme::{Scaling, Scheme, Zero};
 use crate::ops::data::to_vec;
 use crate::ops::quantization::{Grid, Quantization};
@@ -47,6 +48,8 @@ pub(super) struct Scales {
     log_scale: Option<Var>,
     shift: Option<Var>,
     log_sharpness: Option<Var>,
+    /// The number of logarithms. With two-level scales, a block of runs has one.
+    blocks: usize,
 }
 
 /// `value`, with the gradient of `source`.
@@ -73,7 +76,7 @@ pub(super) fn grid_of(scheme: &Scheme, entries: &[Entry], device: &Device) -> Re
 impl Scales {
     pub(super) fn new(
         scheme: Scheme,
-        entries: usize,
+        [entries, run]: [usize; 2],
         learns_sharpness: bool,
         device: &Device,
     ) -> Result<Self> {
@@ -83,12 +86,14 @@ impl Scales {
                 .transpose()
         };
         let learned = matches!(scheme.policy(), Scaling::Learned | Scaling::LearnedOutput);
+        let blocks = scheme.nest.map_or(entries, |_| entries * run / nest::BLOCK);
         Ok(Self {
             scheme,
+            blocks,
             scale: Var::zeros(entries, DType::F32, device)?,
             zero_point: var(scheme.has_zero_point(), entries)?,
-            log_scale: var(learned, entries)?,
-            shift: var(learned && scheme.has_zero_point(), entries)?,
+            log_scale: var(learned, blocks)?,
+            shift: var(learned && scheme.has_zero_point(), blocks)?,
             log_sharpness: var(learns_sharpness, 1)?,
         })
     }
@@ -144,6 +149,9 @@ impl Scales {
             // A copy: an observer may overwrite the variables before the backward pass reads them.
             return self.calibrated().map(Tensor::force_contiguous);
         };
+        if let Some(nest) = self.scheme.nest {
+            return self.current_nested(nest, log_scale, learns);
+        }
         let (base, (smallest, largest)) = (self.scale.detach(), self.scheme.precision.limits());
         let size = (log_scale.detach().clamp(-SCALE_REACH, SCALE_REACH)?.exp()? * base.abs()?)?;
         let held = self.hold(&(size.clamp(smallest, largest)? * base.sign()?)?)?;
@@ -166,6 +174,36 @@ impl Scales {
         })
     }
 
+    fn current_nested(&self, nest: Nest, log_scale: &Var, learns: bool) -> Result<Grid> {
+        let moved = |base: &Tensor, log: &Tensor| {
+            let bounded = log.detach().clamp(-SCALE_REACH, SCALE_REACH)?;
+            let held = nest.held(base, self.blocks, Some(&bounded))?;
+            if !learns {
+                return Ok(held);
+            }
+            let change = (log - log.detach())?.unsqueeze(1)?;
+            &held
+                + held
+                    .reshape((self.blocks, ()))?
+                    .broadcast_mul(&change)?
+                    .flatten_all()?
+        };
+        let base = self.calibrated();
+        let scale = moved(&base.scale, log_scale)?;
+        let zero_point = base
+            .zero_point
+            .zip(self.shift.as_ref())
+            .map(|(zero, shift)| {
+                // A shift of 1 moves a zero point in the middle of the levels by one step.
+                let shift = (shift.as_tensor() * f64::from(2.0 / self.scheme.ends()[1]))?;
+                moved(&(zero * &base.scale)?, &(log_scale.as_tensor() + shift)?)? / &scale
+            });
+        Ok(Grid {
+            zero_point: zero_point.transpose()?,
+            scale,
+        })
+    }
+
     fn hold(&self, values: &Tensor) -> Result<Tensor> {
         values
             .detach()
@@ -173,7 +211,8 @@ impl Scales {
             .to_dtype(DType::F32)
     }
 
-    /// The op for a grid, and the offsets to add to its result if the scheme has them.
+    /// The op for a grid, and the offsets to add to its result if the scheme has them. While the grid
+    /// `learns` they stay zero points of the op, which spares a pass and differs only by their rounding.
     pub(super) fn op(
         &self,
         mut grid: Grid,
@@ -185,10 +224,13 @@ impl Scales {
             self.scheme.policy() == Scaling::LearnedOutput || self.scheme.zero == Zero::Offset;
         let offset = grid
             .zero_point
-            .take_if(|_| self.scheme.zero == Zero::Offset)
+            .take_if(|_| self.scheme.zero == Zero::Offset && !learns)
             .map(|zero| {
-                let offset = (zero * &grid.scale)?.neg()?;
-                straight_through(&self.hold(&offset)?, &offset)
+                let depth = (zero * &grid.scale)?;
+                match self.scheme.nest {
+                    Some(nest) => nest.held(&depth, self.blocks, None)?.neg(),
+                    None => self.hold(&depth)?.neg(),
+                }
             });
         let k = rounding
             .sharpness()
@@ -211,6 +253,7 @@ impl Scales {
                 anchor,
                 run,
                 levels,
+                table: self.scheme.uneven().copied(),
                 rounding,
                 k: k.transpose()?,
             },

@@ -6,7 +6,11 @@ use candle_core::{DType, Result, bail};
 use half::{bf16, f16};
 use serde::{Deserialize, Serialize};
 
+use super::nest::{self, Nest};
+use super::table::{Checked, NF4};
 use crate::error::listing;
+use crate::kernel::quantize::search::Levels;
+use crate::kernel::quantize::table::Table;
 
 /// Which values share a scale.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,14 +50,14 @@ impl Precision {
     }
 
     /// The smallest and the largest size of a scale.
-    pub(super) fn limits(self) -> (f32, f32) {
+    pub(crate) fn limits(self) -> (f32, f32) {
         match self {
             Self::F16 => (f16::MIN_POSITIVE_SUBNORMAL.into(), f16::MAX.into()),
             Self::F32 | Self::Bf16 => (2f32.powi(-100), 2f32.powi(126)),
         }
     }
 
-    pub(super) fn round(self, value: f32) -> f32 {
+    pub(crate) fn round(self, value: f32) -> f32 {
         match self {
             Self::F32 => value,
             Self::F16 => f16::from_f32(value).into(),
@@ -129,6 +133,11 @@ pub struct Scheme {
     granularity: Option<Granularity>,
     calibration: Option<Calibration>,
     scaling: Option<Scaling>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    table: Option<Checked>,
+    /// Only GGUF's types have one, and they go into no file that holds a scheme.
+    #[serde(skip)]
+    pub(crate) nest: Option<Nest>,
 }
 
 impl Scheme {
@@ -143,6 +152,8 @@ impl Scheme {
             granularity: None,
             calibration: None,
             scaling: None,
+            table: None,
+            nest: None,
         }
     }
 
@@ -160,6 +171,35 @@ impl Scheme {
     /// The levels -1, 0 and 1.
     pub fn ternary() -> Self {
         Self::int(2).narrow()
+    }
+
+    /// For weights: 2 to 16 uneven levels, which rise from below 0 to above it. A value is a level
+    /// times its scale, and a code is the level's index.
+    ///
+    /// It trains through [`round_table`](crate::round_table) or STE, and takes no zero point.
+    ///
+    /// ```
+    /// let scheme = candle_qat::Scheme::table(&[-1.5, -0.45, 0.45, 1.5])?;
+    /// assert_eq!(scheme.to_string(), "a table of 4 levels");
+    /// # Ok::<(), candle_core::Error>(())
+    /// ```
+    pub fn table(levels: &[f32]) -> Result<Self> {
+        Ok(Self {
+            table: Some(levels.to_vec().try_into()?),
+            ..Self::int(Self::bits_of(levels))
+        })
+    }
+
+    /// The [`table`](Self::table) NF4, of Dettmers et al. (QLoRA, 2023).
+    pub fn nf4() -> Self {
+        Self {
+            table: Table::new(&NF4).map(Checked),
+            ..Self::int(4)
+        }
+    }
+
+    fn bits_of(levels: &[f32]) -> u8 {
+        levels.len().next_power_of_two().ilog2().max(2) as u8
     }
 
     /// Leaves out one level, so that signed ones mirror each other: `-127..=127` for 8 bits.
@@ -195,6 +235,15 @@ impl Scheme {
         }
     }
 
+    /// Two-level scales with these factors, for runs that divide a block of them.
+    #[cfg(feature = "llm")]
+    pub(crate) fn nested(self, factors: [i16; 2]) -> Self {
+        Self {
+            nest: Some(Nest { factors }),
+            ..self
+        }
+    }
+
     /// Sets which values share a scale.
     pub fn granularity(self, granularity: Granularity) -> Self {
         Self {
@@ -224,7 +273,33 @@ impl Scheme {
         }
     }
 
+    pub(crate) fn uneven(&self) -> Option<&Table> {
+        self.table.as_ref().map(|table| &table.0)
+    }
+
+    /// What the lowest and the highest code stand for, over the scale.
+    pub(crate) fn ends(&self) -> [f32; 2] {
+        self.uneven()
+            .map_or(self.levels().map(|level| level as f32), Table::ends)
+    }
+
+    /// The mean distance between neighbouring levels, over the scale.
+    pub(crate) fn mean_gap(&self) -> f32 {
+        let ([low, high], [first, last]) = (self.ends(), self.levels());
+        (high - low) / (last - first) as f32
+    }
+
+    pub(crate) fn rounder(&self) -> Levels {
+        self.uneven().map_or(Levels::Even(self.ends()), |table| {
+            Levels::Table(table.ladder())
+        })
+    }
+
+    /// The lowest and the highest code.
     pub(crate) fn levels(&self) -> [i32; 2] {
+        if let Some(table) = self.uneven() {
+            return [0, table.levels().len() as i32 - 1];
+        }
         let (half, narrow) = (1 << (self.bits.clamp(2, 8) - 1), i32::from(self.narrow));
         if self.signed {
             [narrow - half, half - 1]
@@ -258,6 +333,11 @@ impl Scheme {
                 "{} bits are not supported; choose 2 to 8, or Scheme::ternary()",
                 self.bits
             )
+        }
+        if let Some(table) = self.uneven()
+            && (self.narrow || self.has_zero_point() || self.bits != Self::bits_of(table.levels()))
+        {
+            bail!("a table states all its levels; leave out narrow() and asymmetric()")
         }
         let is_share = |share: f64| share > 0.0 && share <= 1.0;
         match (self.method(), self.policy()) {
@@ -296,6 +376,9 @@ impl Scheme {
                 bail!("Granularity::Token is for activations; use Channel for a weight")
             }
         };
+        if self.nest.is_some() {
+            group(nest::BLOCK, columns)?;
+        }
         Ok((self, run))
     }
 
@@ -320,6 +403,9 @@ impl Scheme {
                 "scales by token or group depend on the input, so they cannot be {scaling:?}; use Scaling::Dynamic"
             ),
             _ => {}
+        }
+        if self.table.is_some() {
+            bail!("a table is for weights; use Scheme::int or Scheme::uint for an activation")
         }
         if matches!(self.zero, Zero::SignedScale | Zero::Offset) {
             bail!(
@@ -353,6 +439,7 @@ fn group(size: usize, columns: usize) -> Result<usize> {
 impl fmt::Display for Scheme {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match (self.signed, self.narrow, self.bits) {
+            _ if self.table.is_some() => write!(f, "a table of {} levels", self.levels()[1] + 1)?,
             (true, true, 2) => write!(f, "ternary")?,
             (true, _, bits) => write!(f, "int{bits}")?,
             (false, _, bits) => write!(f, "uint{bits}")?,

@@ -11,6 +11,7 @@ use super::quantizer::Activation;
 use super::scheme::Scheme;
 use super::weight::{Body, Weight};
 use crate::error::Locate;
+use crate::kernel::quantize::table::Table;
 use crate::ops::data::to_vec;
 use crate::ops::quantization::Quantization;
 use crate::ops::rounding::Rounding;
@@ -112,9 +113,23 @@ fn measure(
     let (values, rounded) = (to_vec(exact)?, to_vec(rounded)?);
     let error = squares(values.iter().zip(rounded).map(|(x, y)| x - y))
         / squares(values.iter().copied()).max(f64::MIN_POSITIVE);
-    let [low, high] = op.levels;
+    // With one more level at each end, what is clipped lands there.
+    let (levels, table) = match op.table {
+        Some(table) => {
+            let (all, [low, high]) = (table.levels(), table.ends());
+            let beyond = [
+                2.0 * low - all[1],
+                low,
+                high,
+                2.0 * high - all[all.len() - 2],
+            ];
+            ([low, high], Table::new(&beyond))
+        }
+        None => (op.levels.map(|level| level as f32), None),
+    };
     let wider = Quantization {
-        levels: [low - 1, high + 1],
+        levels: [op.levels[0] - 1, op.levels[1] + 1],
+        table,
         grid: op.grid.clone(),
         anchor: op.anchor.clone(),
         k: None,
@@ -122,7 +137,7 @@ fn measure(
     };
     let clipped = to_vec(&wider.codes(x)?)?
         .iter()
-        .filter(|&&code| code < low as f32 || code > high as f32)
+        .filter(|&&code| code < levels[0] || code > levels[1])
         .count();
     Ok([
         Some(error.sqrt()),
@@ -233,7 +248,8 @@ impl Qat {
             let steps = gap
                 .reshape(((), hard.run))?
                 .broadcast_div(&hard.grid.scale.detach().unsqueeze(1)?)?;
-            total += squares(to_vec(&steps)?.into_iter());
+            total += squares(to_vec(&steps)?.into_iter())
+                / f64::from(latent.scales.scheme.mean_gap()).powi(2);
             count += steps.elem_count();
         }
         Ok((total / count.max(1) as f64).sqrt())

@@ -2,8 +2,9 @@
 
 use candle_core::{Module, Result, Tensor, bail};
 
+use super::order::Order;
 use super::schedule::Schedule;
-use super::seeded::Batches;
+
 use super::trainer::Trainer;
 use crate::quant::qat::handle::Qat;
 
@@ -14,6 +15,9 @@ pub(super) const CALIBRATION_BATCHES: usize = 8;
 ///
 /// [`tune`](Self::tune) takes one module with a [`Qat`] of its own, so that a deep model never has
 /// to be in memory whole. [`tune_model`](Self::tune_model) goes through the blocks of a whole one.
+///
+/// After [`Qat::join`], each rank gives its [share](crate::parallel::Team::share) of the entries, and
+/// the batch is the total. The batches are then the same on any number of ranks, also on one.
 ///
 /// ```
 /// use candle_core::{Device, Module, Tensor};
@@ -87,24 +91,30 @@ impl BlockTuner {
                 "there are {count} inputs; give as many targets, and weights of the targets' rank for each"
             )
         }
-        let mut batches = Batches::new(count, self.batch, self.seed)?;
+        let mut order = Order::new(qat.team(), count, self.batch, self.seed)?;
+        let draw =
+            |all: &Tensor, picks: &[u32]| all.index_select(&Tensor::new(picks, all.device())?, 0);
         qat.find_scales(|| {
-            (0..CALIBRATION_BATCHES).try_for_each(|step| {
-                block
-                    .forward(&inputs.index_select(&batches.indices(step, inputs.device())?, 0)?)
-                    .map(drop)
+            (0..CALIBRATION_BATCHES).try_for_each(|step| match &order.picks(step)?[..] {
+                [] => Ok(()),
+                picks => block.forward(&draw(&inputs, picks)?).map(drop),
             })
         })?;
-        let mut trainer = self.trainer(qat)?;
+        let (mut trainer, is_shared) = (self.trainer(qat)?, qat.peers().is_some());
         for step in 0..self.schedule.steps() {
-            let indices = batches.indices(step, inputs.device())?;
-            let draw = |all: &Tensor| all.index_select(&indices, 0);
-            let weights = weights.as_ref().map(draw).transpose()?;
-            trainer.step(&error_slope(
-                &block.forward(&draw(&inputs)?)?,
-                &draw(&targets)?,
-                weights.as_ref(),
-            )?)?;
+            let picks = order.picks(step)?;
+            let mean_loss = || {
+                let weights = weights.as_ref().map(|all| draw(all, &picks)).transpose()?;
+                let output = block.forward(&draw(&inputs, &picks)?)?;
+                error_slope(&output, &draw(&targets, &picks)?, weights.as_ref())
+            };
+            match picks.len() {
+                0 => trainer.step_on_sum(None, 0)?,
+                count if is_shared => {
+                    trainer.step_on_sum(Some(&(mean_loss()? * count as f64)?), count)?
+                }
+                _ => trainer.step(&mean_loss()?)?,
+            }
             progress(step + 1);
         }
         Ok(())

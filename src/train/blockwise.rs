@@ -1,9 +1,9 @@
 //! Tunes the blocks of one model in turn, under one [`Qat`].
 
-use candle_core::{Device, Result, Tensor, Var, bail};
+use candle_core::{Result, Tensor, Var, bail};
 
 use super::block::{BlockTuner, CALIBRATION_BATCHES, error_slope};
-use super::seeded::Batches;
+use super::order::Order;
 use super::taps::Tap;
 use crate::error::{Locate, listing};
 use crate::quant::control::Phase;
@@ -40,7 +40,7 @@ impl BlockTuner {
         mut forward: impl FnMut(&E) -> Result<Tensor>,
         mut progress: impl FnMut(usize),
     ) -> Result<()> {
-        let mut order = self.order(entries.len())?;
+        let mut order = self.order(qat, entries.len())?;
         qat.wake()?;
         blocks
             .iter()
@@ -51,7 +51,7 @@ impl BlockTuner {
         qat.find_scales(|| {
             let mut picks = Vec::new();
             for step in 0..CALIBRATION_BATCHES {
-                picks.extend(order.indices(step, &Device::Cpu)?.to_vec1::<u32>()?);
+                picks.extend(order.picks(step)?);
             }
             picks
                 .iter()
@@ -97,14 +97,17 @@ impl BlockTuner {
         mut forward: impl FnMut(&E) -> Result<(Tensor, Tensor)>,
         mut progress: impl FnMut(usize),
     ) -> Result<()> {
-        let mut order = self.order(entries.len())?;
+        let mut order = self.order(qat, entries.len())?;
         qat.wake()?;
         check_block(qat, block)?;
         qat.check_activation_ranges()?;
         let train = || {
             let mut trainer = self.trainer(qat)?;
             for step in 0..self.schedule.steps() {
-                let picks = order.indices(step, &Device::Cpu)?.to_vec1::<u32>()?;
+                let picks = order.picks(step)?;
+                if picks.is_empty() {
+                    trainer.step_on_sum(None, 0)?;
+                }
                 for (taken, &pick) in (1..).zip(&picks) {
                     let (output, target) = forward(&entries[pick as usize])?;
                     let loss = error_slope(&output, &target.detach(), None)?;
@@ -122,13 +125,13 @@ impl BlockTuner {
             .at(format_args!("block `{block}`"))
     }
 
-    fn order(&self, entries: usize) -> Result<Batches> {
+    fn order(&self, qat: &Qat, entries: usize) -> Result<Order> {
         if self.weights.is_some() {
             bail!(
                 "BlockTuner::weights serves BlockTuner::tune alone; leave it out, and scale the outputs in `forward`"
             )
         }
-        Batches::new(entries, self.batch, self.seed)
+        Order::new(qat.team(), entries, self.batch, self.seed)
     }
 }
 

@@ -25,7 +25,11 @@ struct Progress {
 
 impl Manifest for Progress {
     const FORMAT: &'static str = "checkpoint";
-    const VERSION: u64 = 1;
+    const VERSION: u64 = 2;
+
+    fn version(&self) -> u64 {
+        1 + u64::from(self.config.has_tables())
+    }
 }
 
 impl Trainer {
@@ -83,9 +87,17 @@ impl Trainer {
     ///
     /// The model must be built the same way, with the same [`Config`]; its present values do not
     /// matter. If this fails, nothing has changed.
+    ///
+    /// In a team, one rank saves and all load, on any number of ranks. If it fails on another rank,
+    /// this one may have loaded.
     pub fn load(&mut self, path: impl AsRef<Path>) -> Result<()> {
-        let file = Container::open(path.as_ref())?;
-        self.restore(&file).in_file(path.as_ref())
+        let outcome = Container::open(path.as_ref())
+            .and_then(|file| self.restore(&file).in_file(path.as_ref()));
+        let Some(team) = self.qat.peers() else {
+            return outcome;
+        };
+        team.gather("loading a checkpoint", outcome.map(|()| Vec::new()))?;
+        self.qat.require_same(&team)
     }
 
     fn restore(&mut self, file: &Container) -> Result<()> {
@@ -141,6 +153,6 @@ impl Trainer {
         self.accumulated = None;
         self.adam.set_betas(schedule.betas);
         (self.schedule, self.step) = (schedule, step);
-        self.qat.advance(&self.schedule, step)
+        self.qat.resume(&self.schedule, step)
     }
 }

@@ -319,6 +319,15 @@ impl Qat {
 
     /// [`anneal`](Self::anneal) for a model whose ranges a checkpoint may yet bring.
     pub(super) fn advance(&self, schedule: &Schedule, step: usize) -> Result<()> {
+        self.resume(schedule, step)?;
+        match step {
+            0 => Ok(()),
+            _ => self.track_ranges(),
+        }
+    }
+
+    /// The part of that which needs no other rank.
+    pub(super) fn resume(&self, schedule: &Schedule, step: usize) -> Result<()> {
         schedule.check(self.config().method)?;
         if step == 0 || step >= schedule.steps {
             self.check_scales()?;

@@ -5,6 +5,7 @@ use candle_core::{DType, Result, Tensor, Var, bail};
 use candle_nn::ParamsAdamW;
 
 use super::adam::{Adam, ParamGroup};
+use super::combine::combine;
 use super::gradients::Audit;
 use super::schedule::Schedule;
 use crate::error::Locate;
@@ -38,6 +39,13 @@ impl Trainer {
         qat.wake()?;
         let (trainable, [beta1, beta2]) = (qat.trainable(), schedule.betas);
         let schedule = schedule.fitted(qat.config().method, &trainable)?;
+        if let Some(team) = qat.peers() {
+            let names = Vec::from_iter(trainable.iter().map(|piece| &piece.name));
+            team.require_same(
+                "the schedule, or what trains",
+                &format!("{schedule:?} {names:?}"),
+            )?;
+        }
         qat.advance(&schedule, 0)?;
         if trainable.is_empty() {
             bail!("the model has nothing to train; take a rule out of Config::freeze")
@@ -84,6 +92,9 @@ impl Trainer {
         if !(max_norm > 0.0 && max_norm.is_finite()) {
             bail!("the gradients' largest norm is {max_norm}; it must be positive and finite")
         }
+        if let Some(team) = self.qat.peers() {
+            team.require_same("the largest norm", &max_norm.to_string())?;
+        }
         Ok(Self {
             max_norm: Some(max_norm),
             ..self
@@ -91,10 +102,11 @@ impl Trainer {
     }
 
     /// Keeps the gradient of `loss` for the next [`step`](Self::step), which then goes down the mean
-    /// of all the losses. It fails as `step` does, and then keeps nothing of this one.
+    /// of all the losses. It fails as `step` does, and then keeps nothing of this one. Other ranks take no
+    /// part in it.
     pub fn accumulate(&mut self, loss: &Tensor) -> Result<()> {
         let grads = self.gradients(loss)?;
-        self.accumulated = Some(self.with_accumulated(grads)?);
+        self.accumulated = Some(self.with_accumulated(grads, 1)?);
         Ok(())
     }
 
@@ -103,9 +115,21 @@ impl Trainer {
     ///
     /// It fails, and changes nothing, if the loss or a gradient is not finite, or if a layer runs
     /// and the loss gives it no gradient.
+    ///
+    /// After [`Qat::join`], the step goes down the mean of all ranks' losses, and fails on all if it
+    /// does on one. They may then go on with another batch.
     pub fn step(&mut self, loss: &Tensor) -> Result<()> {
-        let grads = self.gradients(loss)?;
-        let (mut grads, count) = self.with_accumulated(grads)?;
+        self.step_on_sum(Some(loss), 1)
+    }
+
+    /// The same for a loss that is the sum of `count` of them. A rank with none only follows the others.
+    pub(super) fn step_on_sum(&mut self, loss: Option<&Tensor>, count: usize) -> Result<()> {
+        let grads = loss.map_or(Ok(GradStore::default()), |loss| self.gradients(loss));
+        let mine = grads.and_then(|grads| self.with_accumulated(grads, count));
+        let (mut grads, count) = match self.qat.peers() {
+            Some(team) => combine((&self.qat, &team), &self.vars, self.step, mine)?,
+            None => mine?,
+        };
         if count > 1 {
             // A sum of finite gradients may overflow.
             self.adam.check(&grads, None)?;
@@ -160,9 +184,9 @@ impl Trainer {
         Ok(grads)
     }
 
-    fn with_accumulated(&self, mut grads: GradStore) -> Result<(GradStore, usize)> {
+    fn with_accumulated(&self, mut grads: GradStore, added: usize) -> Result<(GradStore, usize)> {
         let Some((earlier, count)) = &self.accumulated else {
-            return Ok((grads, 1));
+            return Ok((grads, added));
         };
         for (var, earlier) in self
             .vars
@@ -174,7 +198,7 @@ impl Trainer {
                 .map_or(Ok(earlier.clone()), |grad| earlier + grad)?;
             grads.insert(var, sum);
         }
-        Ok((grads, count + 1))
+        Ok((grads, count + added))
     }
 
     /// Turns the sum of `count` gradients into their mean, and clips it.

@@ -5,8 +5,9 @@ use std::path::Path;
 
 use crate::support::in_repository;
 
-const LOWEST_FIRST: [&str; 14] = [
+const LOWEST_FIRST: [&str; 15] = [
     "error",
+    "parallel",
     "kernel::simd",
     "kernel::curve",
     "kernel::quantize",

@@ -20,4 +20,6 @@ mod released_api;
 mod releases;
 mod states;
 mod support;
+mod tables;
+mod team;
 mod training;

@@ -1,15 +1,10 @@
 //! The values that GGML's blocks stand for. candle decodes the types that it knows.
 
-use candle_core::quantized::{GgmlDType, ggml_file};
+use candle_core::quantized::ggml_file;
 use candle_core::{Device, Result, Tensor, bail};
 use half::f16;
 
-use super::tensor_type::TensorType;
-
-/// The uneven levels of IQ4_NL and IQ4_XS.
-const IQ4_LEVELS: [i8; 16] = [
-    -127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113,
-];
+use super::tensor_type::{IQ4_LEVELS, TensorType};
 
 /// The `f32` values of a tensor's bytes.
 pub(crate) fn decode(dtype: TensorType, bytes: &[u8], shape: &[usize]) -> Result<Tensor> {
@@ -34,23 +29,11 @@ pub(crate) fn decode(dtype: TensorType, bytes: &[u8], shape: &[usize]) -> Result
         }
         Tensor::from_vec(values, shape, &Device::Cpu)
     };
-    match dtype {
-        TensorType::F32 => by_candle(GgmlDType::F32),
-        TensorType::F16 => by_candle(GgmlDType::F16),
-        TensorType::BF16 => by_candle(GgmlDType::BF16),
-        TensorType::Q4_0 => by_candle(GgmlDType::Q4_0),
-        TensorType::Q4_1 => by_candle(GgmlDType::Q4_1),
-        TensorType::Q5_0 => by_candle(GgmlDType::Q5_0),
-        TensorType::Q5_1 => by_candle(GgmlDType::Q5_1),
-        TensorType::Q8_0 => by_candle(GgmlDType::Q8_0),
-        TensorType::Q2_K => by_candle(GgmlDType::Q2K),
-        TensorType::Q3_K => by_candle(GgmlDType::Q3K),
-        TensorType::Q4_K => by_candle(GgmlDType::Q4K),
-        TensorType::Q5_K => by_candle(GgmlDType::Q5K),
-        TensorType::Q6_K => by_candle(GgmlDType::Q6K),
-        TensorType::IQ4_NL => by_block(iq4_nl),
-        TensorType::IQ4_XS => by_block(iq4_xs),
-        TensorType::Q2_0 => by_block(q2_0),
+    match (dtype, dtype.in_candle()) {
+        (_, Some(known)) => by_candle(known),
+        (TensorType::IQ4_XS, None) => by_block(iq4_xs),
+        (TensorType::Q2_0, None) => by_block(q2_0),
+        (_, None) => by_block(iq4_nl),
     }
 }
 

@@ -5,53 +5,90 @@
 use candle_core::{Result, bail};
 use half::f16;
 
-use super::tensor_type::TensorType;
+use super::tensor_type::{IQ4_LEVELS, TensorType};
+use crate::kernel::quantize::ggml::{Header, biased, block, plane};
 use crate::quant::codes::Codes;
 use crate::quant::scheme::{Granularity, Precision, Scheme};
 
-/// The grid that a type stores, and the `general.file_type` of a model made of it.
-pub(crate) fn scheme(dtype: TensorType) -> Result<(Scheme, u32)> {
-    let (scheme, file_type) = match dtype {
-        TensorType::Q4_0 => (Scheme::int(4).signed_scales(), 2),
-        TensorType::Q4_1 => (Scheme::uint(4).float_offset(), 3),
-        TensorType::Q5_0 => (Scheme::int(5).signed_scales(), 8),
+/// The grid that a type stores.
+pub(crate) fn scheme(dtype: TensorType) -> Result<Scheme> {
+    let signed = |bits| Scheme::int(bits).signed_scales();
+    let offset = |bits| Scheme::uint(bits).float_offset();
+    let uneven = || Scheme::table(&IQ4_LEVELS.map(f32::from)).map(Scheme::signed_scales);
+    let (scheme, run) = match dtype {
+        TensorType::Q2_0 => (signed(2), 64),
+        TensorType::Q4_0 => (signed(4), 32),
+        TensorType::Q4_1 => (offset(4), 32),
+        TensorType::Q5_0 => (signed(5), 32),
+        TensorType::Q5_1 => (offset(5), 32),
         // Runtimes negate these codes, which -128 would not survive.
-        TensorType::Q8_0 => (Scheme::int(8).narrow(), 7),
-        _ => bail!("{dtype:?} cannot be trained; choose Q4_0, Q4_1, Q5_0 or Q8_0"),
+        TensorType::Q8_0 => (Scheme::int(8).narrow(), 32),
+        TensorType::Q2_K => (offset(2).nested([0, 15]), 16),
+        TensorType::Q3_K => (signed(3).nested([-32, 31]), 16),
+        TensorType::Q4_K => (offset(4).nested([0, 63]), 32),
+        TensorType::Q5_K => (offset(5).nested([0, 63]), 32),
+        TensorType::Q6_K => (signed(6).nested([-128, 127]), 16),
+        TensorType::IQ4_NL => (uneven()?, 32),
+        TensorType::IQ4_XS => (uneven()?.nested([-32, 31]), 32),
+        TensorType::F32 | TensorType::F16 | TensorType::BF16 => {
+            bail!("{dtype:?} has no grid to train on")
+        }
     };
-    Ok((
-        scheme
-            .granularity(Granularity::Group(dtype.block_size()))
-            .precision(Precision::F16),
-        file_type,
-    ))
+    Ok(scheme
+        .granularity(Granularity::Group(run))
+        .precision(Precision::F16))
 }
 
 /// Codes on the grid of [`scheme`], as blocks. Nothing is rounded again.
 pub(crate) fn encode(dtype: TensorType, codes: &Codes) -> Vec<u8> {
-    let mut out = Vec::with_capacity(codes.scales.len() * dtype.block_bytes());
-    for (block, steps) in codes.steps.chunks(dtype.block_size()).enumerate() {
-        for floats in [Some(&codes.scales), codes.zeros.as_ref()]
-            .into_iter()
-            .flatten()
-        {
-            out.extend(f16::from_f32(floats[block]).to_le_bytes());
-        }
-        if dtype == TensorType::Q8_0 {
-            out.extend(steps.iter().map(|step| step.wrapping_sub(127)));
-            continue;
-        }
-        if dtype == TensorType::Q5_0 {
-            out.extend(
-                steps
-                    .iter()
-                    .rev()
-                    .fold(0u32, |bits, step| bits << 1 | u32::from(step >> 4))
-                    .to_le_bytes(),
-            );
-        }
-        let (low, high) = steps.split_at(steps.len() / 2);
-        out.extend(low.iter().zip(high).map(|(low, high)| low & 15 | high << 4));
+    let (size, runs) = (dtype.block_size(), dtype.block_size() / codes.run());
+    let mut out = Vec::with_capacity(codes.steps.len() / size * dtype.block_bytes());
+    for (index, steps) in codes.steps.chunks(size).enumerate() {
+        let scales = &codes.scales[index * runs..][..runs];
+        let offsets = codes
+            .zeros
+            .as_ref()
+            .map_or(&[0.0][..], |zeros| &zeros[index * runs..][..runs]);
+        let [(scale, scales), (least, bases)] = match codes.scheme.nest {
+            Some(nest) => [
+                nest.split(scales),
+                nest.split(&Vec::from_iter(offsets.iter().map(|offset| -offset))),
+            ],
+            None => [scales[0], offsets[0]].map(|value| (f16::from_f32(value), Vec::new())),
+        };
+        let header = Header {
+            scale,
+            least,
+            factors: [&scales, &bases],
+        };
+        out.extend(lay_out(dtype, steps, &header));
     }
     out
+}
+
+fn lay_out(dtype: TensorType, steps: &[u8], header: &Header) -> Vec<u8> {
+    let moved = |change: fn(&u8) -> u8| Vec::from_iter(steps.iter().map(change));
+    let scale = header.scale.to_le_bytes();
+    match (dtype, dtype.in_candle()) {
+        // The grid lacks the lowest level.
+        (TensorType::Q8_0, Some(known)) => block(known, &moved(|step| step + 1), header),
+        (_, Some(known)) => block(known, steps, header),
+        // Its levels are -1 to 2: those of the grid, mirrored.
+        (TensorType::Q2_0, None) => [
+            &(-header.scale).to_le_bytes()[..],
+            &plane(&moved(|step| 3 - step), 0, 2, 1),
+        ]
+        .concat(),
+        (TensorType::IQ4_XS, None) => {
+            let sixes = biased(header.factors[0]);
+            [
+                &scale[..],
+                &plane(&sixes, 4, 2, 1),
+                &plane(&sixes, 0, 4, 1),
+                &plane(steps, 0, 4, 16),
+            ]
+            .concat()
+        }
+        (_, None) => [&scale[..], &plane(steps, 0, 4, 16)].concat(),
+    }
 }

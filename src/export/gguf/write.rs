@@ -18,13 +18,22 @@ pub(crate) struct Outgoing<'a> {
     pub(crate) bytes: Box<dyn FnOnce() -> Result<Vec<u8>> + 'a>,
 }
 
-pub(crate) fn write_file(
-    path: &Path,
-    mut metadata: Vec<(String, Value)>,
-    tensors: Vec<Outgoing>,
-) -> Result<()> {
-    metadata.retain(|(key, _)| key != ALIGNMENT_KEY);
-    let padded = |len: usize| len.next_multiple_of(DEFAULT_ALIGNMENT as usize);
+fn padded(len: usize) -> usize {
+    len.next_multiple_of(DEFAULT_ALIGNMENT as usize)
+}
+
+/// The bytes that a tensor adds to a file, besides its description.
+pub(crate) fn tensor_size(dtype: TensorType, shape: &[usize]) -> Result<u64> {
+    Ok(padded(dtype.byte_len(shape)?) as u64)
+}
+
+/// The bytes before the tensors. Their types do not change it.
+pub(crate) fn header_size(metadata: &[(String, Value)], tensors: &[Outgoing]) -> Result<u64> {
+    Ok(padded(header(metadata, tensors)?.len()) as u64)
+}
+
+fn header(metadata: &[(String, Value)], tensors: &[Outgoing]) -> Result<Vec<u8>> {
+    let metadata = Vec::from_iter(metadata.iter().filter(|(key, _)| key != ALIGNMENT_KEY));
     let mut header = [MAGIC, &3u32.to_le_bytes()].concat();
     header.extend(
         [tensors.len(), metadata.len()]
@@ -32,12 +41,12 @@ pub(crate) fn write_file(
             .flat_map(|&count| (count as u64).to_le_bytes()),
     );
     for (key, value) in metadata {
-        header.extend(Value::text(&key).bytes);
+        header.extend(Value::text(key).bytes);
         header.extend(value.kind.to_le_bytes());
-        header.extend(value.bytes);
+        header.extend(&value.bytes);
     }
-    let mut offset = 0;
-    for tensor in &tensors {
+    let mut offset = 0u64;
+    for tensor in tensors {
         header.extend(Value::text(&tensor.name).bytes);
         header.extend((tensor.shape.len() as u32).to_le_bytes());
         header.extend(
@@ -48,9 +57,18 @@ pub(crate) fn write_file(
                 .flat_map(|&dim| (dim as u64).to_le_bytes()),
         );
         header.extend((tensor.dtype as u32).to_le_bytes());
-        header.extend((offset as u64).to_le_bytes());
-        offset += padded(tensor.dtype.byte_len(&tensor.shape)?);
+        header.extend(offset.to_le_bytes());
+        offset += tensor_size(tensor.dtype, &tensor.shape)?;
     }
+    Ok(header)
+}
+
+pub(crate) fn write_file(
+    path: &Path,
+    metadata: &[(String, Value)],
+    tensors: Vec<Outgoing>,
+) -> Result<()> {
+    let header = header(metadata, &tensors)?;
     atomic::write(path, |out| {
         let mut write_padded = |bytes: Vec<u8>| {
             out.write_all(&bytes)?;

@@ -5,6 +5,8 @@ pub(crate) mod adam;
 pub(crate) mod attention;
 pub(crate) mod conv;
 #[cfg(feature = "llm")]
+pub(crate) mod feedback;
+#[cfg(feature = "llm")]
 pub(crate) mod gate;
 pub(crate) mod integer;
 pub(crate) mod matmul;

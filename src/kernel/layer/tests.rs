@@ -182,7 +182,13 @@ fn every_length_of_the_row_kernels() {
             rowwise::rms_norm(x, weight, 1e-5),
             rowwise::rms_norm_backward(x, weight, 1e-5, x).concat(),
             rowwise::rope(x, [weight; 2], [1, len], 1.0),
-            search::least_error(weight, &x[len..], [-2.0, 1.0], &candidates).to_vec(),
+            search::least_error(
+                weight,
+                &x[len..],
+                &search::Levels::Even([-2.0, 1.0]),
+                &candidates,
+            )
+            .to_vec(),
         ]
         .concat()
     });

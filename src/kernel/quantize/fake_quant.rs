@@ -136,11 +136,11 @@ impl<T: Real> FakeQuant<'_, T> {
         self.run >= BLOCK
     }
 
-    fn runs(&self, range: Range<usize>) -> Runs {
+    pub(super) fn runs(&self, range: Range<usize>) -> Runs {
         Runs::new(range, self.run, self.grid.scale.len())
     }
 
-    fn grids(&self) -> Grids<'_, T> {
+    pub(super) fn grids(&self) -> Grids<'_, T> {
         Grids {
             outer: self.grid,
             inner: self.anchor.unwrap_or(self.grid),
@@ -154,7 +154,7 @@ impl<T: Real> FakeQuant<'_, T> {
         }
     }
 
-    fn scale_term(&self) -> ScaleTerm<T> {
+    pub(super) fn scale_term(&self) -> ScaleTerm<T> {
         ScaleTerm {
             hard: matches!(self.rule, Rule::Surrogate(_)),
             // An anchor holds the positions still: the grid then acts on the output alone.

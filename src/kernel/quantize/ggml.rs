@@ -1,4 +1,4 @@
-//! Lays steps out in the blocks of a GGML type, if one holds them with no change of any value.
+//! Lays steps out in the blocks of GGML's types, and finds one that holds them with no change of any value.
 
 use candle_core::quantized::GgmlDType;
 use half::f16;
@@ -90,15 +90,23 @@ fn encode(all: Steps, dtype: GgmlDType, top: u8, base: Base) -> Option<Vec<u8>> 
         // A block of zeros may have been given any scale.
         let is_zero = || steps.iter().all(|&step| Some(f32::from(step)) == zero);
         let scale = as_half(scale).or_else(|| is_zero().then_some(f16::ZERO))?;
-        let [scale, least] = [scale, least].map(f16::to_le_bytes);
-        out.extend(block(dtype, &moved, scale, least, chosen));
+        let header = Header {
+            scale,
+            least: if matches!(base, Base::Chosen(_)) {
+                scale
+            } else {
+                least
+            },
+            factors: [&[1; 16], &[chosen as i8; 16]],
+        };
+        out.extend(block(dtype, &moved, &header));
     }
     Some(out)
 }
 
 /// `bits` bits of each step, from bit `from` on. Each byte takes them from steps `stride` apart,
 /// the first in its low bits.
-fn plane(steps: &[u8], from: usize, bits: usize, stride: usize) -> Vec<u8> {
+pub(crate) fn plane(steps: &[u8], from: usize, bits: usize, stride: usize) -> Vec<u8> {
     let byte = |stretch: &[u8], at: usize| {
         let taken = stretch[at..].iter().step_by(stride);
         taken.rfold(0, |byte, step| {
@@ -111,36 +119,63 @@ fn plane(steps: &[u8], from: usize, bits: usize, stride: usize) -> Vec<u8> {
         .collect()
 }
 
-/// One block. `least` is the base of a type with a float one, and `chosen` that of a K-quant.
-fn block(dtype: GgmlDType, steps: &[u8], scale: [u8; 2], least: [u8; 2], chosen: u8) -> Vec<u8> {
-    let plane = |from, bits, stride| plane(steps, from, bits, stride);
-    // Eight scales of 1 and eight times `chosen`, in six bits each.
-    let sixes = || [[1; 4], [chosen | chosen >> 4 << 6; 4], [1 | chosen << 4; 4]].concat();
+/// What a block holds besides its steps.
+pub(crate) struct Header<'a> {
+    pub(crate) scale: f16,
+    /// The base of a type with a float one. In a K-quant, minus the unit of its bases.
+    pub(crate) least: f16,
+    /// In a K-quant, the factors on those two for each run.
+    pub(crate) factors: [&'a [i8]; 2],
+}
+
+/// Signed factors of six bits, as they are stored.
+pub(crate) fn biased(factors: &[i8]) -> Vec<u8> {
+    factors.iter().map(|factor| (factor + 32) as u8).collect()
+}
+
+/// Eight scales and eight bases in six bits each. The first four of both have a byte, whose spare
+/// bits go to the last four.
+fn sixes([scales, bases]: [&[i8]; 2]) -> Vec<u8> {
+    let first = |six: &[i8]| [0, 1, 2, 3].map(|i| six[i] as u8 | six[i + 4] as u8 >> 4 << 6);
+    let last = [4, 5, 6, 7].map(|i| scales[i] as u8 & 15 | (bases[i] as u8) << 4);
+    [first(scales), first(bases), last].concat()
+}
+
+/// One block of a type in [`TYPES`].
+pub(crate) fn block(dtype: GgmlDType, steps: &[u8], header: &Header) -> Vec<u8> {
+    let codes = |from, bits, stride| plane(steps, from, bits, stride);
+    let [scale, least] = [header.scale, header.least].map(f16::to_le_bytes);
+    let [scales, bases] = header.factors;
     match dtype {
-        GgmlDType::Q2K => [&[1 | chosen << 4; 16][..], &plane(0, 2, 32), &scale, &scale].concat(),
-        // Sixteen times 33, which stands for 1: the low four bits, then the high two.
-        GgmlDType::Q3K => [
-            &plane(2, 1, 32)[..],
-            &plane(0, 2, 32),
-            &[0x11; 8],
-            &[0xaa; 4],
-            &scale,
-        ]
-        .concat(),
-        GgmlDType::Q4_0 => [&scale[..], &plane(0, 4, 16)].concat(),
-        GgmlDType::Q4K => [&scale[..], &scale, &sixes(), &plane(0, 4, 32)].concat(),
-        GgmlDType::Q4_1 => [&scale[..], &least, &plane(0, 4, 16)].concat(),
-        GgmlDType::Q5_0 => [&scale[..], &plane(4, 1, 1), &plane(0, 4, 16)].concat(),
+        GgmlDType::Q2K => {
+            let pairs = scales
+                .iter()
+                .zip(bases)
+                .map(|(&scale, &base)| scale as u8 | (base as u8) << 4);
+            [&Vec::from_iter(pairs)[..], &codes(0, 2, 32), &scale, &least].concat()
+        }
+        GgmlDType::Q3K => {
+            let sixes = biased(&scales[..16]);
+            let (low, high) = (plane(&sixes, 0, 4, 8), plane(&sixes, 4, 2, 4));
+            [&codes(2, 1, 32)[..], &codes(0, 2, 32), &low, &high, &scale].concat()
+        }
+        GgmlDType::Q4_0 => [&scale[..], &codes(0, 4, 16)].concat(),
+        GgmlDType::Q4K => [&scale[..], &least, &sixes(header.factors), &codes(0, 4, 32)].concat(),
+        GgmlDType::Q4_1 => [&scale[..], &least, &codes(0, 4, 16)].concat(),
+        GgmlDType::Q5_0 => [&scale[..], &codes(4, 1, 1), &codes(0, 4, 16)].concat(),
         GgmlDType::Q5K => [
             &scale[..],
-            &scale,
-            &sixes(),
-            &plane(4, 1, 32),
-            &plane(0, 4, 32),
+            &least,
+            &sixes(header.factors),
+            &codes(4, 1, 32),
+            &codes(0, 4, 32),
         ]
         .concat(),
-        GgmlDType::Q5_1 => [&scale[..], &least, &plane(4, 1, 1), &plane(0, 4, 16)].concat(),
-        GgmlDType::Q6K => [&plane(0, 4, 64)[..], &plane(4, 2, 32), &[1; 16], &scale].concat(),
+        GgmlDType::Q5_1 => [&scale[..], &least, &codes(4, 1, 1), &codes(0, 4, 16)].concat(),
+        GgmlDType::Q6K => {
+            let scales = Vec::from_iter(scales.iter().map(|&scale| scale as u8));
+            [&codes(0, 4, 64)[..], &codes(4, 2, 32), &scales, &scale].concat()
+        }
         _ => scale
             .into_iter()
             .chain(steps.iter().map(|step| step ^ 0x80))

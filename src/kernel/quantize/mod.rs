@@ -8,6 +8,8 @@ mod passes;
 pub(crate) mod round;
 pub(crate) mod search;
 pub(crate) mod steps;
+pub(crate) mod table;
+pub(crate) mod table_quant;
 
 #[cfg(test)]
 mod tests;

@@ -37,6 +37,8 @@ pub(crate) trait Real:
     fn is_nan(self) -> bool;
     /// The nearest integer, ties to even.
     fn nearest(self) -> Self;
+    /// A whole number from 0 to 255 as a byte.
+    fn low_byte(self) -> u8;
     /// `self * factor + term`.
     fn fma(self, factor: Self, term: Self) -> Self;
     /// `2^self`, for `self` within the exponents of normal numbers.
@@ -92,6 +94,11 @@ macro_rules! shared {
         #[inline(always)]
         fn nearest(self) -> Self {
             self.round_ties_even()
+        }
+        #[inline(always)]
+        fn low_byte(self) -> u8 {
+            // The sum has no room for a fraction, so the number is in its lowest bits.
+            (self + 1.0 / <$float>::EPSILON).to_bits() as u8
         }
         #[inline(always)]
         fn fma(self, factor: Self, term: Self) -> Self {

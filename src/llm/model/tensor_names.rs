@@ -42,7 +42,7 @@ impl Spec {
         self.shape.iter().product()
     }
 
-    pub(crate) fn is_quantized(&self) -> bool {
+    pub(crate) fn is_block_matrix(&self) -> bool {
         self.block.is_some() && self.shape.len() == 2
     }
 
@@ -76,6 +76,14 @@ impl Architecture {
         } else {
             Spec::new(HEAD, "output.weight", &[self.vocab, self.hidden])
         }
+    }
+
+    /// The embedding, and the head unless it is the same.
+    pub(crate) fn vocabulary(&self) -> Vec<Spec> {
+        [self.embedding()]
+            .into_iter()
+            .chain((!self.tied).then(|| self.head()))
+            .collect()
     }
 
     /// The name in a folder of the norm before the MLP.

@@ -80,7 +80,7 @@ impl Folder {
 
     /// Checks the dtypes and shapes of what stores a tensor, and returns its names.
     pub(crate) fn check(&self, spec: &Spec) -> Result<Vec<String>> {
-        let Some(scheme) = self.packed.filter(|_| spec.is_quantized()) else {
+        let Some(scheme) = self.packed.filter(|_| spec.is_block_matrix()) else {
             return self
                 .shards
                 .float_dtype(&spec.name, &spec.shape)
@@ -102,7 +102,7 @@ impl Folder {
 
     /// Some rows of a tensor, as `f32`.
     pub(crate) fn rows(&self, spec: &Spec, rows: Range<usize>) -> Result<Tensor> {
-        let Some(scheme) = self.packed.filter(|_| spec.is_quantized()) else {
+        let Some(scheme) = self.packed.filter(|_| spec.is_block_matrix()) else {
             return self.shards.rows(&spec.name, rows);
         };
         let steps = compressed::unpack(

@@ -1,5 +1,7 @@
 //! A stored model's forward pass, with one block in memory at a time.
 
+use std::ops::Range;
+
 use candle_core::{DType, Module, Result, Tensor, bail};
 use candle_nn::VarBuilder;
 
@@ -7,11 +9,15 @@ use super::stored_model::Model;
 use crate::llm::model::architecture::Architecture;
 use crate::llm::model::block::Block;
 use crate::llm::model::rope::Rope;
+use crate::llm::model::tensor_names::Spec;
 use crate::nn::norm::{RmsNorm, rms_norm};
 use crate::ops::data::to_vec;
 use crate::ops::linear::linear;
 use crate::quant::config::Config;
 use crate::quant::qat::handle::{Qat, Start};
+
+/// Reads some rows of an embedding or a head.
+pub(crate) type Rows<'a> = &'a dyn Fn(&Spec, Range<usize>) -> Result<Tensor>;
 
 impl Model {
     /// A block whose scales, if it has any, are yet to be calibrated.
@@ -42,6 +48,24 @@ impl Model {
 
     /// `[windows, context, hidden]` for whole windows of tokens.
     pub(crate) fn embed(&self, tokens: &[u32], context: usize) -> Result<Tensor> {
+        self.embed_with(&|spec, rows| self.rows(spec, rows), tokens, context)
+    }
+
+    /// The same with another embedding.
+    pub(crate) fn embed_with(&self, rows: Rows, tokens: &[u32], context: usize) -> Result<Tensor> {
+        let a = &self.architecture;
+        let mut states = self.look_up(rows, &a.embedding(), tokens)?;
+        let gain = a.embedding_gain();
+        states.iter_mut().for_each(|state| *state *= gain);
+        Tensor::from_vec(
+            states,
+            (tokens.len() / context, context, a.hidden),
+            &self.device,
+        )
+    }
+
+    /// The row of each token in the embedding or the head.
+    pub(crate) fn look_up(&self, rows: Rows, spec: &Spec, tokens: &[u32]) -> Result<Vec<f32>> {
         let Architecture { vocab, hidden, .. } = self.architecture;
         if let Some(token) = tokens.iter().find(|&&token| token as usize >= vocab) {
             bail!(
@@ -51,7 +75,7 @@ impl Model {
         }
         let mut states = vec![0f32; tokens.len() * hidden];
         for slab in self.slabs() {
-            let table = to_vec(&self.rows(&self.architecture.embedding(), slab.clone())?)?;
+            let table = to_vec(&rows(spec, slab.clone())?)?;
             for (state, &token) in states
                 .chunks_mut(hidden)
                 .zip(tokens)
@@ -60,13 +84,7 @@ impl Model {
                 state.copy_from_slice(&table[(token as usize - slab.start) * hidden..][..hidden]);
             }
         }
-        let gain = self.architecture.embedding_gain();
-        states.iter_mut().for_each(|state| *state *= gain);
-        Tensor::from_vec(
-            states,
-            (tokens.len() / context, context, hidden),
-            &self.device,
-        )
+        Ok(states)
     }
 
     pub(crate) fn rope(&self, context: usize) -> Result<Rope> {

@@ -14,6 +14,7 @@ use crate::error::{Locate, listing};
 use crate::export::container::{bytes_of, require_finite};
 use crate::export::gguf::decode::decode;
 use crate::export::gguf::read::Gguf;
+use crate::export::gguf::tensor_type::TensorType;
 use crate::llm::model::architecture::Architecture;
 use crate::llm::model::tensor_names::{ROPE_DIVISORS, Spec};
 
@@ -124,6 +125,28 @@ impl Model {
             tensor.to_device(&self.device)
         };
         read().in_file(&self.path)
+    }
+
+    pub(crate) fn head_rows(&self, rows: Range<usize>) -> Result<Tensor> {
+        self.rows(&self.architecture.head(), rows)
+    }
+
+    /// The type in which a GGUF file holds a copy of a tensor.
+    pub(crate) fn gguf_type(&self, spec: &Spec) -> Result<TensorType> {
+        Ok(match &self.source {
+            Source::Gguf(file) => file.stored(&spec.gguf_name)?.dtype,
+            // llama.cpp wants norms and biases in f32.
+            Source::Folder(folder)
+                if spec.shape.len() == 1 || folder.packed.is_some() && spec.is_block_matrix() =>
+            {
+                TensorType::F32
+            }
+            Source::Folder(folder) => match folder.shards.float_dtype(&spec.name, &spec.shape)? {
+                DType::F16 => TensorType::F16,
+                DType::BF16 => TensorType::BF16,
+                _ => TensorType::F32,
+            },
+        })
     }
 
     pub(crate) fn tensor(&self, spec: &Spec) -> Result<Tensor> {

@@ -2,36 +2,28 @@
 
 use candle_core::Result;
 
+use super::quantized::Quantized;
 use super::settings::Quantize;
 use super::streams::Streams;
-use super::workspace::Workspace;
-use crate::llm::model::block::Block;
-use crate::llm::model::rope::Rope;
-use crate::llm::read::stored_model::Model;
+use super::workspace::Piece;
+use crate::error::Locate;
+use crate::llm::model::tensor_names::Spec;
 use crate::quant::config::{Config, Method};
-use crate::quant::qat::handle::Qat;
-use crate::quant::scheme::{Calibration, Scaling, Scheme};
 use crate::train::block::BlockTuner;
 use crate::train::schedule::Schedule;
 
-/// A block that is rounded to the nearest levels of grids that cover each group, and not tuned.
-pub(crate) fn nearest_block(
-    model: &Model,
-    scheme: Scheme,
-    block: usize,
-    rope: &Rope,
-) -> Result<(Block, Qat)> {
-    let nearest = scheme
-        .calibration(Calibration::MinMax)
-        .scaling(Scaling::Fixed);
-    let (module, qat) = model.block(
-        block,
-        Config::new(nearest),
-        model.block_weights(block)?,
-        rope,
-    )?;
-    qat.calibrate(|| Ok(()))?;
-    Ok((module, qat))
+/// A block's configuration, in which only the matrices of the plan train.
+fn config(quantized: &Quantized, block: usize, method: Method) -> Result<Config> {
+    let mut config = Config::float().method(method).freeze("*norm");
+    let specs = quantized.model.architecture.block_tensors(block);
+    for spec in specs.into_iter().filter(Spec::is_block_matrix) {
+        let layer = spec.local_name().trim_end_matches(".weight");
+        config = match quantized.plan.of(&spec) {
+            Some(layout) => config.weights_for(layer, layout.scheme()?),
+            None => config.freeze(layer),
+        };
+    }
+    Ok(config)
 }
 
 impl Quantize {
@@ -55,40 +47,56 @@ impl Quantize {
         }
     }
 
-    /// Brings one block into the workspace, unless it is there, and moves the streams past it.
+    /// Brings one block into the workspace, unless it `is_there`, and moves the streams past it.
     pub(crate) fn tune_block(
         &self,
-        model: &Model,
-        scheme: Scheme,
-        workspace: &Workspace,
+        quantized: &Quantized,
         block: usize,
+        is_there: bool,
         streams: Option<&Streams>,
         report: impl FnMut(usize),
     ) -> Result<()> {
-        let path = workspace.block_path(block);
-        let (Some(streams), Some(method)) = (streams, self.method) else {
-            if path.exists() {
-                return Ok(());
-            }
-            let (_, qat) = nearest_block(model, scheme, block, &model.rope(1)?)?;
-            return qat.export(&path);
+        let Quantized {
+            model,
+            plan,
+            workspace,
+            ..
+        } = quantized;
+        let planned = plan.among(model.architecture.block_tensors(block));
+        let tuning = streams
+            .zip(self.method)
+            .filter(|_| !is_there && !planned.is_empty());
+        if tuning.is_none() && !is_there {
+            let rounded = planned.iter().map(|(spec, layout)| {
+                layout
+                    .nearest(&model.tensor(spec)?)
+                    .in_layer(spec.local_name())
+            });
+            workspace.keep(Piece::Block(block), &rounded.collect::<Result<Vec<_>>>()?)?;
+        }
+        let Some(streams) = streams else {
+            return Ok(());
         };
         let weights = model.block_weights(block)?;
         streams.forgive()?;
-        let importance = (!path.exists()).then(|| streams.importance()).transpose()?;
+        let importance = tuning.map(|_| streams.importance(&self.team)).transpose()?;
         model.advance(block, &streams.float, weights.clone(), &streams.rope)?;
-        if let Some(importance) = importance {
+        if let Some(((_, method), importance)) = tuning.zip(importance) {
             let (module, qat) = model.block(
                 block,
-                Config::new(scheme).method(method).freeze("*norm"),
+                config(quantized, block, method)?,
                 weights,
                 &streams.rope,
             )?;
-            let tuner = BlockTuner::new(self.schedule(method), self.batch)
+            qat.set_team(&self.team);
+            let tuner = BlockTuner::new(self.schedule(method), self.windows_per_step())
                 .weights(&importance)
                 .seed(self.seed.wrapping_add(block as u64));
             tuner.tune(&qat, &module, &streams.quantized, &streams.float, report)?;
-            qat.export(&path)?;
+            let trained = planned
+                .iter()
+                .map(|(spec, layout)| Ok(layout.encode(&qat.codes(spec.local_name())?)));
+            workspace.keep(Piece::Block(block), &trained.collect::<Result<Vec<_>>>()?)?;
         }
         if block + 1 == model.architecture.blocks {
             return Ok(());
@@ -97,7 +105,7 @@ impl Quantize {
         model.advance(
             block,
             &streams.quantized,
-            workspace.finished(block)?.weights(model)?,
+            quantized.weights(block)?,
             &streams.rope,
         )
     }

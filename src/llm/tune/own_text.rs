@@ -1,7 +1,6 @@
 //! Windows that the float model writes itself: every other one a chat, if it has a template.
 
 use std::collections::VecDeque;
-use std::ops::Range;
 
 use candle_core::{Result, bail};
 use rand::seq::IndexedRandom;
@@ -10,7 +9,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::sampler::Sampler;
 use super::settings::Quantize;
-use super::workspace::Workspace;
+use super::workspace::{Piece, Workspace};
 use crate::error::Locate;
 use crate::llm::model::kv_cache::KvCache;
 use crate::llm::read::stored_model::Model;
@@ -112,15 +111,12 @@ impl Openings {
 }
 
 impl Quantize {
-    /// The windows of each batch, out of `count`.
-    fn batches(&self, model: &Model, count: usize) -> impl Iterator<Item = Range<usize>> {
+    /// The windows that all ranks write at once, when `left` remain.
+    fn batch_of(&self, model: &Model, left: usize) -> usize {
         let a = &model.architecture;
         let per_window = 2 * a.blocks * self.context * a.kv_heads * a.head_size;
         let most = CACHED.max(CACHED_PER_WEIGHT * a.block_values()) / per_window;
-        let size = count.div_ceil(count.div_ceil(most.clamp(1, MAX_BATCH)));
-        (0..count)
-            .step_by(size)
-            .map(move |start| start..count.min(start + size))
+        left.div_ceil(left.div_ceil(most.clamp(1, MAX_BATCH) * self.team.ranks()))
     }
 
     /// Writes `count` windows, but for the batches that the workspace has. It reports the share
@@ -133,30 +129,48 @@ impl Quantize {
         workspace: &Workspace,
         mut report: impl FnMut(f64, bool),
     ) -> Result<Vec<u32>> {
-        let (mut tokens, mut sampler) = (Vec::new(), None);
-        for windows in self.batches(model, count) {
-            let mut report = |positions: usize, resumed| {
-                let done = windows.start * self.context + windows.len() * positions;
-                report(done as f64 / (count * self.context) as f64, resumed)
-            };
-            if let Some(kept) = workspace.text(windows.start, windows.len() * self.context)? {
-                tokens.extend(kept);
-                report(self.context, true);
+        let (mut bytes, mut sampler, width) = (Vec::new(), None, 4 * self.context);
+        while bytes.len() < count * width {
+            let first = bytes.len() / width;
+            if workspace.has(Piece::Text(first))? {
+                let is_whole =
+                    |kept: &Vec<u8>| !kept.is_empty() && kept.len().is_multiple_of(width);
+                bytes.extend(
+                    workspace.read(Piece::Text(first), |kept| Some(kept).filter(is_whole))?,
+                );
+                bytes.truncate(count * width);
+                report((bytes.len() / width) as f64 / count as f64, true);
                 continue;
             }
-            report(0, false);
+            let windows = first..first + self.batch_of(model, count - first);
+            let mut report = |positions: usize| {
+                let done = first * self.context + windows.len() * positions;
+                report(done as f64 / (count * self.context) as f64, false)
+            };
+            report(0);
             let sampler = match &sampler {
                 Some(sampler) => sampler,
                 None => sampler.insert(Sampler::new(model, self.context, RESIDENT)?),
             };
+            let written = match &Vec::from_iter(self.team.share(windows.clone()))[..] {
+                [] => Ok(Vec::new()),
+                mine => self.write_batch(model, sampler, openings, mine, report),
+            };
             let written =
-                self.write_batch(model, sampler, openings, windows.clone(), |positions| {
-                    report(positions, false)
-                })?;
-            workspace.keep_text(windows.start, &written)?;
-            tokens.extend(written);
+                written.map(|tokens| tokens.into_iter().flat_map(u32::to_le_bytes).collect());
+            let shares = self.team.gather("writing text", written)?;
+            let in_turn = (0..windows.len())
+                .map(|at| &shares[at % shares.len()][at / shares.len() * width..][..width]);
+            let batch = Vec::from_iter(in_turn).concat();
+            workspace.keep(Piece::Text(first), &[&batch])?;
+            bytes.extend(batch);
         }
-        Ok(tokens)
+        Ok(bytes
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&token| u32::from_le_bytes(token))
+            .collect())
     }
 
     fn write_batch(
@@ -164,14 +178,14 @@ impl Quantize {
         model: &Model,
         sampler: &Sampler,
         openings: &Openings,
-        windows: Range<usize>,
+        windows: &[usize],
         mut report: impl FnMut(usize),
     ) -> Result<Vec<u32>> {
         let a = &model.architecture;
         let caches =
             (0..a.blocks).map(|_| KvCache::new(a, windows.len(), self.context, &model.device));
         let mut caches = caches.collect::<Result<Vec<_>>>()?;
-        let mut drafts = Vec::from_iter(windows.map(|window| {
+        let mut drafts = Vec::from_iter(windows.iter().map(|&window| {
             let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
             rng.set_stream(window as u64);
             let is_chat = window % 2 == 0 && !openings.chat.is_empty();

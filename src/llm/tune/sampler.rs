@@ -8,7 +8,7 @@ use crate::kernel::layer::softmax::exponentiate_rows;
 use crate::llm::model::block::Block;
 use crate::llm::model::kv_cache::KvCache;
 use crate::llm::model::rope::Rope;
-use crate::llm::read::stored_model::Model;
+use crate::llm::read::stored_model::{Model, SLAB_TOKENS};
 use crate::nn::norm::RmsNorm;
 use crate::ops::data::to_vec;
 use crate::ops::linear::linear;
@@ -102,46 +102,74 @@ impl<'a> Sampler<'a> {
         &self,
         tokens: &[u32],
         caches: &mut [KvCache],
-        mut uniform: impl FnMut(usize) -> f32,
+        uniform: impl FnMut(usize) -> f32,
     ) -> Result<Vec<u32>> {
-        let states = self.states(tokens, caches)?;
-        let mut draws = vec![
-            Draw {
-                token: 0,
-                top: f32::MIN,
-                total: 0.0
-            };
-            tokens.len()
-        ];
-        for (index, slab) in self.model.slabs().enumerate() {
-            let head = match self.slabs.get(index) {
-                Some(kept) => kept.clone(),
-                None => self
-                    .model
-                    .rows(&self.model.architecture.head(), slab.clone())?,
-            };
-            let mut terms = to_vec(&linear(&states, &head, None)?)?;
+        let (model, head) = (self.model, self.model.architecture.head());
+        let slabs = model
+            .slabs()
+            .enumerate()
+            .map(|(index, slab)| match self.slabs.get(index) {
+                Some(kept) => Ok(kept.clone()),
+                None => model.rows(&head, slab),
+            });
+        Ok(draw::<1>(model, &self.states(tokens, caches)?, slabs, uniform)?.into_flattened())
+    }
+}
+
+/// `N` tokens for each of the states that a head reads, from the slabs of that head. `uniform` gives a
+/// state's next random number.
+pub(super) fn draw<const N: usize>(
+    model: &Model,
+    states: &Tensor,
+    heads: impl Iterator<Item = Result<Tensor>>,
+    mut uniform: impl FnMut(usize) -> f32,
+) -> Result<Vec<[u32; N]>> {
+    let mut draws = vec![
+        [Draw {
+            token: 0,
+            top: f32::MIN,
+            total: 0.0
+        }; N];
+        states.dim(0)?
+    ];
+    for (slab, head) in model.slabs().zip(heads) {
+        let head = head?;
+        for (start, draws) in (0..)
+            .step_by(SLAB_TOKENS)
+            .zip(draws.chunks_mut(SLAB_TOKENS))
+        {
+            let mut terms = to_vec(&linear(
+                &states.narrow(0, start, draws.len())?,
+                &head,
+                None,
+            )?)?;
             let sums = exponentiate_rows(
                 &mut terms,
-                &Vec::from_iter(draws.iter().map(|draw| draw.top)),
+                &Vec::from_iter(draws.iter().map(|draws| draws[0].top)),
             );
-            for (sequence, (draw, terms)) in
+            for (state, (draws, terms)) in
                 draws.iter_mut().zip(terms.chunks(slab.len())).enumerate()
             {
-                draw.add(&slab, terms, sums[sequence], uniform(sequence));
+                for draw in draws {
+                    draw.add(&slab, terms, sums[state], uniform(start + state));
+                }
             }
         }
-        if !draws
-            .iter()
-            .all(|draw| draw.total.is_finite() && draw.top.is_finite())
-        {
-            bail!(
-                "{}: the logits overflow; its weights are damaged",
-                self.model.path.display()
-            )
-        }
-        Ok(draws.iter().map(|draw| draw.token as u32).collect())
     }
+    if !draws
+        .as_flattened()
+        .iter()
+        .all(|draw| draw.total.is_finite() && draw.top.is_finite())
+    {
+        bail!(
+            "{}: the logits overflow; its weights are damaged",
+            model.path.display()
+        )
+    }
+    Ok(draws
+        .iter()
+        .map(|draws| draws.map(|draw| draw.token as u32))
+        .collect())
 }
 
 #[cfg(test)]

@@ -2,17 +2,17 @@
 
 use candle_core::{Result, bail};
 
-use super::format::Format;
-use crate::error::Locate;
+use super::types::format::Format;
+use crate::export::gguf::tensor_type::TensorType;
 use crate::kernel::layer::matmul::product::Products;
 use crate::llm::read::stored_model::Model;
+use crate::parallel::team::Team;
 use crate::quant::config::Method;
-use crate::quant::scheme::Scheme;
 
 /// Unless told otherwise, the last pass takes one step for this many of a block's.
 const STEPS_PER_DISTIL_STEP: usize = 8;
 /// On a finer grid, bf16's own rounding shows: at 8 bits it adds a quarter to the divergence.
-const MOST_BITS_FOR_BF16: u8 = 6;
+const MOST_BITS_FOR_BF16: usize = 6;
 /// The limit on the steps of a block, and on those of the last pass.
 const MAX_STEPS: usize = 1_000_000;
 
@@ -25,9 +25,12 @@ pub struct Quantize {
     pub(crate) distil_steps: Option<usize>,
     pub(crate) windows: usize,
     pub(crate) context: usize,
-    pub(crate) batch: usize,
+    batch: Option<usize>,
     pub(crate) seed: u64,
-    pub(crate) products: Option<Products>,
+    products: Option<Products>,
+    pub(crate) embedding: Option<TensorType>,
+    pub(crate) for_candle: bool,
+    pub(crate) team: Team,
 }
 
 impl Quantize {
@@ -41,14 +44,17 @@ impl Quantize {
             distil_steps: None,
             windows: 128,
             context: 256,
-            batch: 1,
+            batch: None,
             seed: 0,
             products: None,
+            embedding: None,
+            for_candle: false,
+            team: Team::alone(),
         }
     }
 
     /// Sets the rounding to tune with. `None` rounds to the nearest level of a grid that covers each
-    /// group, with no tuning, and does not look at the text.
+    /// group, with no tuning, and looks at the text only to choose the types for a size.
     pub fn method(self, method: Option<Method>) -> Self {
         Self { method, ..self }
     }
@@ -77,9 +83,12 @@ impl Quantize {
         Self { context, ..self }
     }
 
-    /// Sets the windows in a step.
+    /// Sets the windows in a step, over all ranks. The default is one for each.
     pub fn batch(self, batch: usize) -> Self {
-        Self { batch, ..self }
+        Self {
+            batch: Some(batch),
+            ..self
+        }
     }
 
     /// Sets the seed that picks the windows and their order.
@@ -96,13 +105,49 @@ impl Quantize {
         }
     }
 
+    /// Sets the type of the embedding and the head in a GGUF file, whatever the format would give them.
+    pub fn embedding(self, dtype: TensorType) -> Self {
+        Self {
+            embedding: Some(dtype),
+            ..self
+        }
+    }
+
+    /// Keeps a GGUF file to the types that candle reads. A format that has another is refused.
+    pub fn for_candle(self) -> Self {
+        Self {
+            for_candle: true,
+            ..self
+        }
+    }
+
+    /// Shares the work among the ranks of a team, which must all make the same call. Rank 0 alone writes.
+    pub fn team(self, team: &Team) -> Self {
+        Self {
+            team: team.clone(),
+            ..self
+        }
+    }
+
+    pub(crate) fn windows_per_step(&self) -> usize {
+        self.batch.unwrap_or(self.team.ranks())
+    }
+
+    /// All that the work depends on. A run may go on with another team.
+    pub(crate) fn description(&self) -> String {
+        format!("{:?}", self.clone().team(&Team::alone()))
+    }
+
     /// Refuses, before any work, settings that would fail later.
-    pub(crate) fn check(&self, model: &Model, scheme: Scheme) -> Result<()> {
-        if self.steps == 0 || self.context == 0 || !(1..=self.windows).contains(&self.batch) {
+    pub(crate) fn check(&self) -> Result<()> {
+        if self.steps == 0
+            || self.context == 0
+            || !(1..=self.windows).contains(&self.windows_per_step())
+        {
             bail!(
                 "{} steps on {} of {} windows of {} tokens: each must be at least 1, and the batch at most the windows",
                 self.steps,
-                self.batch,
+                self.windows_per_step(),
                 self.windows,
                 self.context
             )
@@ -111,19 +156,18 @@ impl Quantize {
         if longest > MAX_STEPS {
             bail!("{longest} steps are beyond the limit; ask for at most {MAX_STEPS}")
         }
-        for spec in model
-            .architecture
-            .block_tensors(0)
-            .iter()
-            .filter(|spec| spec.is_quantized())
-        {
-            scheme.for_weight(&spec.shape).in_layer(&spec.name)?;
+        if self.windows < self.team.ranks() {
+            bail!(
+                "{} windows cannot be shared among {} ranks; ask for more windows, or start fewer ranks",
+                self.windows,
+                self.team.ranks()
+            )
         }
         Ok(())
     }
 
-    pub(crate) fn products_for(&self, scheme: Scheme) -> Products {
-        self.products.unwrap_or(match scheme.bits {
+    pub(crate) fn products_for(&self, model: &Model) -> Products {
+        self.products.unwrap_or(match self.format.bits(model) {
             ..=MOST_BITS_FOR_BF16 => Products::Bf16,
             _ => Products::F32,
         })

@@ -2,9 +2,10 @@
 
 use candle_core::{Result, Tensor};
 
+use super::quantized::Quantized;
 use crate::llm::model::rope::Rope;
-use crate::llm::read::stored_model::Model;
 use crate::ops::data::to_vec;
+use crate::parallel::team::Team;
 
 /// The share of the error so far that a block is asked to undo. What many blocks in a row could
 /// not undo is noise, and only blurs the gradient.
@@ -19,12 +20,17 @@ pub(crate) struct Streams {
 }
 
 impl Streams {
-    pub(crate) fn new(model: &Model, tokens: &[u32], context: usize) -> Result<Self> {
-        let float = model.embed(tokens, context)?;
+    /// For this rank's share of the windows of `tokens`.
+    pub(crate) fn new(quantized: &Quantized, tokens: &[u32], context: usize) -> Result<Self> {
+        let (model, team) = (quantized.model, &quantized.workspace.team);
+        let mine = Vec::from_iter(team.share(tokens.chunks(context)).flatten().copied());
         Ok(Self {
-            // On Metal, `copy` would share the buffer.
-            quantized: float.force_contiguous()?,
-            float,
+            float: model.embed(&mine, context)?,
+            quantized: model.embed_with(
+                &|spec, rows| quantized.rows(spec, rows),
+                &mine,
+                context,
+            )?,
             rope: model.rope(context)?,
         })
     }
@@ -46,11 +52,14 @@ impl Streams {
     /// Attention sinks are hundreds of times larger than other tokens. In the block that makes them
     /// so, they count in full, because every later token attends to them. In the blocks that only
     /// pass them on, they would drown out all the rest.
-    pub(crate) fn importance(&self) -> Result<Tensor> {
+    pub(crate) fn importance(&self, team: &Team) -> Result<Tensor> {
         let energy = (0..self.float.dim(0)?)
             .map(|window| self.float.narrow(0, window, 1)?.sqr()?.sum_keepdim(2));
         let energy = Tensor::cat(&energy.collect::<Result<Vec<_>>>()?, 0)?;
-        let mut sizes = to_vec(&energy)?;
+        let mut sizes = team
+            .gather_lists("sizing tokens", Ok(vec![to_vec(&energy)?]))?
+            .concat()
+            .concat();
         let middle = sizes.len() / 2;
         let typical = sizes
             .select_nth_unstable_by(middle, f32::total_cmp)

@@ -1,9 +1,12 @@
 //! The calibration windows.
 
+use std::hash::{Hash, Hasher};
+
 use candle_core::{Result, bail};
 
 use super::own_text::Openings;
 use super::settings::Quantize;
+use super::types::format::Format;
 use crate::llm::read::stored_model::Model;
 use crate::llm::read::text::Text;
 use crate::llm::read::tokens::LazyTokenizer;
@@ -17,7 +20,7 @@ const HELD_OUT: usize = 4;
 const MAX_WRITTEN: usize = 1 << 26;
 
 /// The tokens of whole windows, for each use.
-#[derive(Default, Hash)]
+#[derive(Default)]
 pub(crate) struct Windows {
     pub(crate) blocks: Vec<u32>,
     /// Where the text has enough, the last pass shares no window with the blocks.
@@ -26,17 +29,26 @@ pub(crate) struct Windows {
     pub(crate) held_out: Vec<u32>,
 }
 
-/// All that the windows depend on, besides the settings and the weights.
-#[derive(Hash)]
+/// Where the windows come from.
 pub(crate) enum Calibration {
     Drawn(Windows),
     ToWrite(Openings),
 }
 
+impl Calibration {
+    /// Hashes all that the blocks' windows depend on, besides the settings and the weights.
+    pub(crate) fn hash_into(&self, hasher: &mut impl Hasher) {
+        match self {
+            Self::Drawn(windows) => windows.blocks.hash(hasher),
+            Self::ToWrite(openings) => openings.hash(hasher),
+        }
+    }
+}
+
 impl Quantize {
     fn last_windows(&self) -> usize {
         self.windows
-            .min(self.last_steps().saturating_mul(self.batch))
+            .min(self.last_steps().saturating_mul(self.windows_per_step()))
     }
 
     /// The windows that a model writes if it is given no text.
@@ -63,7 +75,7 @@ impl Quantize {
         tokenizer: &LazyTokenizer,
         text: &Text,
     ) -> Result<Calibration> {
-        if self.method.is_none() {
+        if self.method.is_none() && !matches!(self.format, Format::Size(_)) {
             return Ok(Calibration::Drawn(Windows::default()));
         }
         model.rope(self.context)?;

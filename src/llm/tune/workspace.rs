@@ -1,92 +1,38 @@
-//! The folder beside the output that keeps the model's own text and finished blocks, so that a
-//! killed run can go on.
+//! The folder beside the output that keeps the model's own text, the choice of types and all that
+//! is quantized, so that a killed run can go on.
+//!
+//! Rank 0 alone has it, and tells the others what it reads. So all ranks make the same calls.
 
-use std::cell::Cell;
-use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use candle_core::{Device, Result, Tensor, bail};
-use candle_nn::VarBuilder;
+use candle_core::{Result, bail};
 
 use crate::error::Locate;
 use crate::export::atomic;
-use crate::export::packed::Packed;
-use crate::llm::model::tensor_names::Spec;
-use crate::llm::read::stored_model::Model;
-use crate::ops::data::to_vec;
-use crate::quant::codes::Codes;
+use crate::parallel::team::Team;
 
 const RUN: &str = "run.txt";
-const BLOCK: &str = "block-";
-const TEXT: &str = "text-";
-/// The folder of the notes and the unfinished output. A run that goes on after a kill empties it.
-const NOTES: &str = "notes";
+/// The folder of the unfinished output. A run that goes on after a kill empties it.
+const SCRATCH: &str = "notes";
 
-/// What the last pass keeps of a block between its visits.
+/// A file of the workspace.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Note {
-    Input,
-    /// The logarithms of the factors on each weight's scales.
-    Gains,
-    Moments,
+pub(crate) enum Piece {
+    /// The windows that the model wrote, from this one on.
+    Text(usize),
+    /// The choice of types, and the embedding and head in theirs.
+    Types,
+    /// A block's matrices, one after another.
+    Block(usize),
 }
-
-type Tensors = HashMap<String, Tensor>;
 
 pub(crate) struct Workspace {
     path: PathBuf,
+    pub(crate) team: Team,
     /// Locked, so that two runs cannot share the folder.
-    _lock: File,
-}
-
-const REMAKE: &str = "delete this block's file to make it again";
-
-/// A block's file, and what the last pass has learned on top of it.
-pub(crate) struct Finished {
-    pub(crate) block: usize,
-    path: PathBuf,
-    packed: Packed,
-    pub(crate) gains: Tensors,
-}
-
-impl Finished {
-    fn codes(&self, spec: &Spec) -> Result<Codes> {
-        let codes = self.packed.codes(spec.local_name());
-        let mut codes = codes.in_file(&self.path).at(REMAKE)?;
-        if let Some(gains) = self.gains.get(spec.local_name()) {
-            codes.amplify(&to_vec(gains)?);
-        }
-        Ok(codes)
-    }
-
-    /// Its tensors, exactly as the output would give them.
-    pub(crate) fn weights(&self, model: &Model) -> Result<VarBuilder<'static>> {
-        model.gather(self.block, |spec| match spec.is_quantized() {
-            true => self.codes(spec)?.dequantize(&model.device),
-            false => model.tensor(spec),
-        })
-    }
-}
-
-/// Hands out the codes and scales to write. Asked in order, it opens each block once.
-pub(crate) struct BlockCodes<'a> {
-    workspace: &'a Workspace,
-    open: Cell<Option<Finished>>,
-}
-
-impl BlockCodes<'_> {
-    pub(crate) fn of(&self, spec: &Spec) -> Result<Codes> {
-        let block = spec.block.unwrap_or(0);
-        let finished = match self.open.take().filter(|open| open.block == block) {
-            Some(finished) => finished,
-            None => self.workspace.finished(block)?,
-        };
-        let codes = finished.codes(spec);
-        self.open.set(Some(finished));
-        codes
-    }
+    lock: Option<File>,
 }
 
 pub(crate) fn is_empty(folder: &Path) -> Result<bool> {
@@ -95,143 +41,134 @@ pub(crate) fn is_empty(folder: &Path) -> Result<bool> {
 
 fn has_work(folder: &Path) -> Result<bool> {
     let is_work = |entry: fs::DirEntry| {
-        [BLOCK, TEXT]
+        ["text-", "types", "block-"]
             .iter()
             .any(|start| entry.file_name().to_string_lossy().starts_with(start))
     };
     Ok(fs::read_dir(folder)?.flatten().any(is_work))
 }
 
+/// Makes the folder this run's, and returns its lock.
+fn claim(path: &Path, run: &str) -> Result<File> {
+    fs::create_dir_all(path).at("it cannot be written")?;
+    if !path.join(RUN).exists() && !is_empty(path)? {
+        bail!("it exists and was not made by candle-qat; move it away")
+    }
+    let mut lock = File::options()
+        .create(true)
+        .truncate(false)
+        .read(true)
+        .write(true)
+        .open(path.join(RUN))
+        .at("it cannot be written")?;
+    if matches!(lock.try_lock(), Err(fs::TryLockError::WouldBlock)) {
+        bail!("another run is writing to it; wait for that, or choose another output")
+    }
+    if !has_work(path)? {
+        lock.set_len(0)?;
+        lock.write_all(run.as_bytes())?;
+        lock.sync_all()?;
+    } else if std::io::read_to_string(&lock)? != run {
+        bail!(
+            "it holds an unfinished run with another model, text or settings; repeat that command, or delete this folder"
+        )
+    }
+    if path.join(SCRATCH).exists() {
+        fs::remove_dir_all(path.join(SCRATCH))?;
+    }
+    fs::create_dir(path.join(SCRATCH))?;
+    Ok(lock)
+}
+
 impl Workspace {
-    /// Opens `OUT.partial`. `run` describes all that the blocks in it depend on.
-    pub(crate) fn open(out: &Path, run: &str) -> Result<Self> {
+    /// Opens `OUT.partial`. `run` describes all that the pieces in it depend on.
+    pub(crate) fn open(out: &Path, run: &str, team: &Team) -> Result<Self> {
         let mut name = out.file_name().unwrap_or_default().to_owned();
         name.push(".partial");
-        let path = out.with_file_name(name);
-        let open = || {
-            fs::create_dir_all(&path).at("it cannot be written")?;
-            if !path.join(RUN).exists() && !is_empty(&path)? {
-                bail!("it exists and was not made by candle-qat; move it away")
-            }
-            let mut lock = File::options()
-                .create(true)
-                .truncate(false)
-                .read(true)
-                .write(true)
-                .open(path.join(RUN))
-                .at("it cannot be written")?;
-            if matches!(lock.try_lock(), Err(fs::TryLockError::WouldBlock)) {
-                bail!("another run is writing to it; wait for that, or choose another output")
-            }
-            if !has_work(&path)? {
-                lock.set_len(0)?;
-                lock.write_all(run.as_bytes())?;
-                lock.sync_all()?;
-            } else if std::io::read_to_string(&lock)? != run {
-                bail!(
-                    "it holds an unfinished run with another model, text or settings; repeat that command, or delete this folder"
-                )
-            }
-            if path.join(NOTES).exists() {
-                fs::remove_dir_all(path.join(NOTES))?;
-            }
-            fs::create_dir(path.join(NOTES))?;
-            Ok(Self {
-                path: path.clone(),
-                _lock: lock,
+        let (path, mut lock) = (out.with_file_name(name), None);
+        team.first("opening the workspace", || {
+            lock = Some(claim(&path, run).in_file(&path)?);
+            Ok(Vec::new())
+        })?;
+        Ok(Self {
+            path,
+            team: team.clone(),
+            lock,
+        })
+    }
+
+    fn path_of(&self, piece: Piece) -> PathBuf {
+        self.path.join(match piece {
+            Piece::Text(first) => format!("text-{first}.u32"),
+            Piece::Types => "types.bytes".to_owned(),
+            Piece::Block(block) => format!("block-{block}.bytes"),
+        })
+    }
+
+    /// Where this rank may put files that have no name.
+    pub(super) fn scratch(&self) -> PathBuf {
+        match self.team.rank() {
+            0 => self.path.join(SCRATCH),
+            _ => std::env::temp_dir(),
+        }
+    }
+
+    pub(crate) fn has(&self, piece: Piece) -> Result<bool> {
+        let answer = || Ok(vec![self.path_of(piece).exists().into()]);
+        Ok(self.team.first(&format!("looking for {piece:?}"), answer)? == [1])
+    }
+
+    pub(super) fn keep(&self, piece: Piece, parts: &[impl AsRef<[u8]>]) -> Result<()> {
+        let write = || {
+            atomic::write(&self.path_of(piece), |file| {
+                parts
+                    .iter()
+                    .try_for_each(|part| Ok(file.write_all(part.as_ref())?))
             })
         };
-        open().in_file(&path)
+        self.team
+            .first(&format!("keeping {piece:?}"), || {
+                write().map(|()| Vec::new())
+            })
+            .map(drop)
     }
 
-    pub(crate) fn block_path(&self, block: usize) -> PathBuf {
-        self.path.join(format!("{BLOCK}{block}.safetensors"))
-    }
-
-    fn text_path(&self, first_window: usize) -> PathBuf {
-        self.path.join(format!("{TEXT}{first_window}.u32"))
-    }
-
-    /// Keeps a batch of windows that the model wrote.
-    pub(crate) fn keep_text(&self, first_window: usize, tokens: &[u32]) -> Result<()> {
-        let bytes = Vec::from_iter(tokens.iter().flat_map(|token| token.to_le_bytes()));
-        atomic::write(&self.text_path(first_window), |file| {
-            Ok(file.write_all(&bytes)?)
-        })
-    }
-
-    /// The `len` tokens of such a batch, if it was kept.
-    pub(crate) fn text(&self, first_window: usize, len: usize) -> Result<Option<Vec<u32>>> {
-        let path = self.text_path(first_window);
-        if !path.exists() {
-            return Ok(None);
-        }
-        let bytes = fs::read(&path).in_file(&path)?;
-        if bytes.len() != 4 * len {
-            bail!(
-                "{}: it is damaged; delete it to have it written again",
+    /// What `parse` makes of a piece. It gives none if that is damaged.
+    pub(super) fn read<T>(
+        &self,
+        piece: Piece,
+        parse: impl FnOnce(Vec<u8>) -> Option<T>,
+    ) -> Result<T> {
+        let path = self.path_of(piece);
+        match parse(self.team.first(&format!("reading {piece:?}"), || {
+            fs::read(&path).in_file(&path)
+        })?) {
+            Some(parsed) => Ok(parsed),
+            None if matches!(piece, Piece::Types) => bail!(
+                "{}: it is damaged; delete its folder to start again",
                 path.display()
-            )
-        }
-        Ok(Some(
-            bytes
-                .as_chunks()
-                .0
-                .iter()
-                .map(|&token| u32::from_le_bytes(token))
-                .collect(),
-        ))
-    }
-
-    fn note_path(&self, note: Note, block: usize) -> PathBuf {
-        self.path.join(NOTES).join(format!("{note:?}-{block}"))
-    }
-
-    pub(crate) fn keep(&self, note: Note, block: usize, tensors: &Tensors) -> Result<()> {
-        let path = self.note_path(note, block);
-        candle_core::safetensors::save(tensors, &path).in_file(&path)
-    }
-
-    /// What was last kept, or nothing.
-    pub(crate) fn recall(&self, note: Note, block: usize, device: &Device) -> Result<Tensors> {
-        let path = self.note_path(note, block);
-        match path.exists() {
-            true => candle_core::safetensors::load(&path, device).in_file(&path),
-            false => Ok(Tensors::new()),
+            ),
+            None => bail!(
+                "{}: it is damaged; delete it to have it made again",
+                path.display()
+            ),
         }
     }
 
-    pub(crate) fn finished(&self, block: usize) -> Result<Finished> {
-        let path = self.block_path(block);
-        Ok(Finished {
-            block,
-            packed: Packed::open(&path).at(REMAKE)?,
-            gains: self.recall(Note::Gains, block, &Device::Cpu)?,
-            path,
-        })
-    }
-
-    pub(crate) fn codes(&self) -> BlockCodes<'_> {
-        BlockCodes {
-            workspace: self,
-            open: Cell::new(None),
-        }
-    }
-
-    /// Has `write` make the output in here, and moves it to `out`. A kill thus leaves nothing
-    /// outside this folder.
+    /// Has `write` make the output in here, and moves it to `out`. A kill thus
+    /// leaves nothing outside this folder.
     pub(crate) fn publish(
         &self,
         out: &Path,
         write: impl FnOnce(&Path) -> Result<()>,
     ) -> Result<()> {
-        let staged = self.path.join(NOTES).join("output");
+        let staged = self.path.join(SCRATCH).join("output");
         write(&staged)?;
         atomic::rename(&staged, out).in_file(out)
     }
 
     pub(crate) fn remove(self) -> Result<()> {
-        drop(self._lock);
+        drop(self.lock);
         fs::remove_dir_all(&self.path).in_file(&self.path)
     }
 }

@@ -14,24 +14,16 @@ use crate::export::container::{self, Entry, bytes_of};
 use crate::export::{atomic, compressed};
 use crate::llm::model::tensor_names::Spec;
 use crate::llm::read::stored_model::{Model, Source};
-use crate::llm::tune::workspace::BlockCodes;
-use crate::quant::scheme::Scheme;
+use crate::llm::tune::quantized::Quantized;
+use crate::llm::tune::types::layout::Layout;
 
-pub(crate) fn write(
-    model: &Model,
-    codes: &BlockCodes,
-    scheme: Scheme,
-    group_size: usize,
-    files: Files,
-    out: &Path,
-) -> Result<()> {
-    let specs = model.architecture.tensors();
+pub(crate) fn write(quantized: &Quantized, files: Files, out: &Path) -> Result<()> {
+    let (model, specs) = (quantized.model, quantized.model.architecture.tensors());
     let mut entries = Vec::new();
     for spec in &specs {
-        if spec.is_quantized() {
-            entries.extend(trained(codes, spec, scheme, group_size)?);
-        } else {
-            entries.push(untouched(model, spec)?);
+        match quantized.plan.of(spec) {
+            Some(layout) => entries.extend(trained(quantized, spec, layout)?),
+            None => entries.push(untouched(model, spec)?),
         }
     }
     fs::create_dir(out).in_file(out)?;
@@ -48,12 +40,8 @@ pub(crate) fn write(
     Ok(())
 }
 
-fn trained<'a>(
-    codes: &'a BlockCodes,
-    spec: &'a Spec,
-    scheme: Scheme,
-    group_size: usize,
-) -> Result<[Entry<'a>; 3]> {
+fn trained<'a>(quantized: &'a Quantized, spec: &'a Spec, layout: Layout) -> Result<[Entry<'a>; 3]> {
+    let (scheme, group_size) = (layout.scheme()?, layout.block_size());
     let (name, [rows, columns], dtype) = (
         &spec.name,
         [spec.shape[0], spec.shape[1]],
@@ -63,7 +51,7 @@ fn trained<'a>(
     let waiting = Rc::new(Cell::new(Vec::new()));
     let kept = Rc::clone(&waiting);
     let packed = move || {
-        let codes = codes.of(spec)?;
+        let codes = layout.codes(&quantized.bytes(spec)?, &spec.shape)?;
         let scales = Tensor::new(&codes.scales[..], &Device::Cpu)?;
         kept.set(bytes_of(&scales.to_dtype(dtype)?)?);
         Ok(compressed::pack(&codes))

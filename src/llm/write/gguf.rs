@@ -2,29 +2,29 @@
 
 use std::path::Path;
 
-use candle_core::{DType, Result};
+use candle_core::Result;
 
 use super::{gguf_config, gguf_generation, gguf_tokenizer};
 use crate::error::Locate;
 use crate::export::container::bytes_of;
-use crate::export::gguf::encode;
+
 use crate::export::gguf::tensor_type::TensorType;
 use crate::export::gguf::value::Value;
-use crate::export::gguf::write::{Outgoing, write_file};
+use crate::export::gguf::write::{Outgoing, header_size, tensor_size, write_file};
 use crate::llm::model::tensor_names::{ROPE_DIVISORS, Spec};
 use crate::llm::read::card::Card;
 
 use crate::llm::read::stored_model::{Model, Source};
 use crate::llm::read::tokens::LazyTokenizer;
 use crate::llm::read::version::VERSION;
-use crate::llm::tune::workspace::BlockCodes;
+use crate::llm::tune::quantized::Quantized;
+use crate::llm::tune::types::format::Format;
+use crate::llm::tune::types::layout::Layout;
 
-/// The metadata of the output.
-pub(crate) fn metadata(
-    model: &Model,
-    tokenizer: &LazyTokenizer,
-    dtype: TensorType,
-) -> Result<Vec<(String, Value)>> {
+const FILE_TYPE: &str = "general.file_type";
+
+/// The metadata of the output. [`write`] fills its file type in.
+pub(crate) fn metadata(model: &Model, tokenizer: &LazyTokenizer) -> Result<Vec<(String, Value)>> {
     let mut metadata = match &model.source {
         Source::Gguf(file) => file.metadata.clone(),
         Source::Folder(folder) => {
@@ -42,7 +42,7 @@ pub(crate) fn metadata(
         }
     };
     let stamps = [
-        ("general.file_type", encode::scheme(dtype)?.1),
+        (FILE_TYPE, 0),
         ("general.quantization_version", 2),
         ("candle_qat.format_version", VERSION),
     ];
@@ -53,22 +53,54 @@ pub(crate) fn metadata(
     Ok(metadata)
 }
 
+/// The bytes of all of the file but its matrices.
+pub(crate) fn overhead(model: &Model, metadata: &[(String, Value)]) -> Result<u64> {
+    let specs = model.architecture.tensors();
+    let tensors = tensors(model, specs.iter().map(|spec| untouched(model, spec)))?;
+    let vectors = tensors.iter().filter(|tensor| tensor.shape.len() == 1);
+    Ok(header_size(metadata, &tensors)?
+        + vectors
+            .map(|tensor| tensor_size(tensor.dtype, &tensor.shape))
+            .sum::<Result<u64>>()?)
+}
+
 pub(crate) fn write(
-    model: &Model,
-    codes: &BlockCodes,
-    dtype: TensorType,
-    metadata: Vec<(String, Value)>,
+    quantized: &Quantized,
+    format: Format,
+    mut metadata: Vec<(String, Value)>,
     out: &Path,
 ) -> Result<()> {
-    let specs = model.architecture.tensors();
-    let mut tensors = Vec::new();
-    for spec in &specs {
-        tensors.push(if spec.is_quantized() {
-            outgoing(spec, dtype, move || trained(codes, spec, dtype))
-        } else {
-            untouched(model, spec)?
-        });
+    let (model, specs) = (quantized.model, quantized.model.architecture.tensors());
+    let own = specs.iter().map(|spec| match quantized.plan.of(spec) {
+        Some(Layout::Gguf(dtype)) => Ok(outgoing(spec, dtype, || {
+            quantized.bytes(spec).map(|bytes| reordered(spec, bytes))
+        })),
+        _ => untouched(model, spec),
+    });
+    let tensors = tensors(model, own)?;
+    let weights = |dtype: &TensorType| -> usize {
+        tensors
+            .iter()
+            .filter(|tensor| tensor.dtype == *dtype)
+            .map(|tensor| tensor.shape.iter().product::<usize>())
+            .sum()
+    };
+    let commonest = TensorType::ALL
+        .into_iter()
+        .max_by_key(weights)
+        .unwrap_or(TensorType::F32);
+    for (_, value) in metadata.iter_mut().filter(|(key, _)| key == FILE_TYPE) {
+        *value = Value::u32(format.file_type(commonest));
     }
+    write_file(out, &metadata, tensors)
+}
+
+/// The model's `own` tensors, and those that only a GGUF file has.
+fn tensors<'a>(
+    model: &'a Model,
+    own: impl Iterator<Item = Result<Outgoing<'a>>>,
+) -> Result<Vec<Outgoing<'a>>> {
+    let mut tensors = own.collect::<Result<Vec<_>>>()?;
     tensors.extend(
         model
             .architecture
@@ -86,7 +118,7 @@ pub(crate) fn write(
                 }),
             }),
     );
-    write_file(out, metadata, tensors)
+    Ok(tensors)
 }
 
 fn outgoing<'a>(
@@ -103,39 +135,29 @@ fn outgoing<'a>(
 }
 
 /// Blocks lie along rows, so the rows can be reordered after they are encoded.
-fn trained(codes: &BlockCodes, spec: &Spec, dtype: TensorType) -> Result<Vec<u8>> {
-    let encoded = encode::encode(dtype, &codes.of(spec)?);
+fn reordered(spec: &Spec, encoded: Vec<u8>) -> Vec<u8> {
+    if spec.block.is_none() {
+        return encoded;
+    }
     let (mut ordered, width) = (vec![0; encoded.len()], encoded.len() / spec.shape[0]);
     for (row, bytes) in encoded.chunks(width).enumerate() {
         ordered[spec.gguf_row(row) * width..][..width].copy_from_slice(bytes);
     }
-    Ok(ordered)
+    ordered
 }
 
 fn untouched<'a>(model: &'a Model, spec: &'a Spec) -> Result<Outgoing<'a>> {
-    Ok(match &model.source {
-        Source::Gguf(file) => outgoing(spec, file.stored(&spec.gguf_name)?.dtype, || {
-            file.rows(&spec.gguf_name, 0..spec.shape[0])
-        }),
+    let (a, dtype) = (&model.architecture, model.gguf_type(spec)?);
+    Ok(outgoing(spec, dtype, move || match &model.source {
+        Source::Gguf(file) => file.rows(&spec.gguf_name, 0..spec.shape[0]),
         // The queries' norm makes up for a scalar that GGUF cannot state.
         Source::Folder(_) if spec.local_name() == "self_attn.q_norm.weight" => {
-            let a = &model.architecture;
             let gain = (a.gguf_query_scalar() as f64 / a.query_scalar as f64).sqrt();
-            outgoing(spec, TensorType::F32, move || {
-                bytes_of(&(model.tensor(spec)? * gain)?)
-            })
+            bytes_of(&(model.tensor(spec)? * gain)?)
         }
-        // llama.cpp wants norms and biases in f32.
-        Source::Folder(_) if spec.shape.len() == 1 => {
-            outgoing(spec, TensorType::F32, || bytes_of(&model.tensor(spec)?))
+        Source::Folder(_) if dtype == TensorType::F32 => {
+            Ok(reordered(spec, bytes_of(&model.tensor(spec)?)?))
         }
-        Source::Folder(folder) => {
-            let dtype = match folder.shards.float_dtype(&spec.name, &spec.shape)? {
-                DType::F16 => TensorType::F16,
-                DType::BF16 => TensorType::BF16,
-                _ => TensorType::F32,
-            };
-            outgoing(spec, dtype, || folder.shards.bytes(&spec.name))
-        }
-    })
+        Source::Folder(folder) => Ok(reordered(spec, folder.shards.bytes(&spec.name)?)),
+    }))
 }

@@ -7,52 +7,41 @@ use candle_core::{Result, bail};
 use super::hf_files::{self, Files};
 use super::{folder, gguf};
 use crate::export::atomic;
-use crate::export::gguf::tensor_type::TensorType;
 use crate::export::gguf::value::Value;
 use crate::llm::read::stored_model::Model;
 use crate::llm::read::tokens::LazyTokenizer;
-use crate::llm::tune::format::Target;
-use crate::llm::tune::workspace::{BlockCodes, is_empty};
-use crate::quant::scheme::Scheme;
+use crate::llm::tune::quantized::Quantized;
+use crate::llm::tune::types::format::{Format, Target};
+use crate::llm::tune::workspace::is_empty;
 
 /// All of the output but its tensors. Making it first refuses what cannot be converted.
 pub(crate) enum Output {
-    Gguf {
-        dtype: TensorType,
-        metadata: Vec<(String, Value)>,
-    },
-    Folder {
-        group_size: usize,
-        files: Files,
-    },
+    Gguf(Format, Vec<(String, Value)>),
+    Folder(Files),
 }
 
 impl Output {
-    pub(crate) fn plan(model: &Model, tokenizer: &LazyTokenizer, target: Target) -> Result<Self> {
-        Ok(match target {
-            Target::Gguf(dtype) => Self::Gguf {
-                dtype,
-                metadata: gguf::metadata(model, tokenizer, dtype)?,
-            },
-            Target::Folder { bits, group_size } => Self::Folder {
-                group_size,
-                files: hf_files::files(model, tokenizer, bits, group_size)?,
-            },
+    pub(crate) fn plan(model: &Model, tokenizer: &LazyTokenizer, format: Format) -> Result<Self> {
+        Ok(match format.target() {
+            Target::Gguf => Self::Gguf(format, gguf::metadata(model, tokenizer)?),
+            Target::Folder { bits, group_size } => {
+                Self::Folder(hf_files::files(model, tokenizer, bits, group_size)?)
+            }
         })
     }
 
-    pub(crate) fn write(
-        self,
-        model: &Model,
-        codes: &BlockCodes,
-        scheme: Scheme,
-        path: &Path,
-    ) -> Result<()> {
+    /// The bytes of a GGUF file besides its matrices.
+    pub(crate) fn overhead(&self, model: &Model) -> Result<Option<u64>> {
         match self {
-            Self::Gguf { dtype, metadata } => gguf::write(model, codes, dtype, metadata, path),
-            Self::Folder { group_size, files } => {
-                folder::write(model, codes, scheme, group_size, files, path)
-            }
+            Self::Gguf(_, metadata) => gguf::overhead(model, metadata).map(Some),
+            Self::Folder(_) => Ok(None),
+        }
+    }
+
+    pub(crate) fn write(self, quantized: &Quantized, path: &Path) -> Result<()> {
+        match self {
+            Self::Gguf(format, metadata) => gguf::write(quantized, format, metadata, path),
+            Self::Folder(files) => folder::write(quantized, files, path),
         }
     }
 }
@@ -77,7 +66,7 @@ pub(crate) fn check_output(out: &Path, target: Target, inputs: [&Path; 2]) -> Re
     }
     let is_gguf = out.is_file() && out.extension().is_some_and(|ending| ending == "gguf");
     match target {
-        Target::Gguf(_) if !is_gguf => {
+        Target::Gguf if !is_gguf => {
             bail!("it exists and is not a .gguf file, so it is not replaced; choose another output")
         }
         Target::Folder { .. } if out.is_symlink() || !out.is_dir() || !is_empty(out)? => {

@@ -92,6 +92,7 @@ impl Other {
                             zero_point: shifted.then(|| zero.clone()),
                         };
                         let spec = Quantization {
+                            table: None,
                             grid: inner.map(|t| t * if anchored { 1.25 } else { 1.0 })?,
                             anchor: anchored
                                 .then(|| inner.map(|t| Ok(t.detach())))
@@ -179,7 +180,11 @@ impl Other {
             })?;
             let head = [random(&[40, 32], 1), random(&[100, 32], 2)];
             self.compare("prediction", 1e-5, head, |[states, head]| {
-                crate::ops::prediction::expected_rows(states, head.chunk(3, 0)?.into_iter().map(Ok))
+                let slabs = head
+                    .chunk(3, 0)?
+                    .into_iter()
+                    .map(|slab| Ok([slab.clone(), slab.sqr()?]));
+                crate::ops::prediction::expected_rows(states, slabs)
             })?;
             use crate::kernel::layer::gate::Activation;
             for activation in [Activation::Silu, Activation::Gelu] {

@@ -3,6 +3,7 @@
 mod cost;
 mod device;
 mod integer;
+mod table;
 
 use std::sync::mpsc;
 use std::time::Duration;
@@ -187,6 +188,7 @@ fn fake_quantize_twins_agree() -> Result<()> {
                 .then(|| grid.map(|t| t.detach() * 1.1))
                 .transpose()?;
             let spec = Quantization {
+                table: None,
                 grid,
                 anchor,
                 run,
@@ -250,6 +252,7 @@ fn a_quantized_linear_layer_is_its_two_ops_whichever_inputs_train() -> Result<()
             false => vars[i].detach(),
         });
         let spec = Quantization {
+            table: None,
             grid: Grid {
                 scale,
                 zero_point: Some(zero),
@@ -500,6 +503,7 @@ fn every_layer_takes_every_float_dtype() -> Result<()> {
     };
     let tables = [random(&[30, 4], 4), random(&[30, 4], 5)];
     let spec = Quantization {
+        table: None,
         grid: Grid {
             scale: Tensor::new(&[0.25f32], &Device::Cpu)?,
             zero_point: None,

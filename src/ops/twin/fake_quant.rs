@@ -4,8 +4,10 @@
 
 use candle_core::{DType, Result, Tensor};
 
+use super::table::Places;
 use super::{series, shortcut};
 use crate::kernel::quantize::fake_quant::Rule;
+use crate::kernel::quantize::table::Table;
 use crate::ops::data::working_dtype;
 use crate::ops::output::Output;
 use crate::ops::quantization::{Grid, Quantization};
@@ -15,6 +17,7 @@ use crate::ops::record::{if_tracked, record_with_output};
 struct Twin {
     rule: Rule,
     levels: [f64; 2],
+    table: Option<Table>,
     outer: Grid,
     anchor: Option<Grid>,
     /// Whether the shortcuts are exact enough.
@@ -34,7 +37,10 @@ pub(in crate::ops) fn fake_quantize_twin(spec: &Quantization, x: &Tensor) -> Res
     };
     let twin = Twin {
         rule,
-        levels: spec.levels.map(f64::from),
+        levels: spec.table.map_or(spec.levels.map(f64::from), |table| {
+            table.ends().map(f64::from)
+        }),
+        table: spec.table,
         outer: spec.grid.map(column)?,
         anchor: spec
             .anchor
@@ -107,6 +113,13 @@ impl Twin {
         let [low, high] = [constant(self.levels[0], &u)?, constant(self.levels[1], &u)?];
         u = u.lt(&low)?.where_cond(&low, &u)?;
         u = u.gt(&high)?.where_cond(&high, &u)?;
+        if let Some(table) = &self.table {
+            let (places, _) = Places::of_values(&u, table)?;
+            return match self.rule {
+                Rule::Soft(smooth) => places.value(smooth.k),
+                _ => places.nearest(),
+            };
+        }
         let codes = match (self.rule, self.short) {
             (Rule::Soft(smooth), true) => shortcut::value(u, smooth)?,
             (Rule::Soft(smooth), false) => series::curve(&u, smooth)?[0].clone(),
@@ -133,9 +146,13 @@ impl Twin {
         match self.rule {
             Rule::Hard => constant(0.0, grad),
             Rule::Straight => Ok(grad.clone()),
-            Rule::Soft(smooth) | Rule::Surrogate(smooth) => match self.short {
-                true => shortcut::slope(u, smooth)? * grad,
-                false => &series::curve(&u, smooth)?[1] * grad,
+            Rule::Soft(smooth) | Rule::Surrogate(smooth) => match (&self.table, self.short) {
+                (Some(table), _) => {
+                    let (places, gaps) = Places::of_values(&u, table)?;
+                    (places.slope(smooth.k)? / gaps)? * grad
+                }
+                (None, true) => shortcut::slope(u, smooth)? * grad,
+                (None, false) => &series::curve(&u, smooth)?[1] * grad,
             },
         }
     }
@@ -149,10 +166,13 @@ impl Twin {
         let (s, moves) = (&self.outer.scale, self.anchor.is_none());
         let (u, inside) = self.clamped(x)?;
         let by_k = if_tracked(k, || match self.rule {
-            Rule::Soft(smooth) | Rule::Surrogate(smooth) => (&series::curve(&u, smooth)?[2]
-                * grad)?
-                .broadcast_mul(s)?
-                .sum_all(),
+            Rule::Soft(smooth) | Rule::Surrogate(smooth) => {
+                let by_k = match &self.table {
+                    Some(table) => Places::of_values(&u, table)?.0.by_k(smooth.k)?,
+                    None => series::curve(&u, smooth)?[2].clone(),
+                };
+                (by_k * grad)?.broadcast_mul(s)?.sum_all()
+            }
             Rule::Hard | Rule::Straight => k.zeros_like(),
         })?;
         let mut by_x = self.through_rounding(u, grad)?;

@@ -9,4 +9,5 @@ pub(super) mod linear;
 pub(super) mod round;
 mod series;
 mod shortcut;
+pub(super) mod table;
 pub(super) mod transformer;

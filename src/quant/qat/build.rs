@@ -9,6 +9,7 @@ use candle_nn::{Init, VarBuilder};
 use super::handle::{Qat, Start};
 use crate::error::Locate;
 use crate::ops::integer::IntegerWeight;
+use crate::ops::quantization::NO_NORMALIZED_TABLE;
 use crate::quant::config::{Config, Method};
 use crate::quant::control::lock;
 use crate::quant::history::{Snapshot, refuse_orphan};
@@ -191,8 +192,11 @@ impl Qat {
                 (body, token)
             }
             (None, Some(file)) => {
-                let packed =
-                    IntegerWeight::new(file.codes(name)?.parts(), like.device()).in_layer(layer)?;
+                let packed = file
+                    .codes(name)?
+                    .parts()
+                    .and_then(|parts| IntegerWeight::new(parts, like.device()))
+                    .in_layer(layer)?;
                 let token = Tensor::new(f32::NAN, like.device())?.broadcast_as(like.shape())?;
                 lock(&self.0.store)
                     .names
@@ -219,6 +223,9 @@ impl Qat {
     ) -> Result<Latent> {
         if self.file().is_some() && scheme.policy() == Scaling::Dynamic {
             scheme = scheme.scaling(Scaling::Fixed);
+        }
+        if scheme.uneven().is_some() && self.0.config.method == Method::Normalized {
+            bail!("{NO_NORMALIZED_TABLE}")
         }
         let latent = Latent::new(
             master,

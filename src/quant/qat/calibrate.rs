@@ -32,7 +32,7 @@ impl Qat {
         for latent in &latents {
             replaced |= latent.begin_calibration().in_layer(latent.name())?;
         }
-        let outcome = self.0.control.during(Phase::Calibrating, run);
+        let outcome = self.pool_calibration(self.0.control.during(Phase::Calibrating, run));
         // Concluding also empties the observers, so all of it happens before any error returns.
         let grids: Vec<_> = latents
             .iter()

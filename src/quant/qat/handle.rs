@@ -8,6 +8,7 @@ use candle_core::{Result, Tensor, TensorId, bail};
 use crate::error::Locate;
 use crate::kernel::layer::matmul::product::Products;
 use crate::ops::rounding::Rounding;
+use crate::parallel::team::Team;
 use crate::quant::config::Config;
 use crate::quant::control::{Control, Phase, lock};
 use crate::quant::latent::Latent;
@@ -22,6 +23,7 @@ use crate::quant::weight::{Exported, Weight};
 /// | Build | [`prepare`](Self::prepare), then [`linear`](Self::linear) and its kin inside it |
 /// | Find activation ranges | [`calibrate`](Self::calibrate) |
 /// | Train | [`Trainer`](crate::Trainer), or [`vars`](Self::vars) and [`anneal`](Self::anneal) |
+/// | Train on several processes | [`join`](Self::join) |
 /// | Inspect | [`evaluate`](Self::evaluate), [`summary`](Self::summary), [`codes`](Self::codes), [`rounding_gap`](Self::rounding_gap) |
 /// | Ship | [`export`](Self::export), [`load`](Self::load), [`load_integer`](Self::load_integer) |
 #[derive(Clone, Debug)]
@@ -50,6 +52,7 @@ pub(super) struct Shared {
     pub(super) layers: Mutex<Layers>,
     /// A tensor made just after the constructor ended.
     pub(super) built: OnceLock<TensorId>,
+    pub(super) team: Mutex<Option<Team>>,
 }
 
 #[derive(Debug, Default)]
@@ -85,6 +88,7 @@ impl Qat {
             store: Arc::default(),
             layers: Mutex::default(),
             built: OnceLock::new(),
+            team: Mutex::default(),
         }))
     }
 
@@ -185,8 +189,12 @@ impl Qat {
         self.0.control.set_midway(!is_last);
         self.latents()
             .iter()
-            .try_for_each(|latent| latent.note_step(is_last))?;
-        Activation::track(&self.activations())
+            .try_for_each(|latent| latent.note_step(is_last))
+    }
+
+    /// Takes the inputs of that step into tracked scales.
+    pub(crate) fn track_ranges(&self) -> Result<()> {
+        Activation::track(&self.activations(), &self.team().unwrap_or_default())
     }
 
     pub(crate) fn config(&self) -> &Config {

@@ -5,4 +5,5 @@ mod build;
 mod calibrate;
 mod finish;
 pub(crate) mod handle;
+mod join;
 pub(crate) mod state;

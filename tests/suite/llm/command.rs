@@ -153,3 +153,73 @@ fn products_are_bf16_below_8_bits_unless_the_flag_says_otherwise() -> Result<()>
     }
     Ok(())
 }
+
+#[test]
+fn takes_a_size_or_a_preset_and_notes_a_large_float_embedding() {
+    let tiny = Tiny::new("qwen2");
+    let quantize = |flags: &str| {
+        run(
+            &tiny,
+            &format!(
+                "quantize model --out o.gguf --steps 2 --windows 4 --context 32 --json {flags}"
+            ),
+        )
+    };
+    for (flags, most, kind, is_noted) in [
+        (
+            "--size 0.05MB --embedding Q5_1 --for-candle",
+            50_000,
+            "Q5_1",
+            false,
+        ),
+        ("--format IQ4_NL", 48_000, "IQ4_NL", false),
+        ("--format q4_0", 62_000, "Q4_0", true),
+        ("--format q4_0 --embedding q8_0", 48_000, "Q8_0", false),
+    ] {
+        let output = quantize(flags);
+        let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+        assert!(
+            report["bytes"].as_u64() <= Some(most) && report["types"][kind].is_u64(),
+            "{flags}: {report}"
+        );
+        assert_eq!(
+            String::from_utf8_lossy(&output.stderr).contains("--embedding q8_0 gives"),
+            is_noted,
+            "{flags}"
+        );
+    }
+    for (flags, cause) in [
+        ("--size 50", "a unit"),
+        ("--size 50kB --format q4_0", "cannot be used with"),
+        ("--seed 1", "--size"),
+        ("--size 50kB --embedding q9", "q8_0"),
+    ] {
+        let output = quantize(flags);
+        assert!(
+            output.status.code() == Some(2)
+                && String::from_utf8_lossy(&output.stderr).contains(cause),
+            "{output:?}"
+        );
+    }
+}
+
+#[cfg(not(feature = "mpi"))]
+#[test]
+fn without_mpi_it_refuses_to_be_one_of_several_ranks() {
+    let tiny = Tiny::new("llama");
+    for variable in ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"] {
+        for (ranks, is_refused) in [("2", true), ("1", false)] {
+            let mut command = isolated(
+                &tiny,
+                "quantize model --format q4_0 --rounding nearest --out o.gguf",
+            );
+            let output = command.env(variable, ranks).output().unwrap();
+            let is_told = String::from_utf8_lossy(&output.stderr).contains("--features mpi");
+            assert_eq!(
+                [is_told, !output.status.success()],
+                [is_refused; 2],
+                "{output:?}"
+            );
+        }
+    }
+}

@@ -9,12 +9,15 @@ mod folders;
 mod hub;
 mod inputs;
 mod metadata;
+#[cfg(all(feature = "cli", feature = "mpi"))]
+mod mpi;
 mod outputs;
 mod own_text;
 mod report;
 mod resume;
 mod sliding;
 mod splitting;
+mod types;
 mod wrong_files;
 
 use std::collections::HashMap;
@@ -42,25 +45,31 @@ struct Tiny {
 
 impl Tiny {
     fn new(family: &str) -> Self {
+        Self::sized(family, 64)
+    }
+
+    fn sized(family: &str, hidden: usize) -> Self {
         let (root, path) = scratch("model");
         std::fs::create_dir(&path).unwrap();
         let mut shapes = vec![
-            ("model.embed_tokens.weight".to_owned(), vec![40, 64]),
-            ("model.norm.weight".to_owned(), vec![64]),
+            ("model.embed_tokens.weight".to_owned(), vec![40, hidden]),
+            ("model.norm.weight".to_owned(), vec![hidden]),
         ];
         let mut block = vec![
-            ("input_layernorm.weight", vec![64]),
-            ("post_attention_layernorm.weight", vec![64]),
-            ("mlp.down_proj.weight", vec![64, 96]),
+            ("input_layernorm.weight", vec![hidden]),
+            ("post_attention_layernorm.weight", vec![hidden]),
+            ("mlp.down_proj.weight", vec![hidden, 96]),
         ];
         block.extend(
-            ["mlp.gate_proj.weight", "mlp.up_proj.weight"].map(|name| (name, vec![96, 64])),
+            ["mlp.gate_proj.weight", "mlp.up_proj.weight"].map(|name| (name, vec![96, hidden])),
         );
+        block.extend([
+            ("self_attn.q_proj.weight", vec![64, hidden]),
+            ("self_attn.o_proj.weight", vec![hidden, 64]),
+        ]);
         block.extend(
-            ["self_attn.q_proj.weight", "self_attn.o_proj.weight"].map(|name| (name, vec![64, 64])),
-        );
-        block.extend(
-            ["self_attn.k_proj.weight", "self_attn.v_proj.weight"].map(|name| (name, vec![32, 64])),
+            ["self_attn.k_proj.weight", "self_attn.v_proj.weight"]
+                .map(|name| (name, vec![32, hidden])),
         );
         match family {
             "qwen2" => block.extend([
@@ -71,8 +80,8 @@ impl Tiny {
             "gemma3_text" => block.extend([
                 ("self_attn.q_norm.weight", vec![16]),
                 ("self_attn.k_norm.weight", vec![16]),
-                ("pre_feedforward_layernorm.weight", vec![64]),
-                ("post_feedforward_layernorm.weight", vec![64]),
+                ("pre_feedforward_layernorm.weight", vec![hidden]),
+                ("post_feedforward_layernorm.weight", vec![hidden]),
             ]),
             "qwen3" => block.extend([
                 ("self_attn.q_norm.weight", vec![16]),
@@ -85,14 +94,19 @@ impl Tiny {
                 .iter()
                 .map(move |(name, shape)| (format!("model.layers.{i}.{name}"), shape.clone()))
         }));
-        shapes.extend((family != "llama").then(|| ("lm_head.weight".to_owned(), vec![40, 64])));
+        shapes.extend((family != "llama").then(|| ("lm_head.weight".to_owned(), vec![40, hidden])));
         let draw = |(seed, (name, shape)): (u64, (String, Vec<usize>))| {
             let centre = if name.contains("norm") && family != "gemma3_text" {
                 1.0
             } else {
                 0.0
             };
-            (name, random(&shape, seed).affine(0.12, centre).unwrap())
+            (
+                name,
+                random(&shape, seed)
+                    .affine(0.96 / (hidden as f64).sqrt(), centre)
+                    .unwrap(),
+            )
         };
         candle_core::safetensors::save(
             &(0..)
@@ -105,7 +119,7 @@ impl Tiny {
 
         let scaling = json!({"rope_type": "llama3", "factor": 8.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0, "original_max_position_embeddings": 32});
         let mut config = json!({
-            "model_type": family, "vocab_size": 40, "hidden_size": 64, "intermediate_size": 96, "num_hidden_layers": 2,
+            "model_type": family, "vocab_size": 40, "hidden_size": hidden, "intermediate_size": 96, "num_hidden_layers": 2,
             "num_attention_heads": 4, "num_key_value_heads": 2, "head_dim": 16, "max_position_embeddings": 128, "eos_token_id": 33,
             "tie_word_embeddings": family == "llama", "rope_scaling": (family == "llama").then_some(scaling),
         });

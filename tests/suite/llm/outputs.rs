@@ -8,7 +8,7 @@ use candle_qat::Method;
 use super::*;
 
 /// A tensor as candle's own GGUF reader gives it.
-fn gguf_tensor(path: &Path, name: &str) -> QTensor {
+pub fn gguf_tensor(path: &Path, name: &str) -> QTensor {
     let mut file = File::open(path).unwrap();
     gguf_file::Content::read(&mut file)
         .unwrap()
@@ -129,47 +129,46 @@ fn outputs_hold_exactly_the_trained_codes_and_scales() -> Result<()> {
             group_size: 16,
         }));
     for (index, format) in formats.enumerate() {
-        let (out, kept) = (
-            tiny.beside(&index.to_string()),
-            tiny.beside("block.safetensors"),
-        );
+        let (out, mut kept) = (tiny.beside(&index.to_string()), Vec::new());
         small(format).steps(5).distil_steps(0).run(
             &open(&tiny.path),
             &Text::new(prose(1, 1500)),
             &out,
             |progress| {
                 if progress.block == Some(1) {
-                    std::fs::copy(
-                        tiny.beside(&format!("{index}.partial/block-0.safetensors")),
-                        &kept,
-                    )
-                    .unwrap();
+                    kept = std::fs::read(tiny.beside(&format!("{index}.partial/block-0.bytes")))
+                        .unwrap();
                 }
             },
         )?;
-        let (trained, _) = candle_qat::Qat::load(&kept, CPU, |qat, vb| {
-            let mut wanted = None;
-            for (name, tensor) in tensors_in(&tiny.path.join("model.safetensors")) {
-                let Some((layer, part)) = name
-                    .strip_prefix("model.layers.0.")
-                    .and_then(|name| name.rsplit_once('.'))
-                else {
-                    continue;
+        // The block's 30,720 weights, of which the queries' follow the first 22,528. A unit test of the
+        // layouts shows that such bytes hold what was trained.
+        let queries = &kept[kept.len() * 22_528 / 30_720..][..kept.len() * 4096 / 30_720];
+        let trained = match format {
+            Format::Int { bits, .. } => {
+                let value = |at: usize| {
+                    let (scale, codes) = queries[at / 16 * (4 + 2 * bits as usize)..]
+                        .split_first_chunk()
+                        .unwrap();
+                    let places = (0..bits as usize).map(|bit| (bit, at % 16 * bits as usize + bit));
+                    let step: i32 = places
+                        .map(|(bit, place)| i32::from(codes[place / 8] >> (place % 8) & 1) << bit)
+                        .sum();
+                    f64::from((step - (1 << (bits - 1))) as f32 * f32::from_le_bytes(*scale))
                 };
-                if tensor.rank() == 1 {
-                    vb.pp(layer).get(tensor.shape(), part)?;
-                } else {
-                    let weight = qat.weight(
-                        tensor.shape(),
-                        part,
-                        candle_nn::Init::Const(0.0),
-                        &vb.pp(layer),
-                    )?;
-                    wanted = wanted.or((layer == "self_attn.q_proj").then_some(weight));
-                }
+                (0..4096).map(value).collect()
             }
-            Ok(wanted.unwrap())
-        })?;
+            _ => {
+                let dtype = gguf_tensor(&out, "blk.0.attn_q.weight").dtype();
+                let blocks = candle_core::quantized::ggml_file::qtensor_from_ggml(
+                    dtype,
+                    queries,
+                    vec![64, 64],
+                    CPU,
+                )?;
+                flat(&blocks.dequantize(CPU)?)
+            }
+        };
         let stored = match format {
             Format::Int { bits, .. } => {
                 unpack(&out, "model.layers.0.self_attn.q_proj", bits.into())
@@ -182,7 +181,7 @@ fn outputs_hold_exactly_the_trained_codes_and_scales() -> Result<()> {
                     .transpose(1, 2)?,
             ),
         };
-        assert_eq!(stored, flat(&trained.tensor()?), "{format:?}");
+        assert_eq!(stored, trained, "{format:?}");
     }
     Ok(())
 }

@@ -58,7 +58,7 @@ fn other_settings_or_one_other_weight_do_not_resume() -> Result<()> {
     );
     stop_at(&tiny, 12, &tiny.beside("out.gguf"));
     assert_refused(tiny.quantize(&settings().steps(9), "out.gguf"), &message);
-    let block = |index: usize| tiny.beside(&format!("out.gguf.partial/block-{index}.safetensors"));
+    let block = |index: usize| tiny.beside(&format!("out.gguf.partial/block-{index}.bytes"));
     std::fs::rename(block(0), block(1))?;
     assert_refused(tiny.quantize(&settings().steps(9), "out.gguf"), &message);
     let path = tiny.path.join("model.safetensors");

@@ -1,0 +1,224 @@
+//! What comes before the blocks: the choice of types, and the embedding and head, whose errors the
+//! blocks can then make up for.
+
+use std::collections::HashMap;
+
+use candle_core::{Context, Result, Tensor};
+
+use super::quantized::{Matrices, Quantized, cut};
+use super::settings::Quantize;
+use super::shelf::Shelf;
+use super::survey::{Sensitivity, Survey, survey_windows};
+use super::types::layout::{Layout, Plan};
+use super::types::menu::{Item, Menu};
+use super::vocabulary::Metric;
+use super::workspace::{Piece, Workspace};
+use crate::error::Locate;
+use crate::llm::model::tensor_names::Spec;
+use crate::llm::read::stored_model::Model;
+use crate::parallel::team::Team;
+
+/// The share of a block's divergence that tuning leaves, by which it is weighed against the embedding.
+const LEFT_BY_TUNING: f64 = 0.5;
+/// The tokens on whose rows each type is tried.
+const TRIAL_TOKENS: usize = 256;
+/// Rounding a row of the embedding takes as long as this many steps of tuning on as many weights.
+const STEPS_PER_ROUNDING: f64 = 3.0;
+
+pub(crate) struct FirstPass<'a> {
+    pub(crate) settings: &'a Quantize,
+    pub(crate) model: &'a Model,
+    pub(crate) menu: &'a Menu,
+    /// The bytes for all matrices.
+    pub(crate) budget: u64,
+}
+
+/// The part that is at work.
+#[derive(Clone, Copy)]
+pub(crate) enum Part {
+    Survey,
+    Vocabulary,
+}
+
+impl<'a> FirstPass<'a> {
+    fn is_tuned(&self) -> bool {
+        self.settings.method.is_some()
+    }
+
+    fn needs_survey(&self) -> bool {
+        self.menu.is_open() || self.is_tuned() && self.menu.has_vocabulary()
+    }
+
+    /// The work of each part, in steps of tuning a block.
+    pub(crate) fn work(&self) -> [usize; 2] {
+        let (a, settings) = (&self.model.architecture, self.settings);
+        let [forward, back] = survey_windows(self.model, settings.windows, settings.context);
+        let values: usize = a.vocabulary().iter().map(Spec::values).sum();
+        let rounding =
+            (STEPS_PER_ROUNDING * values as f64 / a.block_values() as f64).ceil() as usize;
+        [
+            usize::from(self.needs_survey()) * a.blocks * (forward / 3 + back),
+            usize::from(self.menu.has_vocabulary()) * rounding,
+        ]
+    }
+
+    /// Does the pass, unless the workspace has it. `report` gets the share of a part that is done, and
+    /// whether it was there.
+    pub(crate) fn run(
+        &self,
+        tokens: &[u32],
+        workspace: Workspace,
+        mut report: impl FnMut(Part, f64, bool),
+    ) -> Result<Quantized<'a>> {
+        let (model, menu, team) = (self.model, self.menu, &workspace.team);
+        let planned = |plan: &Plan| plan.among(model.architecture.vocabulary());
+        if workspace.has(Piece::Types)? {
+            let (plan, vocabulary) = workspace.read(Piece::Types, |bytes| {
+                let (choice, rest) = bytes.split_at_checked(menu.0.len())?;
+                let plan = menu.plan(choice)?;
+                cut(rest, &planned(&plan)).map(|vocabulary| (plan, vocabulary))
+            })?;
+            report(Part::Vocabulary, 1.0, true);
+            return Quantized::new(model, plan, vocabulary, workspace);
+        }
+        let (choice, metrics) = match self.needs_survey() {
+            true => self.choose(tokens, &workspace, |share| {
+                report(Part::Survey, share, false)
+            })?,
+            false => (vec![0; menu.0.len()], HashMap::new()),
+        };
+        let plan = menu
+            .plan(&choice)
+            .context("the ranks have other types to choose from")?;
+        let (planned, mut vocabulary) = (planned(&plan), Matrices::new());
+        for (index, (spec, layout)) in planned.iter().enumerate() {
+            let metric = metrics.get(&spec.name).filter(|_| self.is_tuned());
+            let report = |share| {
+                report(
+                    Part::Vocabulary,
+                    (index as f64 + share) / planned.len() as f64,
+                    false,
+                )
+            };
+            let bytes = self
+                .round(spec, *layout, metric, team, report)
+                .in_layer(&spec.name)?;
+            vocabulary.insert(spec.name.clone(), bytes);
+        }
+        if menu.is_open() || !planned.is_empty() {
+            let matrices = planned.iter().map(|(spec, _)| &vocabulary[&spec.name]);
+            workspace.keep(
+                Piece::Types,
+                &Vec::from_iter([&choice].into_iter().chain(matrices)),
+            )?;
+        }
+        Quantized::new(model, plan, vocabulary, workspace)
+    }
+
+    /// The place of each matrix's option, and the metrics of the embedding and the head.
+    fn choose(
+        &self,
+        tokens: &[u32],
+        workspace: &Workspace,
+        mut report: impl FnMut(f64),
+    ) -> Result<(Vec<u8>, HashMap<String, Metric>)> {
+        let (model, menu, team, a) = (
+            self.model,
+            self.menu,
+            &workspace.team,
+            &self.model.architecture,
+        );
+        let survey = Survey {
+            model,
+            team,
+            shelf: &Shelf::new(&workspace.scratch())?,
+            context: self.settings.context,
+            seed: self.settings.seed,
+        };
+        let (mut costs, decides) = (HashMap::new(), menu.is_open() && team.rank() == 0);
+        report(0.0);
+        let visit = |spec: &Spec, weight: &Tensor, sensitivity: Sensitivity| {
+            if decides {
+                let untuned = sensitivity
+                    .costs(weight, menu.options(spec))
+                    .in_layer(&spec.name)?;
+                costs.insert(
+                    spec.name.clone(),
+                    Vec::from_iter(untuned.iter().map(|cost| cost * LEFT_BY_TUNING)),
+                );
+            }
+            Ok(())
+        };
+        let [as_input, as_head] = survey.run(tokens, visit, report)?;
+        let matrices = match a.tied {
+            true => vec![(as_input + as_head)?],
+            false => vec![as_input, as_head],
+        };
+        let metrics = a.vocabulary().into_iter().zip(matrices);
+        let metrics = metrics
+            .map(|(spec, matrix)| Ok((spec.name, Metric::new(matrix).in_file(&model.path)?)));
+        let metrics = metrics.collect::<Result<HashMap<_, _>>>()?;
+        let choice = team.first("choosing types", || {
+            if !decides {
+                return Ok(vec![0; menu.0.len()]);
+            }
+            let costs = menu
+                .0
+                .iter()
+                .map(|item| match costs.remove(&item.spec.name) {
+                    Some(costs) => Ok(costs),
+                    None => self
+                        .vocabulary_costs(item, &metrics[&item.spec.name], tokens)
+                        .in_layer(&item.spec.name),
+                });
+            menu.choose(model, &costs.collect::<Result<Vec<_>>>()?, self.budget)
+        })?;
+        Ok((choice, metrics))
+    }
+
+    fn vocabulary_costs(
+        &self,
+        Item { spec, options }: &Item,
+        metric: &Metric,
+        tokens: &[u32],
+    ) -> Result<Vec<f64>> {
+        // An odd stride does not keep to one place in the windows.
+        let trial = tokens
+            .iter()
+            .step_by((tokens.len() / TRIAL_TOKENS) | 1)
+            .map(|&token| token as usize);
+        let rows = trial.map(|token| self.model.rows(spec, token..token + 1));
+        let rows = Tensor::cat(&rows.collect::<Result<Vec<_>>>()?, 0)?;
+        options
+            .iter()
+            .map(|option| option.map_or(Ok(0.0), |layout| metric.cost(layout, &rows)))
+            .collect()
+    }
+
+    /// The embedding or the head in a layout. The ranks take its slabs in turn.
+    fn round(
+        &self,
+        spec: &Spec,
+        layout: Layout,
+        metric: Option<&Metric>,
+        team: &Team,
+        mut report: impl FnMut(f64),
+    ) -> Result<Vec<u8>> {
+        let (slabs, mut bytes) = (
+            Vec::from_iter(self.model.slabs()),
+            Vec::with_capacity(layout.byte_len(spec.values())),
+        );
+        for slabs in slabs.chunks(team.ranks()) {
+            report(slabs[0].start as f64 / spec.shape[0] as f64);
+            let mine = slabs.get(team.rank()).map_or(Ok(Vec::new()), |slab| {
+                let rows = self.model.rows(spec, slab.clone())?;
+                metric.map_or_else(
+                    || layout.nearest(&rows),
+                    |metric| metric.round(layout, &rows),
+                )
+            });
+            bytes.extend(team.gather("rounding a slab", mine)?.into_iter().flatten());
+        }
+        Ok(bytes)
+    }
+}

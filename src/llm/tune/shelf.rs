@@ -1,0 +1,81 @@
+//! Tensors that wait on disk, so that memory does not follow a model's depth.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{Read, Seek, SeekFrom, Write};
+use std::path::{Path, PathBuf};
+
+use candle_core::{Context, Device, Result, Tensor};
+
+use crate::error::Locate;
+
+/// What is kept of a block between its visits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Note {
+    Input,
+    /// The logarithms of the factors on each weight's scales.
+    Gains,
+    Moments,
+}
+
+pub(super) type Tensors = HashMap<String, Tensor>;
+
+/// The name that a block's input is kept under.
+const STATES: &str = "states";
+
+/// Where a note starts, its length, and its room.
+type Place = (u64, usize, usize);
+
+/// A file with no name, which goes with the process however that ends.
+pub(super) struct Shelf {
+    folder: PathBuf,
+    file: File,
+    places: RefCell<HashMap<(Note, usize), Place>>,
+}
+
+impl Shelf {
+    pub(super) fn new(folder: &Path) -> Result<Self> {
+        Ok(Self {
+            file: tempfile::tempfile_in(folder)
+                .at("no scratch file can be made there")
+                .in_file(folder)?,
+            folder: folder.to_owned(),
+            places: RefCell::default(),
+        })
+    }
+
+    pub(super) fn keep(&self, note: Note, block: usize, tensors: &Tensors) -> Result<()> {
+        let (bytes, mut file) = (safetensors::serialize(tensors, None)?, &self.file);
+        let mut places = self.places.borrow_mut();
+        let (start, room) = match places.get(&(note, block)) {
+            Some(&(start, _, room)) if bytes.len() <= room => {
+                (file.seek(SeekFrom::Start(start))?, room)
+            }
+            _ => (file.seek(SeekFrom::End(0))?, bytes.len()),
+        };
+        places.insert((note, block), (start, bytes.len(), room));
+        file.write_all(&bytes).in_file(&self.folder)
+    }
+
+    /// What was last kept, or nothing.
+    pub(super) fn recall(&self, note: Note, block: usize, device: &Device) -> Result<Tensors> {
+        let Some(&(start, len, _)) = self.places.borrow().get(&(note, block)) else {
+            return Ok(Tensors::new());
+        };
+        let (mut bytes, mut file) = (vec![0; len], &self.file);
+        file.seek(SeekFrom::Start(start))?;
+        file.read_exact(&mut bytes).in_file(&self.folder)?;
+        candle_core::safetensors::load_buffer(&bytes, device)
+    }
+
+    pub(super) fn keep_input(&self, block: usize, states: Tensor) -> Result<()> {
+        self.keep(Note::Input, block, &[(STATES.to_owned(), states)].into())
+    }
+
+    pub(super) fn input(&self, block: usize, device: &Device) -> Result<Tensor> {
+        self.recall(Note::Input, block, device)?
+            .remove(STATES)
+            .context("a block's input was not kept")
+    }
+}

@@ -1,0 +1,253 @@
+//! Measures how much the float model's predictions depend on each of its matrices.
+//!
+//! Near the float model, the divergence is half the mean square of a change in the log-likelihood of
+//! tokens that it draws itself: the Fisher information. So one pass goes forward, draws, and goes
+//! back, with one block in memory at a time.
+
+use std::collections::HashMap;
+
+use candle_core::{DType, Module, Result, Tensor, Var};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::last_pass::gradient;
+use super::sampler::draw;
+use super::shelf::Shelf;
+use super::types::layout::Layout;
+use super::vocabulary::second_moments;
+use crate::llm::model::rope::Rope;
+use crate::llm::model::tensor_names::Spec;
+use crate::llm::read::stored_model::Model;
+use crate::ops::data::to_vec;
+use crate::ops::linear::linear;
+use crate::ops::record::backward;
+use crate::parallel::team::Team;
+use crate::quant::codes::Codes;
+use crate::quant::config::Config;
+
+/// The tokens that gradients are taken on.
+const GRADIENT_TOKENS: usize = 4096;
+/// The head's inputs are seen for this many tokens for each of their channels.
+const TOKENS_PER_CHANNEL: usize = 16;
+/// The rows of a matrix that each type is tried on.
+const TRIAL_ROWS: usize = 64;
+
+/// How much an error in each weight of a matrix counts, as the product of a row's and a column's factor.
+pub(super) struct Sensitivity {
+    rows: Vec<f32>,
+    columns: Vec<f32>,
+}
+
+impl Sensitivity {
+    /// From the sums of the squared gradients along each row and each column.
+    fn new(rows: Vec<f32>, mut columns: Vec<f32>, tokens: usize) -> Self {
+        let total = columns.iter().sum::<f32>().max(f32::MIN_POSITIVE);
+        columns
+            .iter_mut()
+            .for_each(|column| *column = (*column / total).max(1e-12));
+        // The strongest inputs go together with others, whose weights tuning uses to make up for theirs.
+        // So a column is taken half-way to the typical one.
+        let typical =
+            (columns.iter().map(|column| column.ln()).sum::<f32>() / columns.len() as f32).exp();
+        columns
+            .iter_mut()
+            .for_each(|column| *column = (*column * typical).sqrt());
+        let rows = rows.into_iter().map(|row| row / tokens as f32).collect();
+        Self { rows, columns }
+    }
+
+    /// The divergence that each option adds with no tuning, from rows that are picked by how much they count.
+    pub(super) fn costs(&self, weight: &Tensor, options: &[Option<Layout>]) -> Result<Vec<f64>> {
+        let (values, width) = (to_vec(weight)?, self.columns.len());
+        let energy = |row: &[f32]| {
+            f64::from(
+                row.iter()
+                    .zip(&self.columns)
+                    .map(|(x, c)| x * x * c)
+                    .sum::<f32>(),
+            )
+        };
+        let stakes = Vec::from_iter(
+            values
+                .chunks(width)
+                .zip(&self.rows)
+                .map(|(row, &factor)| energy(row) * f64::from(factor)),
+        );
+        let (total, mut passed, mut trial) = (stakes.iter().sum::<f64>(), 0.0, Vec::new());
+        for (row, stake) in values.chunks(width).zip(stakes) {
+            passed += stake / total * TRIAL_ROWS as f64;
+            while (trial.len() / width) as f64 + 0.5 < passed {
+                trial.extend(row);
+            }
+        }
+        let cost = |option: &Option<Layout>| {
+            let Some(layout) = option else { return Ok(0.0) };
+            if trial.is_empty() {
+                return Ok(total);
+            }
+            let codes = Codes::nearest(layout.scheme()?, &trial, width, Some(&self.columns))?;
+            let rounded = to_vec(&codes.dequantize(&candle_core::Device::Cpu)?)?;
+            let errors = Vec::from_iter(rounded.iter().zip(&trial).map(|(rounded, x)| rounded - x));
+            let shares = errors
+                .chunks(width)
+                .zip(trial.chunks(width))
+                .map(|(errors, row)| energy(errors) / energy(row));
+            Ok(0.5 * total * shares.sum::<f64>() / TRIAL_ROWS as f64)
+        };
+        options.iter().map(cost).collect()
+    }
+}
+
+pub(super) struct Survey<'a> {
+    pub(super) model: &'a Model,
+    pub(super) team: &'a Team,
+    pub(super) shelf: &'a Shelf,
+    pub(super) context: usize,
+    pub(super) seed: u64,
+}
+
+/// The windows that go forward, out of those there are, and the first of them that also go back.
+pub(super) fn survey_windows(model: &Model, windows: usize, context: usize) -> [usize; 2] {
+    let forward = GRADIENT_TOKENS.max(TOKENS_PER_CHANNEL * model.architecture.hidden);
+    [forward, GRADIENT_TOKENS].map(|tokens| tokens.div_ceil(context).min(windows))
+}
+
+/// The sum of `v vᵀ` over the vectors of some windows.
+fn outer_products(states: &Tensor) -> Result<Tensor> {
+    let columns = states.flatten_to(1)?.t()?.contiguous()?;
+    linear(&columns, &columns, None)
+}
+
+impl Survey<'_> {
+    /// Gives `visit` each matrix of the blocks, and `report` the share that is done. It returns what
+    /// an error counts in a row of the embedding, and in one of the head.
+    pub(super) fn run(
+        &self,
+        tokens: &[u32],
+        mut visit: impl FnMut(&Spec, &Tensor, Sensitivity) -> Result<()>,
+        mut report: impl FnMut(f64),
+    ) -> Result<[Tensor; 2]> {
+        let (model, a, context) = (self.model, &self.model.architecture, self.context);
+        let [forward, back] = survey_windows(model, tokens.len() / context, context);
+        // Every rank has a window to go back on.
+        let [forward, back] = [forward, back].map(|count| count.max(self.team.ranks()));
+        let mine = self
+            .team
+            .share(tokens.chunks(context).take(forward))
+            .flatten()
+            .copied();
+        let (states, rope) = (
+            model.embed(&Vec::from_iter(mine), context)?,
+            model.rope(context)?,
+        );
+        let returning = Vec::from_iter(self.team.share(0..back));
+        for block in 0..a.blocks {
+            self.shelf.keep_input(
+                block,
+                states.narrow(0, 0, returning.len())?.force_contiguous()?,
+            )?;
+            model.advance(block, &states, model.block_weights(block)?, &rope)?;
+            report((block + 1) as f64 / (2 * a.blocks) as f64);
+        }
+        let head_inputs = outer_products(&model.final_norm()?.forward(&states)?.detach())?;
+        let (grad, differing) =
+            self.drawn_gradient(&states.narrow(0, 0, returning.len())?, &returning)?;
+        drop(states);
+        for block in (0..a.blocks).rev() {
+            for (spec, weight, [rows, columns]) in self.go_back(block, &rope, &grad)? {
+                visit(
+                    &spec,
+                    &weight,
+                    Sensitivity::new(rows, columns, back * context),
+                )?;
+            }
+            report(1.0 - block as f64 / (2 * a.blocks) as f64);
+        }
+        let mut sums = [
+            outer_products(&grad)?,
+            head_inputs,
+            Tensor::new(differing as f32, &model.device)?,
+        ];
+        self.team.sum("the survey's moments", &mut sums)?;
+        // A logit's error counts as far as the prediction is in doubt.
+        let doubt = f64::from(sums[2].to_scalar::<f32>()?.max(1.0)) / (back * context) as f64;
+        Ok([
+            (second_moments(&sums[0], back * context)? * f64::from(a.embedding_gain()).powi(2))?,
+            (second_moments(&sums[1], forward * context)? * doubt)?,
+        ])
+    }
+
+    /// A gradient by the last block's `output` whose covariance is the Fisher information: the difference of
+    /// the head's rows for two drawn tokens, over √2. Also how often the two differ.
+    fn drawn_gradient(&self, output: &Tensor, windows: &[usize]) -> Result<(Tensor, usize)> {
+        let (model, head) = (self.model, self.model.architecture.head());
+        let output = Var::from_tensor(&output.force_contiguous()?)?;
+        let states = model.final_norm()?.forward(&output)?.flatten_to(1)?;
+        let mut generators = Vec::from_iter(windows.iter().map(|&window| {
+            let mut generator = ChaCha8Rng::seed_from_u64(!self.seed);
+            generator.set_stream(window as u64);
+            generator
+        }));
+        let slabs = model.slabs().map(|slab| model.rows(&head, slab));
+        let pairs = draw::<2>(model, &states.detach(), slabs, |token| {
+            generators[token / self.context].random()
+        })?;
+        let rows = model.look_up(
+            &|spec, rows| model.rows(spec, rows),
+            &head,
+            pairs.as_flattened(),
+        )?;
+        let rows = Tensor::from_vec(rows, (pairs.len(), 2, ()), &model.device)?.chunk(2, 1)?;
+        let difference = ((&rows[0] - &rows[1])?.squeeze(1)? * std::f64::consts::FRAC_1_SQRT_2)?;
+        let differing = pairs
+            .iter()
+            .filter(|[first, second]| first != second)
+            .count();
+        Ok((
+            gradient(&(states * difference)?.backward()?, &output)?.force_contiguous()?,
+            differing,
+        ))
+    }
+
+    /// Replaces the gradient of a block's output by that of its input. Returns its matrices, each with the
+    /// sums of its windows' squared gradients along the rows and along the columns.
+    fn go_back(&self, block: usize, rope: &Rope, grad: &Tensor) -> Result<Vec<Measured>> {
+        let (model, inputs) = (self.model, self.shelf.input(block, &self.model.device)?);
+        let (module, qat) =
+            model.block(block, Config::float(), model.block_weights(block)?, rope)?;
+        let (mut specs, weights) = (model.architecture.block_tensors(block), qat.parameters());
+        specs.retain(Spec::is_block_matrix);
+        let mut squares = HashMap::new();
+        for window in 0..inputs.dim(0)? {
+            let input = Var::from_tensor(&inputs.narrow(0, window, 1)?)?;
+            let grads = backward(&(module.forward(&input)? * grad.narrow(0, window, 1)?)?)?;
+            for spec in &specs {
+                let sum = squares.remove(&spec.name).map_or_else(
+                    || Tensor::zeros(&spec.shape[..], DType::F32, &model.device),
+                    Ok,
+                )?;
+                squares.insert(
+                    &spec.name,
+                    (sum + gradient(&grads, &weights[spec.local_name()])?.sqr()?)?,
+                );
+            }
+            grad.slice_set(&gradient(&grads, &input)?.force_contiguous()?, 0, window)?;
+        }
+        let margins = specs
+            .iter()
+            .flat_map(|spec| [1, 0].map(|along| squares[&spec.name].sum(along)));
+        let mut margins = margins.collect::<Result<Vec<_>>>()?;
+        self.team
+            .sum(&format!("the survey of block {block}"), &mut margins)?;
+        let measured = |(spec, margins): (&Spec, &[Tensor])| {
+            Ok((
+                spec.clone(),
+                weights[spec.local_name()].detach(),
+                [to_vec(&margins[0])?, to_vec(&margins[1])?],
+            ))
+        };
+        specs.iter().zip(margins.chunks(2)).map(measured).collect()
+    }
+}
+
+type Measured = (Spec, Tensor, [Vec<f32>; 2]);

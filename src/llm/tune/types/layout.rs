@@ -1,0 +1,169 @@
+//! A quantized matrix as bytes: blocks along its rows, each with its own scale.
+
+use std::collections::BTreeMap;
+
+use candle_core::{DType, Device, Result, Tensor, bail};
+use half::f16;
+
+use crate::export::bits::{pack_bits, unpack_bits};
+use crate::export::container::{bytes_of, require_finite};
+use crate::export::gguf::decode::decode;
+use crate::export::gguf::encode;
+use crate::export::gguf::tensor_type::TensorType;
+use crate::llm::model::tensor_names::Spec;
+use crate::ops::data::to_vec;
+use crate::quant::codes::Codes;
+use crate::quant::scheme::{Calibration, Precision, Scheme};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Layout {
+    Gguf(TensorType),
+    /// For groups of this size: an `f32` scale, and the packed steps.
+    Int(Scheme, usize),
+}
+
+/// The layout of each matrix that is not copied from the source, by its name.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Plan(pub(crate) BTreeMap<String, Layout>);
+
+impl Plan {
+    pub(crate) fn of(&self, spec: &Spec) -> Option<Layout> {
+        self.0.get(&spec.name).copied()
+    }
+
+    /// Those of `specs` that it has.
+    pub(crate) fn among(&self, specs: Vec<Spec>) -> Vec<(Spec, Layout)> {
+        let planned = |spec: Spec| self.of(&spec).map(|layout| (spec, layout));
+        specs.into_iter().filter_map(planned).collect()
+    }
+}
+
+impl Layout {
+    pub(crate) fn scheme(self) -> Result<Scheme> {
+        match self {
+            Self::Gguf(dtype) => encode::scheme(dtype),
+            Self::Int(scheme, _) => Ok(scheme),
+        }
+    }
+
+    pub(crate) fn is_float(self) -> bool {
+        matches!(self, Self::Gguf(dtype) if dtype.is_float())
+    }
+
+    /// The values in a block.
+    pub(crate) fn block_size(self) -> usize {
+        match self {
+            Self::Gguf(dtype) => dtype.block_size(),
+            Self::Int(_, group) => group,
+        }
+    }
+
+    /// The bytes of whole blocks of `values`.
+    pub(crate) fn byte_len(self, values: usize) -> usize {
+        let block_bytes = match self {
+            Self::Gguf(dtype) => dtype.block_bytes(),
+            Self::Int(scheme, group) => 4 + (group * usize::from(scheme.bits)).div_ceil(8),
+        };
+        values / self.block_size() * block_bytes
+    }
+
+    pub(crate) fn encode(self, codes: &Codes) -> Vec<u8> {
+        let (scheme, group) = match self {
+            Self::Gguf(dtype) => return encode::encode(dtype, codes),
+            Self::Int(scheme, group) => (scheme, group),
+        };
+        let mut bytes = Vec::with_capacity(self.byte_len(codes.steps.len()));
+        for (steps, scale) in codes.steps.chunks(group).zip(&codes.scales) {
+            bytes.extend(scale.to_le_bytes());
+            pack_bits(steps.iter().copied(), scheme.bits, &mut bytes);
+        }
+        bytes
+    }
+
+    /// Rows with no tuning: each value at the nearest level of a grid that covers its run.
+    pub(crate) fn nearest(self, rows: &Tensor) -> Result<Vec<u8>> {
+        let dtype = match self {
+            Self::Gguf(TensorType::F32) => DType::F32,
+            Self::Gguf(TensorType::F16) => DType::F16,
+            Self::Gguf(TensorType::BF16) => DType::BF16,
+            _ => {
+                let scheme = self.scheme()?.calibration(Calibration::MinMax);
+                return Ok(self.encode(&Codes::nearest(
+                    scheme,
+                    &to_vec(rows)?,
+                    rows.dim(1)?,
+                    None,
+                )?));
+            }
+        };
+        let floats = rows.to_device(&Device::Cpu)?.to_dtype(dtype)?;
+        if require_finite("", &floats).is_err() {
+            bail!("it has values beyond {dtype:?}; choose another type for it")
+        }
+        bytes_of(&floats)
+    }
+
+    /// The codes of an [`Int`](Self::Int) layout.
+    pub(crate) fn codes(self, bytes: &[u8], shape: &[usize]) -> Result<Codes> {
+        let (scheme, group) = (self.scheme()?, self.block_size());
+        let (mut steps, mut scales) = (Vec::with_capacity(shape.iter().product()), Vec::new());
+        for (scale, packed) in bytes
+            .chunks(self.byte_len(group))
+            .filter_map(<[u8]>::split_first_chunk)
+        {
+            scales.push(f32::from_le_bytes(*scale));
+            steps.extend(unpack_bits(packed, scheme.bits, group));
+        }
+        Ok(Codes {
+            scheme,
+            shape: shape.to_vec(),
+            steps,
+            scales,
+            zeros: None,
+        })
+    }
+
+    /// The values that a runtime reads.
+    pub(crate) fn decode(self, bytes: &[u8], shape: &[usize], device: &Device) -> Result<Tensor> {
+        match self {
+            // A copy is aligned as candle needs it.
+            Self::Gguf(dtype) => decode(dtype, &Vec::from(bytes), shape)?.to_device(device),
+            Self::Int(..) => self.codes(bytes, shape)?.dequantize(device),
+        }
+    }
+
+    /// Multiplies the values of each block by the exponential of its gain, as nearly as the precision of
+    /// its scale allows. The codes stay.
+    pub(crate) fn amplify(self, bytes: &mut [u8], gains: &[f32]) {
+        let amplified = |value: f32, gain: f32, precision: Precision| {
+            let (smallest, largest) = precision.limits();
+            let size = (value.abs() * gain.exp()).clamp(smallest.min(value.abs()), largest);
+            precision.round(size).copysign(value)
+        };
+        for (block, &gain) in bytes
+            .chunks_mut(self.byte_len(self.block_size()))
+            .zip(gains)
+        {
+            match self {
+                Self::Gguf(dtype) => {
+                    for field in dtype.scale_places().iter().map(|&at| at..at + 2) {
+                        let value =
+                            f16::from_le_bytes([block[field.start], block[field.start + 1]]);
+                        let value = amplified(value.into(), gain, Precision::F16);
+                        block[field].copy_from_slice(&f16::from_f32(value).to_le_bytes());
+                    }
+                }
+                Self::Int(scheme, _) => {
+                    if let Some(field) = block.first_chunk_mut() {
+                        *field = amplified(f32::from_le_bytes(*field), gain, scheme.precision)
+                            .to_le_bytes();
+                    }
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+#[path = "tests.rs"]
+mod tests;

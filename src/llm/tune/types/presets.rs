@@ -1,0 +1,56 @@
+//! The types that llama.cpp's presets give to the tensors of a dense model, when it has an
+//! importance matrix. They follow its version 0.9.0.
+
+use super::format::Format;
+use crate::export::gguf::tensor_type::TensorType::{self, *};
+use crate::llm::model::architecture::{Architecture, Family};
+use crate::llm::model::tensor_names::Spec;
+
+/// None if no quantized type of the preset fits the matrix's rows.
+pub(super) fn preset_type(preset: Format, a: &Architecture, spec: &Spec) -> Option<TensorType> {
+    let (main, width) = (preset.main_type()?, spec.shape[1]);
+    let fits = |dtype: &TensorType| width.is_multiple_of(dtype.block_size());
+    let wanted = match spec.block {
+        Some(block) => raised(preset, a, spec.local_name(), block).unwrap_or(main),
+        None if spec.name == a.head().name => Q6_K,
+        None if preset == Format::Q2_0 => Q4_K,
+        None => main,
+    };
+    let narrow = match wanted {
+        Q2_0 | Q2_K | Q3_K => Q4_0,
+        IQ4_XS => IQ4_NL,
+        Q4_K => Q5_0,
+        Q5_K => Q5_1,
+        _ => Q8_0,
+    };
+    [wanted, narrow].into_iter().find(fits)
+}
+
+/// The type of a block's matrix, if that is not the preset's main one.
+fn raised(preset: Format, a: &Architecture, name: &str, block: usize) -> Option<TensorType> {
+    let eighth = a.blocks / 8;
+    // The first and the last eighth of the blocks, and every third between them.
+    let is_favoured = !(eighth..7 * a.blocks / 8).contains(&block) || (block - eighth) % 3 == 2;
+    let (is_value, is_down) = (name.contains("v_proj"), name.contains("down_proj"));
+    let has_small_values = is_value && a.heads / a.kv_heads >= 4;
+    let adds_or_is_value = is_value || is_down || name.contains("o_proj");
+    let dtype = match preset {
+        Format::Q2_K | Format::Q2_K_S if has_small_values => Q4_K,
+        Format::Q2_K if adds_or_is_value => Q3_K,
+        Format::Q2_K_S if is_down && block < eighth => Q4_K,
+        Format::Q3_K_M if is_value && block < 2 || is_down && block < a.blocks / 16 => Q5_K,
+        Format::Q3_K_M if adds_or_is_value => Q4_K,
+        Format::Q3_K_L if adds_or_is_value => Q5_K,
+        Format::IQ4_NL | Format::IQ4_XS if has_small_values => Q5_K,
+        Format::Q4_K_S if is_value && block < 4 || is_down && block < eighth => Q5_K,
+        Format::Q4_K_M | Format::Q5_K_M if (is_value || is_down) && is_favoured => Q6_K,
+        _ => preset.main_type()?,
+    };
+    let is_70b = a.blocks == 80
+        && (a.family == Family::Qwen2 || a.family.is_like_llama() && a.heads != a.kv_heads);
+    Some(if is_70b && is_value && matches!(dtype, Q3_K | Q4_K) {
+        Q5_K
+    } else {
+        dtype
+    })
+}

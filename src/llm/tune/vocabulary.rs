@@ -1,0 +1,70 @@
+//! Rounds the embedding and the head so that the float model's predictions change the least.
+
+use candle_core::{Result, Tensor, bail};
+
+use super::types::layout::Layout;
+use crate::kernel::layer::feedback::{Feedback, Runs};
+use crate::ops::data::to_vec;
+use crate::ops::linear::linear;
+use crate::quant::codes::Codes;
+
+/// Directions that the text did not show still count this share of the mean one. A small sample adds to it.
+const DAMPING: f64 = 0.05;
+
+/// The mean of `v vᵀ` over some vectors, damped, from the sum of `count` of them.
+pub(super) fn second_moments(sum: &Tensor, count: usize) -> Result<Tensor> {
+    let (size, mean) = (sum.dim(0)?, (sum / count as f64)?);
+    let trace: f64 = to_vec(&mean)?
+        .into_iter()
+        .step_by(size + 1)
+        .map(f64::from)
+        .sum();
+    let damping = (DAMPING + 0.5 * size as f64 / count as f64) * trace / size as f64;
+    mean + (Tensor::eye(size, sum.dtype(), sum.device())? * damping.max(1e-20))?
+}
+
+/// An error `δ` in the row of a token adds about `δᵀ M δ / 2` to the divergence, each time that token
+/// occurs. All rows have the same `M`, so the rare ones are served as well as the common.
+pub(super) struct Metric {
+    matrix: Tensor,
+    diagonal: Vec<f32>,
+    feedback: Feedback,
+}
+
+impl Metric {
+    pub(super) fn new(matrix: Tensor) -> Result<Self> {
+        let (values, size) = (to_vec(&matrix)?, matrix.dim(0)?);
+        let Some(feedback) = Feedback::new(&values, size) else {
+            bail!("the model's states or their gradients overflow; its weights are damaged")
+        };
+        let diagonal = values.into_iter().step_by(size + 1).collect();
+        Ok(Self {
+            matrix,
+            diagonal,
+            feedback,
+        })
+    }
+
+    pub(super) fn round(&self, layout: Layout, rows: &Tensor) -> Result<Vec<u8>> {
+        if layout.is_float() {
+            return layout.nearest(rows);
+        }
+        let (values, scheme) = (to_vec(rows)?, layout.scheme()?);
+        let mut codes = Codes::nearest(scheme, &values, rows.dim(1)?, Some(&self.diagonal))?;
+        let grid = Runs {
+            levels: &scheme.rounder(),
+            scales: &codes.scales,
+            offsets: codes.zeros.as_deref(),
+        };
+        codes.steps = self.feedback.round(&values, grid);
+        Ok(layout.encode(&codes))
+    }
+
+    /// The divergence that a layout adds, from the `rows` of tokens as they occur.
+    pub(super) fn cost(&self, layout: Layout, rows: &Tensor) -> Result<f64> {
+        let errors =
+            (layout.decode(&self.round(layout, rows)?, rows.dims(), rows.device())? - rows)?;
+        let total = (linear(&errors, &self.matrix, None)? * errors)?.sum_all()?;
+        Ok(0.5 * f64::from(total.to_scalar::<f32>()?) / rows.dim(0)? as f64)
+    }
+}
