@@ -4,6 +4,7 @@
 //! failed. A rank that fails or leaves between exchanges says so in the others' next one.
 
 use std::fmt::Display;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use candle_core::{Error, Result, Tensor, bail};
@@ -19,6 +20,10 @@ const END_OF_RUN: &str = "the end of its run";
 /// The ranks that train one model together. Clones are the same team. See the [module](super).
 #[derive(Clone, Debug, Default)]
 pub struct Team(Option<Arc<Link>>);
+
+// A panic leaves the link whole or marked as broken. The settings that hold a team stay unwind-safe.
+impl UnwindSafe for Team {}
+impl RefUnwindSafe for Team {}
 
 #[derive(Debug)]
 struct Link {

@@ -183,7 +183,7 @@ const _: fn() = || {
 
     traits!([Copy + Eq] Format, Progress);
     traits!([Copy + PartialEq] Score);
-    traits!([Clone] Quantize, Text);
+    traits!([Clone + UnwindSafe] Quantize, Text);
     traits!([Sized] Model);
     let _ = [
         Format::Q4_0,

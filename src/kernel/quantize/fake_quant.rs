@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::gradient_sums::{Part, Terms};
+use super::gradient_sums::{Gradients, Part, Terms};
 use super::grid::{Clamp, Entry, Grid, Grids};
 use super::passes::{AsPasses, Derivatives, Exact, Passes, ScaleTerm};
 use crate::kernel::curve::definition::Smooth;
@@ -37,13 +37,6 @@ pub(crate) struct FakeQuant<'a, T> {
     pub(crate) grid: Grid<'a, T>,
     /// A constant grid that takes the place of `grid` inside the rounding.
     pub(crate) anchor: Option<Grid<'a, T>>,
-}
-
-pub(crate) struct Gradients<T> {
-    pub(crate) x: Vec<T>,
-    pub(crate) scale: Vec<T>,
-    pub(crate) zero_point: Vec<T>,
-    pub(crate) k: f64,
 }
 
 /// Which gradients to compute besides that of `x`. The others come back as zeros.
@@ -122,13 +115,7 @@ impl<T: Real> FakeQuant<'_, T> {
             }
             part
         });
-        let ([scale, zero_point], k) = Part::total(parts, count);
-        Gradients {
-            x: by_x,
-            scale,
-            zero_point,
-            k,
-        }
+        Part::total(by_x, parts, count)
     }
 
     /// Long runs are taken one at a time. The entries of shorter ones are spread into columns.

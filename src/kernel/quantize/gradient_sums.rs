@@ -7,6 +7,13 @@ use crate::kernel::simd::lanes::{Real, SPAN, dot, sum};
 use crate::kernel::simd::run_boundaries::Runs;
 use crate::kernel::simd::tiles::pieces;
 
+pub(crate) struct Gradients<T> {
+    pub(crate) x: Vec<T>,
+    pub(crate) scale: Vec<T>,
+    pub(crate) zero_point: Vec<T>,
+    pub(crate) k: f64,
+}
+
 /// A tile's terms of the gradients that are wanted.
 pub(super) struct Terms<'a, T> {
     /// Those of the scales, and those of the zero points.
@@ -60,8 +67,8 @@ impl<T: Real> Part<T> {
         }
     }
 
-    /// The gradients of the scales and zero points, and that of k.
-    pub(super) fn total(parts: Vec<Self>, count: usize) -> ([Vec<T>; 2], f64) {
+    /// The gradient of `x`, with those that the parts add up to on a grid of `count` entries.
+    pub(super) fn total(x: Vec<T>, parts: Vec<Self>, count: usize) -> Gradients<T> {
         let (mut totals, mut k) = ([vec![T::ZERO; count], vec![T::ZERO; count]], 0.0);
         for part in parts {
             for (total, sums) in totals.iter_mut().zip(&part.sums) {
@@ -76,6 +83,12 @@ impl<T: Real> Part<T> {
             }
             k += part.k;
         }
-        (totals, k)
+        let [scale, zero_point] = totals;
+        Gradients {
+            x,
+            scale,
+            zero_point,
+            k,
+        }
     }
 }

@@ -4,8 +4,8 @@
 
 use std::ops::Range;
 
-use super::fake_quant::{FakeQuant, Gradients, Rule};
-use super::gradient_sums::{Part, Terms};
+use super::fake_quant::{FakeQuant, Rule};
+use super::gradient_sums::{Gradients, Part, Terms};
 use super::table::{Ladder, Table};
 use crate::kernel::curve::uneven::{STRETCH, Sums, Uneven};
 use crate::kernel::simd::lanes::Real;
@@ -174,12 +174,6 @@ impl<'a, T: Real> TableQuant<'a, T> {
             }
             part
         });
-        let ([scale, zero_point], k) = Part::total(parts, count);
-        Gradients {
-            x: by_x,
-            scale,
-            zero_point,
-            k,
-        }
+        Part::total(by_x, parts, count)
     }
 }
