@@ -106,8 +106,14 @@ class Check:
         theirs = llama.tokenize(self.content().encode(), add_bos=False, special=True)
         yield "llama.cpp", self.windowed(theirs), logits
 
-        # quantized_llama has no tokenizer, no other architecture and no rope scaling.
-        scaled = any(t.name == "rope_freqs.weight" for t in GGUFReader(self.model).tensors)
+        # quantized_llama has no tokenizer, no other architecture, no rope scaling and no IQ type.
+        try:
+            tensors = GGUFReader(self.model).tensors
+        except ValueError:  # Neither the gguf package nor candle knows Q2_0.
+            return
+        if any(t.tensor_type.name.startswith(("IQ", "Q2_0")) for t in tensors):
+            return
+        scaled = any(t.name == "rope_freqs.weight" for t in tensors)
         scaled |= any("rope.scal" in key for key in llama.metadata)
         if llama.metadata["general.architecture"] == "llama" and not scaled:
             logits = list(self.rust("quantized_llama")["logits"].split(self.context))
