@@ -10,7 +10,7 @@ use super::record::{if_tracked, record};
 use super::twin::transformer::{attention_twin, gated_twin};
 use super::twin::transformer::{rms_norm_twin, rope_twin};
 #[cfg(feature = "llm")]
-use crate::kernel::layer::attention::Attention;
+use crate::kernel::layer::attention::{self, Attention};
 #[cfg(feature = "llm")]
 use crate::kernel::layer::gate::{self, Activation};
 use crate::kernel::layer::rowwise;
@@ -161,4 +161,19 @@ pub(crate) fn attention(inputs: [&Tensor; 3], size: usize, window: usize) -> Res
             ])
         },
     )
+}
+
+/// Attention from `[groups, queries, size]` at one position to some of `[groups, positions, size]` keys
+/// and values, with no gradient.
+#[cfg(feature = "llm")]
+pub(crate) fn attend_once(inputs: [&Tensor; 3], seen: std::ops::Range<usize>) -> Result<Tensor> {
+    let [q, k, v] = inputs;
+    let (groups, _, size) = q.dims3()?;
+    if fusable(&inputs) {
+        let attend = |inputs: [&[f32]; 3]| attention::attend_once(inputs, [groups, size], seen);
+        return Ok(like(with_slices(inputs, attend)?, q));
+    }
+    let [keys, values] = [k, v].map(|all| all.narrow(1, seen.start, seen.len()));
+    let scores = (q / (size as f64).sqrt())?.matmul(&keys?.t()?)?;
+    candle_nn::ops::softmax_last_dim(&scores)?.matmul(&values?)
 }

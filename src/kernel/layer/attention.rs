@@ -1,5 +1,7 @@
 //! Causal grouped-query attention. The backward pass computes the probabilities again.
 
+use std::ops::Range;
+
 use super::matmul::matrix::{Matrix, Write};
 use super::matmul::product::Multiplier;
 use super::softmax::exponentiate;
@@ -195,6 +197,39 @@ impl Attention {
         );
         out
     }
+}
+
+/// Attention from one position. Each of `groups` has some queries, and room for as many keys and values
+/// as the others, of which it sees those in `seen`.
+pub(crate) fn attend_once(
+    [q, k, v]: [&[f32]; 3],
+    [groups, size]: [usize; 2],
+    seen: Range<usize>,
+) -> Vec<f32> {
+    let (width, factor) = (q.len() / groups, (size as f32).sqrt().recip());
+    let attend = |start: usize, out: &mut [f32]| {
+        let [keys, values] = [k, v].map(|all| {
+            &all[start / width * (all.len() / groups)..][seen.start * size..seen.end * size]
+        });
+        let mut scores = vec![0.0; seen.len()];
+        Isa::best().run(
+            #[inline(always)]
+            || {
+                for (out, query) in out.chunks_mut(size).zip(q[start..].chunks(size)) {
+                    for (score, key) in scores.iter_mut().zip(keys.chunks(size)) {
+                        *score = factor * dot(query, key);
+                    }
+                    softmax(&mut scores);
+                    for (share, value) in scores.iter().zip(values.chunks(size)) {
+                        for (out, value) in out.iter_mut().zip(value) {
+                            *out += share * value;
+                        }
+                    }
+                }
+            },
+        )
+    };
+    zeroed(q.len(), width, attend).0
 }
 
 #[inline(always)]

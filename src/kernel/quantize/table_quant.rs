@@ -91,7 +91,9 @@ impl<'a, T: Real> TableQuant<'a, T> {
                     for i in 0..len {
                         let past = at.positions[i] - at.remainders[i];
                         let is_below = (past < T::ZERO) | (above[i] == T::ZERO);
-                        at.gaps[i] = if is_below { below[i] } else { above[i] };
+                        // A choice between the two arrays would be compiled to a branch for each element.
+                        let share = if is_below { T::ONE } else { T::ZERO };
+                        at.gaps[i] = share.fma(below[i], (T::ONE - share) * above[i]);
                         at.remainders[i] = past / at.gaps[i];
                     }
                     curve.sum::<DERIVE>(&at.indices[..len], &at.remainders, &mut at.sums);

@@ -3,6 +3,7 @@
 use candle_core::{DType, Device, Result, Tensor};
 
 use super::architecture::Architecture;
+use crate::ops::transformer::attend_once;
 
 pub(crate) struct KvCache {
     /// Each is `[sequences * key-value heads, capacity, head size]`.
@@ -40,14 +41,8 @@ impl KvCache {
             stored.slice_set(&grouped(new)?, 1, self.len)?;
         }
         self.len += 1;
-        let count = window.min(self.len);
-        let [keys, values] = self
-            .stored
-            .each_ref()
-            .map(|stored| stored.narrow(1, self.len - count, count));
-        let scores = (grouped(q)? / (size as f64).sqrt())?.matmul(&keys?.t()?)?;
-        candle_nn::ops::softmax_last_dim(&scores)?
-            .matmul(&values?)?
-            .reshape(q.shape())
+        let [keys, values] = &self.stored;
+        let seen = self.len.saturating_sub(window)..self.len;
+        attend_once([&grouped(q)?, keys, values], seen)?.reshape(q.shape())
     }
 }

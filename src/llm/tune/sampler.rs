@@ -181,6 +181,11 @@ mod tests {
 
     #[test]
     fn cached_steps_give_the_logits_of_whole_sequences() -> Result<()> {
+        compare_steps_with_sequences()?;
+        crate::ops::device::pretence::on_a_device(compare_steps_with_sequences)
+    }
+
+    fn compare_steps_with_sequences() -> Result<()> {
         let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(0);
         for family in ["llama", "mistral", "qwen2", "qwen3", "gemma3_text"] {
             let folder = format!(
