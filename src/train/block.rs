@@ -6,6 +6,7 @@ use super::order::Order;
 use super::schedule::Schedule;
 
 use super::trainer::Trainer;
+use crate::ops::linear::linear;
 use crate::quant::qat::handle::Qat;
 
 /// Calibration looks at this many batches.
@@ -37,6 +38,7 @@ pub struct BlockTuner {
     pub(super) batch: usize,
     pub(super) seed: u64,
     pub(super) weights: Option<Tensor>,
+    metric: Option<Tensor>,
 }
 
 impl BlockTuner {
@@ -47,6 +49,7 @@ impl BlockTuner {
             batch,
             seed: 0,
             weights: None,
+            metric: None,
         }
     }
 
@@ -62,6 +65,12 @@ impl BlockTuner {
             weights: Some(weights.detach()),
             ..self
         }
+    }
+
+    /// Measures an error `e` along the last dimension as `eᵀ M e`, if there is a symmetric `M`.
+    #[cfg(feature = "llm")]
+    pub(crate) fn metric(self, metric: Option<Tensor>) -> Self {
+        Self { metric, ..self }
     }
 
     /// Calibrates and trains `block`, which `qat` has built, for the least squared error, and leaves it hard. `progress` gets
@@ -106,7 +115,12 @@ impl BlockTuner {
             let mean_loss = || {
                 let weights = weights.as_ref().map(|all| draw(all, &picks)).transpose()?;
                 let output = block.forward(&draw(&inputs, &picks)?)?;
-                error_slope(&output, &draw(&targets, &picks)?, weights.as_ref())
+                error_slope(
+                    &output,
+                    &draw(&targets, &picks)?,
+                    weights.as_ref(),
+                    self.metric.as_ref(),
+                )
             };
             match picks.len() {
                 0 => trainer.step_on_sum(None, 0)?,
@@ -134,6 +148,7 @@ pub(super) fn error_slope(
     output: &Tensor,
     target: &Tensor,
     weights: Option<&Tensor>,
+    metric: Option<&Tensor>,
 ) -> Result<Tensor> {
     if output.shape() != target.shape() {
         bail!(
@@ -146,9 +161,42 @@ pub(super) fn error_slope(
         (output.detach() - target)?,
         2.0 / target.elem_count() as f64,
     );
+    let error = match metric {
+        Some(metric) => linear(&error, metric, None)?,
+        None => error,
+    };
     let slope = match weights {
         Some(weights) => error.broadcast_mul(&(weights * factor)?)?,
         None => (error * factor)?,
     };
     (output * slope)?.sum_all()
+}
+
+#[cfg(test)]
+mod tests {
+    use candle_core::{Device, Var};
+    use candle_nn::Init;
+
+    use super::*;
+
+    #[test]
+    fn the_slope_is_that_of_the_weighted_error_in_its_metric() -> Result<()> {
+        let vb = crate::train::seeded::seeded_var_builder(0, &Device::Cpu);
+        let random = |shape: &[usize], name| {
+            vb.get_with_hints(shape, name, Init::Uniform { lo: -1.0, up: 2.0 })
+        };
+        let output = Var::from_tensor(&random(&[2, 5, 8], "output")?)?;
+        let (target, root) = (random(&[2, 5, 8], "target")?, random(&[8, 8], "root")?);
+        let weights = random(&[2, 5, 1], "weights")?.abs()?;
+        let metric = root.matmul(&root.t()?)?;
+        let error = (output.as_tensor() - &target)?.broadcast_matmul(&root)?;
+        let losses = [
+            error.sqr()?.broadcast_mul(&weights)?.mean_all()?,
+            error_slope(&output, &target, Some(&weights), Some(&metric))?,
+        ];
+        let [expected, found] =
+            losses.map(|loss| loss.backward().unwrap().remove(&output).unwrap());
+        assert!((found - expected)?.abs()?.max_all()?.to_scalar::<f32>()? < 1e-5);
+        Ok(())
+    }
 }

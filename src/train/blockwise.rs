@@ -110,7 +110,7 @@ impl BlockTuner {
                 }
                 for (taken, &pick) in (1..).zip(&picks) {
                     let (output, target) = forward(&entries[pick as usize])?;
-                    let loss = error_slope(&output, &target.detach(), None)?;
+                    let loss = error_slope(&output, &target.detach(), None, None)?;
                     match taken < picks.len() {
                         true => trainer.accumulate(&loss)?,
                         false => trainer.step(&loss)?,

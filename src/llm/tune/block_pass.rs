@@ -2,6 +2,7 @@
 
 use candle_core::Result;
 
+use super::output_metric::read_metric;
 use super::quantized::Quantized;
 use super::settings::Quantize;
 use super::streams::Streams;
@@ -91,6 +92,7 @@ impl Quantize {
             qat.set_team(&self.team);
             let tuner = BlockTuner::new(self.schedule(method), self.windows_per_step())
                 .weights(&importance)
+                .metric(read_metric(workspace, block, model)?)
                 .seed(self.seed.wrapping_add(block as u64));
             tuner.tune(&qat, &module, &streams.quantized, &streams.float, report)?;
             let trained = planned

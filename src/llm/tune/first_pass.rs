@@ -131,6 +131,7 @@ impl<'a> FirstPass<'a> {
         let survey = Survey {
             model,
             team,
+            workspace: self.is_tuned().then_some(workspace),
             shelf: &Shelf::new(&workspace.scratch())?,
             context: self.settings.context,
             seed: self.settings.seed,

@@ -3,6 +3,7 @@
 pub(crate) mod block_pass;
 pub(crate) mod first_pass;
 pub(crate) mod last_pass;
+mod output_metric;
 pub(crate) mod own_text;
 pub(crate) mod quantized;
 mod sampler;

@@ -11,10 +11,12 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::last_pass::gradient;
+use super::output_metric::keep_metric;
 use super::sampler::draw;
 use super::shelf::Shelf;
 use super::types::layout::Layout;
 use super::vocabulary::second_moments;
+use super::workspace::Workspace;
 use crate::llm::model::rope::Rope;
 use crate::llm::model::tensor_names::Spec;
 use crate::llm::read::stored_model::Model;
@@ -101,6 +103,8 @@ impl Sensitivity {
 pub(super) struct Survey<'a> {
     pub(super) model: &'a Model,
     pub(super) team: &'a Team,
+    /// Where the blocks' metrics go, if they are to be tuned.
+    pub(super) workspace: Option<&'a Workspace>,
     pub(super) shelf: &'a Shelf,
     pub(super) context: usize,
     pub(super) seed: u64,
@@ -154,6 +158,9 @@ impl Survey<'_> {
             self.drawn_gradient(&states.narrow(0, 0, returning.len())?, &returning)?;
         drop(states);
         for block in (0..a.blocks).rev() {
+            if let Some(workspace) = self.workspace {
+                keep_metric(workspace, block, &grad)?;
+            }
             for (spec, weight, [rows, columns]) in self.go_back(block, &rope, &grad)? {
                 visit(
                     &spec,

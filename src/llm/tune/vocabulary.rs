@@ -8,19 +8,24 @@ use crate::ops::data::to_vec;
 use crate::ops::linear::linear;
 use crate::quant::codes::Codes;
 
-/// Directions that the text did not show still count this share of the mean one. A small sample adds to it.
+/// Directions that the text did not show still count this share of the median channel. A small sample adds
+/// to it. The mean would not do: a few channels can be thousands of times the rest.
 const DAMPING: f64 = 0.05;
+/// They count at least this share of the mean channel, or f32 could not factor the matrix.
+const LEAST_DAMPING: f32 = 1e-4;
 
 /// The mean of `v vᵀ` over some vectors, damped, from the sum of `count` of them.
 pub(super) fn second_moments(sum: &Tensor, count: usize) -> Result<Tensor> {
-    let (size, mean) = (sum.dim(0)?, (sum / count as f64)?);
-    let trace: f64 = to_vec(&mean)?
-        .into_iter()
-        .step_by(size + 1)
-        .map(f64::from)
-        .sum();
-    let damping = (DAMPING + 0.5 * size as f64 / count as f64) * trace / size as f64;
-    mean + (Tensor::eye(size, sum.dtype(), sum.device())? * damping.max(1e-20))?
+    let (size, mut moments) = (sum.dim(0)?, to_vec(&(sum / count as f64)?)?);
+    let mut diagonal = Vec::from_iter(moments.iter().step_by(size + 1).copied());
+    let mean = diagonal.iter().sum::<f32>() / size as f32;
+    let median = *diagonal.select_nth_unstable_by(size / 2, f32::total_cmp).1;
+    let share = (DAMPING + 0.5 * size as f64 / count as f64) as f32;
+    let damping = (share * median).max(LEAST_DAMPING * mean).max(1e-20);
+    for entry in moments.iter_mut().step_by(size + 1) {
+        *entry += damping;
+    }
+    Tensor::from_vec(moments, (size, size), sum.device())
 }
 
 /// An error `δ` in the row of a token adds about `δᵀ M δ / 2` to the divergence, each time that token

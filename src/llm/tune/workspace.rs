@@ -22,6 +22,8 @@ const SCRATCH: &str = "notes";
 pub(crate) enum Piece {
     /// The windows that the model wrote, from this one on.
     Text(usize),
+    /// What errors in a block's output count.
+    Metric(usize),
     /// The choice of types, and the embedding and head in theirs.
     Types,
     /// A block's matrices, one after another.
@@ -41,7 +43,7 @@ pub(crate) fn is_empty(folder: &Path) -> Result<bool> {
 
 fn has_work(folder: &Path) -> Result<bool> {
     let is_work = |entry: fs::DirEntry| {
-        ["text-", "types", "block-"]
+        ["text-", "metric-", "types", "block-"]
             .iter()
             .any(|start| entry.file_name().to_string_lossy().starts_with(start))
     };
@@ -100,6 +102,7 @@ impl Workspace {
     fn path_of(&self, piece: Piece) -> PathBuf {
         self.path.join(match piece {
             Piece::Text(first) => format!("text-{first}.u32"),
+            Piece::Metric(block) => format!("metric-{block}.f32"),
             Piece::Types => "types.bytes".to_owned(),
             Piece::Block(block) => format!("block-{block}.bytes"),
         })
@@ -144,7 +147,7 @@ impl Workspace {
             fs::read(&path).in_file(&path)
         })?) {
             Some(parsed) => Ok(parsed),
-            None if matches!(piece, Piece::Types) => bail!(
+            None if matches!(piece, Piece::Types | Piece::Metric(_)) => bail!(
                 "{}: it is damaged; delete its folder to start again",
                 path.display()
             ),

@@ -222,7 +222,7 @@ fn a_stopped_run_keeps_its_types_and_embedding() -> Result<()> {
 
     let stop = |progress: Progress| assert!(progress.block != Some(1), "stopping on purpose");
     assert!(catch_unwind(AssertUnwindSafe(|| settings.run(&model, &text, &out, stop))).is_err());
-    for name in ["types.bytes", "block-0.bytes"] {
+    for name in ["types.bytes", "block-0.bytes", "metric-1.f32"] {
         let path = tiny.beside("out.gguf.partial").join(name);
         let kept = std::fs::read(&path)?;
         std::fs::write(&path, &kept[..kept.len() - 1])?;
