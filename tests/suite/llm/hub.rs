@@ -19,7 +19,7 @@ struct Served {
     token: Option<&'static str>,
     /// Whether connections are closed with no answer.
     is_down: bool,
-    /// Whether weights break off halfway.
+    /// Whether weights break off after the first piece that is asked for.
     is_flaky: bool,
     requests: usize,
     /// Each download, with its first byte.
@@ -74,8 +74,8 @@ impl Served {
             return bare("416 No");
         }
         self.downloads
-            .extend(last.is_empty().then(|| (name.clone(), first)));
-        let last = last.parse().unwrap_or(bytes.len() - 1);
+            .extend((last != "0").then(|| (name.clone(), first)));
+        let last = last.parse().unwrap_or(usize::MAX).min(bytes.len() - 1);
         let range = format!("content-range: bytes {first}-{last}/{}", bytes.len());
         (
             format!("206 Part\r\n{tags}\r\n{range}"),
@@ -100,7 +100,7 @@ impl Served {
             "HTTP/1.1 {head}\r\ncontent-length: {}\r\nconnection: close\r\n\r\n",
             body.len()
         )?;
-        let breaks = self.is_flaky && path.starts_with("/storage/");
+        let breaks = self.is_flaky && path.starts_with("/storage/") && !head.contains("bytes 0-");
         stream.write_all(
             &body[..if breaks {
                 body.len().div_ceil(2)
@@ -259,10 +259,16 @@ fn the_cache_serves_offline_and_follows_new_commits() {
 
     hub.tiny
         .edit_tensors(|tensors| drop(tensors.insert("model.norm.weight".into(), random(&[64], 1))));
-    hub.upload(
-        "model.safetensors",
-        std::fs::read(hub.tiny.path.join("model.safetensors")).unwrap(),
+    // Spaces in its header make the file longer than one piece of a download.
+    let mut weights = std::fs::read(hub.tiny.path.join("model.safetensors")).unwrap();
+    let (header, spaces) = (
+        u64::from_le_bytes(weights[..8].try_into().unwrap()),
+        10_000_000,
     );
+    let end = 8 + header as usize;
+    weights.splice(end..end, vec![b' '; spaces]);
+    weights[..8].copy_from_slice(&(header + spaces as u64).to_le_bytes());
+    hub.upload("model.safetensors", weights);
     (hub.served().is_down, hub.served().is_flaky) = (false, true);
     assert_refused(
         hub.score(ID, &[]),
@@ -272,9 +278,12 @@ fn the_cache_serves_offline_and_follows_new_commits() {
     assert_eq!(hub.score(ID, OFFLINE).unwrap(), first);
     assert_eq!(hub.served().requests, 0);
     hub.served().is_flaky = false;
+    hub.downloaded();
     let second = hub.score(ID, &[]).unwrap();
     assert!(second != first && second == hub.score("model", &[]).unwrap());
-    assert!(hub.served().downloads.last().unwrap().1 > 0);
+    let starts = Vec::from_iter(hub.served().downloads.drain(..).map(|(_, first)| first));
+    assert_eq!(starts.last(), Some(&spaces));
+    assert!(!starts.contains(&0), "{starts:?}");
     assert_eq!(hub.score(ID, OFFLINE).unwrap(), second);
     let moved = [
         OFFLINE[0],
@@ -323,6 +332,24 @@ fn tokens_are_sent_and_refusals_explained() -> Result<()> {
     hub.score(ID, &[]).unwrap();
     std::fs::remove_dir_all(hub.tiny.beside("home"))?;
     hub.score(ID, &[("HF_TOKEN", "right")]).unwrap();
+    Ok(())
+}
+
+#[test]
+fn the_users_certificates_are_read() -> Result<()> {
+    let hub = Hub::new();
+    std::fs::write(
+        hub.tiny.beside("own.pem"),
+        "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n",
+    )?;
+    assert_refused(
+        hub.score(
+            ID,
+            &[("SSL_CERT_FILE", "own.pem"), ("SSL_CERT_DIR", "model")],
+        ),
+        &["certificates", "SSL_CERT_FILE"],
+    );
+    assert_eq!(hub.served().requests, 0);
     Ok(())
 }
 

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use hf_hub::api::RepoInfo;
-use hf_hub::api::sync::{ApiBuilder, ApiError, ApiRepo};
+use hf_hub::api::tokio::{ApiBuilder, ApiError, ApiRepo};
 use hf_hub::{CacheRepo, Repo, RepoType};
+use tokio::runtime::{Builder, Runtime};
 
 use super::id::{HubId, is_plain};
 use super::settings::Settings;
@@ -24,6 +25,7 @@ pub struct Snapshot {
 }
 
 struct Remote {
+    runtime: Runtime,
     commit: String,
     /// The repository at that commit, so that an upload meanwhile cannot mix two models.
     files: ApiRepo,
@@ -32,20 +34,23 @@ struct Remote {
 }
 
 /// What a status means for the user, unless it is the Hub's own trouble.
-fn refusal(error: &ureq::Error) -> Option<&'static str> {
-    match error {
+fn refusal(error: &reqwest::Error) -> Option<&'static str> {
+    match error.status()?.as_u16() {
         // Without a token the Hub does not tell a private repository from none.
-        ureq::Error::StatusCode(401) => Some(
+        401 => Some(
             "it does not exist, or is private or gated (401); check the name, or set HF_TOKEN to a valid token that may read it",
         ),
-        ureq::Error::StatusCode(403) => Some(
+        403 => Some(
             "the token may not read it (403); accept the model's terms on its page, or set HF_TOKEN to another token",
         ),
-        ureq::Error::StatusCode(404) => {
-            Some("it does not exist (404); check the name and the revision")
-        }
+        404 => Some("it does not exist (404); check the name and the revision"),
         _ => None,
     }
+}
+
+/// The innermost error. Those around it only say that a request failed.
+fn cause(error: impl Into<anyhow::Error>) -> String {
+    error.into().root_cause().to_string()
 }
 
 /// The files under a folder of the cache, each after `prefix`.
@@ -104,24 +109,25 @@ impl Snapshot {
         let api = ApiBuilder::from_cache(cache.clone())
             .with_endpoint(endpoint.clone())
             .with_token(token.clone())
-            .build()?;
-        let request = api.repo(at(id.revision)).info_request();
-        let answer = request
-            .config()
-            .timeout_global(Some(PATIENCE))
             .build()
-            .call();
-        let RepoInfo { siblings, sha } = match answer
-            .and_then(|mut answer| answer.body_mut().read_json())
-        {
+            .map_err(|error| {
+                anyhow!(
+                    "no connection can be set up ({}); check HF_TOKEN, SSL_CERT_FILE and SSL_CERT_DIR",
+                    cause(error)
+                )
+            })?;
+        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let request = api.repo(at(id.revision)).info_request().timeout(PATIENCE);
+        let answer = async { request.send().await?.error_for_status()?.json().await };
+        let RepoInfo { siblings, sha } = match runtime.block_on(answer) {
             Ok(info) => info,
             Err(error) => {
                 if let Some(refusal) = refusal(&error) {
                     bail!("{refusal}")
                 }
-                let trouble = format!("{endpoint} gave no list of its files ({error})");
+                let trouble = format!("{endpoint} gave no list of its files ({})", cause(error));
                 let snapshot = cached().with_context(|| {
-                    format!("{trouble}, and it is not in the cache; check the connection and HF_ENDPOINT")
+                    format!("{trouble}, and it is not in the cache; check the connection, HF_ENDPOINT and SSL_CERT_FILE")
                 })?;
                 eprintln!("{}: {trouble}; using the copy in the cache", id.repository);
                 return Ok(snapshot);
@@ -131,6 +137,7 @@ impl Snapshot {
             bail!("{endpoint} names the commit {sha:.80?}, which is none; check HF_ENDPOINT")
         }
         let remote = Remote {
+            runtime,
             files: api.repo(at(&sha)),
             revision: cache.repo(at(id.revision)),
             commit: sha.clone(),
@@ -160,11 +167,11 @@ impl Snapshot {
         if !std::io::stderr().is_terminal() {
             eprintln!("downloading {name}");
         }
-        match remote.files.download(name) {
+        match remote.runtime.block_on(remote.files.download(name)) {
             Ok(path) => Ok(path),
             // `hf-hub` asks for a first byte, which an empty file does not have.
             Err(ApiError::RequestError(error))
-                if matches!(*error, ureq::Error::StatusCode(416)) && !is_weights(name) =>
+                if error.status().is_some_and(|status| status == 416) && !is_weights(name) =>
             {
                 Ok(path)
             }
@@ -172,8 +179,9 @@ impl Snapshot {
                 bail!("{name}: {}", refusal(&error).unwrap_or_default())
             }
             Err(error) => Err(anyhow!(
-                "{name} was not downloaded into {} ({error}); repeat the command to go on from where it stopped",
-                self.folder.display()
+                "{name} was not downloaded into {} ({}); repeat the command to go on from where it stopped",
+                self.folder.display(),
+                cause(error)
             )),
         }
     }
