@@ -19,8 +19,10 @@ struct Served {
     token: Option<&'static str>,
     /// Whether connections are closed with no answer.
     is_down: bool,
-    /// Whether weights break off after the first piece that is asked for.
+    /// Whether weights break off: from a mirror halfway, and otherwise after their first piece.
     is_flaky: bool,
+    /// Whether a file's hash and commit are left out, as by some mirrors.
+    is_bare: bool,
     requests: usize,
     /// Each download, with its first byte.
     downloads: Vec<(String, usize)>,
@@ -62,7 +64,10 @@ impl Served {
         let Some((name, bytes)) = name.and_then(|name| self.files.get_key_value(name)) else {
             return bare("404 No");
         };
-        let tags = format!("etag: \"{}\"\r\nx-repo-commit: {commit}", digest(bytes));
+        let tags = match self.is_bare {
+            true => "accept-ranges: bytes".to_owned(),
+            false => format!("etag: \"{}\"\r\nx-repo-commit: {commit}", digest(bytes)),
+        };
         if stored.is_none() && name.ends_with(".safetensors") {
             return bare(&format!(
                 "302 Found\r\n{tags}\r\nlocation: {host}/storage/{name}"
@@ -100,7 +105,9 @@ impl Served {
             "HTTP/1.1 {head}\r\ncontent-length: {}\r\nconnection: close\r\n\r\n",
             body.len()
         )?;
-        let breaks = self.is_flaky && path.starts_with("/storage/") && !head.contains("bytes 0-");
+        let breaks = self.is_flaky
+            && path.starts_with("/storage/")
+            && (self.is_bare || !head.contains("bytes 0-"));
         stream.write_all(
             &body[..if breaks {
                 body.len().div_ceil(2)
@@ -291,6 +298,24 @@ fn the_cache_serves_offline_and_follows_new_commits() {
         ("HF_HUB_CACHE", "home/hub"),
     ];
     assert_eq!(hub.score(ID, &moved).unwrap(), second);
+}
+
+#[test]
+fn a_mirror_need_not_send_hashes() {
+    let hub = Hub::new();
+    hub.served().is_bare = true;
+    hub.served().is_flaky = true;
+    assert_refused(
+        hub.score(ID, &[]),
+        &["model.safetensors", "repeat the command"],
+    );
+    assert_refused(hub.score(ID, OFFLINE), &["HF_HUB_OFFLINE"]);
+    hub.served().is_flaky = false;
+    hub.downloaded();
+    let expected = hub.score("model", &[]).unwrap();
+    assert_eq!(hub.score(ID, &[]).unwrap(), expected);
+    assert!(hub.served().downloads.iter().any(|(_, first)| *first > 0));
+    assert_eq!(hub.score(ID, OFFLINE).unwrap(), expected);
 }
 
 #[test]

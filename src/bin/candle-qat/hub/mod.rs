@@ -2,6 +2,7 @@
 
 mod files;
 mod id;
+mod mirror;
 mod settings;
 mod snapshot;
 

@@ -11,6 +11,7 @@ use hf_hub::{CacheRepo, Repo, RepoType};
 use tokio::runtime::{Builder, Runtime};
 
 use super::id::{HubId, is_plain};
+use super::mirror;
 use super::settings::Settings;
 
 /// How long the Hub may take to list a repository before the cache is tried.
@@ -26,6 +27,9 @@ pub struct Snapshot {
 
 struct Remote {
     runtime: Runtime,
+    client: reqwest::Client,
+    /// Where the files from a mirror lie until they are whole.
+    partial: PathBuf,
     commit: String,
     /// The repository at that commit, so that an upload meanwhile cannot mix two models.
     files: ApiRepo,
@@ -138,6 +142,8 @@ impl Snapshot {
         }
         let remote = Remote {
             runtime,
+            client: api.client().clone(),
+            partial: root.join("incomplete").join(&sha),
             files: api.repo(at(&sha)),
             revision: cache.repo(at(id.revision)),
             commit: sha.clone(),
@@ -167,6 +173,12 @@ impl Snapshot {
         if !std::io::stderr().is_terminal() {
             eprintln!("downloading {name}");
         }
+        let broken = |cause: String| {
+            anyhow!(
+                "{name} was not downloaded into {} ({cause}); repeat the command to go on from where it stopped",
+                self.folder.display()
+            )
+        };
         match remote.runtime.block_on(remote.files.download(name)) {
             Ok(path) => Ok(path),
             // `hf-hub` asks for a first byte, which an empty file does not have.
@@ -178,11 +190,16 @@ impl Snapshot {
             Err(ApiError::RequestError(error)) if refusal(&error).is_some() => {
                 bail!("{name}: {}", refusal(&error).unwrap_or_default())
             }
-            Err(error) => Err(anyhow!(
-                "{name} was not downloaded into {} ({}); repeat the command to go on from where it stopped",
-                self.folder.display(),
-                cause(error)
-            )),
+            Err(ApiError::MissingHeader(_)) => {
+                let (url, partial) = (remote.files.url(name), remote.partial.join(name));
+                let download = mirror::download(&remote.client, &url, &partial, &path);
+                remote
+                    .runtime
+                    .block_on(download)
+                    .map_err(|error| broken(cause(error)))?;
+                Ok(path)
+            }
+            Err(error) => Err(broken(cause(error))),
         }
     }
 
