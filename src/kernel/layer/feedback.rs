@@ -22,6 +22,7 @@ pub(crate) struct Feedback {
     order: Vec<usize>,
     /// For each turn, the shares that it takes of the errors of earlier ones.
     shares: Vec<f32>,
+    column_costs: Vec<f32>,
 }
 
 /// The grid of each run of a matrix: a value is `level * scale + offset`.
@@ -48,11 +49,12 @@ impl Feedback {
         let mut waiting: Vec<(usize, f64, Vec<f64>)> = (0..size).map(start).collect();
         let (mut order, mut shares, mut roots) =
             (vec![0; size], vec![0.0; size * size], Vec::new());
+        let mut column_costs = vec![0.0; size];
         for turn in (0..size).rev() {
             let cheapest = (0..=turn).min_by(|&a, &b| waiting[a].1.total_cmp(&waiting[b].1))?;
             let (pivot, left, factors) = waiting.swap_remove(cheapest);
             let root = Some(left.sqrt()).filter(|root| root.is_normal())?;
-            order[turn] = pivot;
+            (order[turn], column_costs[pivot]) = (pivot, left as f32);
             for (later, (factor, root)) in (0..size).rev().zip(factors.iter().zip(&roots)) {
                 shares[later * size + turn] = (factor / root) as f32;
             }
@@ -69,7 +71,16 @@ impl Feedback {
                 },
             );
         }
-        Some(Self { order, shares })
+        Some(Self {
+            order,
+            shares,
+            column_costs,
+        })
+    }
+
+    /// What the squared error of each column's own rounding costs, once later turns have made up for it: `D`.
+    pub(crate) fn column_costs(&self) -> &[f32] {
+        &self.column_costs
     }
 
     /// The step of each of the `values`, whose rows are as long as the metric.

@@ -32,7 +32,6 @@ pub(super) fn second_moments(sum: &Tensor, count: usize) -> Result<Tensor> {
 /// occurs. All rows have the same `M`, so the rare ones are served as well as the common.
 pub(super) struct Metric {
     matrix: Tensor,
-    diagonal: Vec<f32>,
     feedback: Feedback,
 }
 
@@ -42,12 +41,7 @@ impl Metric {
         let Some(feedback) = Feedback::new(&values, size) else {
             bail!("the model's states or their gradients overflow; its weights are damaged")
         };
-        let diagonal = values.into_iter().step_by(size + 1).collect();
-        Ok(Self {
-            matrix,
-            diagonal,
-            feedback,
-        })
+        Ok(Self { matrix, feedback })
     }
 
     pub(super) fn round(&self, layout: Layout, rows: &Tensor) -> Result<Vec<u8>> {
@@ -55,7 +49,12 @@ impl Metric {
             return layout.nearest(rows);
         }
         let (values, scheme) = (to_vec(rows)?, layout.scheme()?);
-        let mut codes = Codes::nearest(scheme, &values, rows.dim(1)?, Some(&self.diagonal))?;
+        let mut codes = Codes::nearest(
+            scheme,
+            &values,
+            rows.dim(1)?,
+            Some(self.feedback.column_costs()),
+        )?;
         let grid = Runs {
             levels: &scheme.rounder(),
             scales: &codes.scales,

@@ -9,17 +9,57 @@ pub(super) struct Offer {
     pub(super) cost: f64,
 }
 
+/// As [`cheapest`], but it does without each list's `avoided` option if the others fit, and cost at most
+/// `worth` times as much.
+pub(super) fn cheapest_avoiding(
+    lists: &[Vec<Offer>],
+    budget: u64,
+    avoided: &[Option<usize>],
+    worth: f64,
+) -> Vec<usize> {
+    let mut others = lists.to_vec();
+    for (list, avoided) in others.iter_mut().zip(avoided) {
+        // A stand-in keeps the places of the others.
+        if let Some(place) = avoided.filter(|_| list.len() > 1) {
+            let other = list[(place + 1) % list.len()];
+            list[place] = Offer {
+                cost: f64::INFINITY,
+                ..other
+            };
+        }
+    }
+    let best = cheapest(lists, budget);
+    if others.iter().map(|list| smallest(list)).sum::<u64>() > budget {
+        return best;
+    }
+    let cost = |choice: &[usize]| -> f64 {
+        lists
+            .iter()
+            .zip(choice)
+            .map(|(list, &option)| list[option].cost)
+            .sum()
+    };
+    let plain = cheapest(&others, budget);
+    match cost(&plain) <= worth * cost(&best) {
+        true => plain,
+        false => best,
+    }
+}
+
+fn smallest(list: &[Offer]) -> u64 {
+    list.iter().map(|offer| offer.size).min().unwrap_or(0)
+}
+
 /// The place of the option taken from each list. The smallest options must fit together.
 ///
 /// Dynamic programming is exact if what options add to the smallest size has a large enough common
 /// divisor. Otherwise it rounds that up, and the spare bytes then go where they gain the most.
-pub(super) fn cheapest(lists: &[Vec<Offer>], budget: u64) -> Vec<usize> {
-    let smallest = |list: &Vec<Offer>| list.iter().map(|offer| offer.size).min().unwrap_or(0);
+fn cheapest(lists: &[Vec<Offer>], budget: u64) -> Vec<usize> {
     let extras =
         |list: &Vec<Offer>| Vec::from_iter(list.iter().map(|offer| offer.size - smallest(list)));
     let extras = Vec::from_iter(lists.iter().map(extras));
     let most: u64 = extras.iter().filter_map(|extras| extras.iter().max()).sum();
-    let mut spare = most.min(budget - lists.iter().map(smallest).sum::<u64>());
+    let mut spare = most.min(budget - lists.iter().map(|list| smallest(list)).sum::<u64>());
     let cells = (CELLS[0] / lists.len().max(1)).min(CELLS[1]) as u64;
     let unit = extras
         .iter()
@@ -83,6 +123,22 @@ mod tests {
     use rand::{Rng, SeedableRng};
 
     use super::*;
+
+    #[test]
+    fn an_avoided_option_is_taken_only_if_it_is_needed_or_gains_enough() {
+        let offers = |pairs: &[(u64, f64)]| {
+            Vec::from_iter(pairs.iter().map(|&(size, cost)| Offer { size, cost }))
+        };
+        let lists = [
+            offers(&[(2, 1.0), (1, 2.0)]),
+            offers(&[(2, 10.0), (3, 8.0)]),
+        ];
+        let choice = |budget, worth| cheapest_avoiding(&lists, budget, &[Some(1), None], worth);
+        // In 4 bytes, it costs 10 with the option and 11 without.
+        assert_eq!(choice(4, 1.05), [1, 1]);
+        assert_eq!(choice(4, 1.15), [0, 0]);
+        assert_eq!(choice(3, 100.0), [1, 0]);
+    }
 
     #[test]
     fn it_finds_what_trying_every_choice_finds() {

@@ -2,7 +2,7 @@
 
 use candle_core::{Result, bail};
 
-use super::budget::{Offer, cheapest};
+use super::budget::{Offer, cheapest_avoiding};
 use super::format::{Format, int_scheme};
 use super::layout::{Layout, Plan};
 use super::presets::preset_type;
@@ -14,6 +14,9 @@ use crate::llm::read::stored_model::Model;
 use crate::llm::tune::settings::Quantize;
 use crate::ops::quantization::NO_NORMALIZED_TABLE;
 use crate::quant::config::Method;
+
+/// Only recent runtimes read Q2_0, so a file has it only if it would otherwise diverge this many times as much.
+const WORTH_Q2_0: f64 = 1.1;
 
 /// A matrix and its options. None is a copy of the source's.
 pub(crate) struct Item {
@@ -78,11 +81,14 @@ impl Menu {
             .iter()
             .zip(costs)
             .map(offers)
-            .collect::<Result<Vec<_>>>()?;
-        Ok(cheapest(&offers, budget)
-            .into_iter()
-            .map(|option| option as u8)
-            .collect())
+            .collect::<Result<Vec<Vec<_>>>>()?;
+        let q2_0 = Some(Layout::Gguf(TensorType::Q2_0));
+        let places = self
+            .0
+            .iter()
+            .map(|item| item.options.iter().position(|option| *option == q2_0));
+        let choice = cheapest_avoiding(&offers, budget, &Vec::from_iter(places), WORTH_Q2_0);
+        Ok(choice.into_iter().map(|option| option as u8).collect())
     }
 
     /// None unless `choice` has one of its options for each matrix.
