@@ -199,6 +199,8 @@ mod tests {
         (0..size).for_each(|p| sweep(&mut inverse, p));
         let mut targets = Vec::from_iter(values.iter().map(|&x| f64::from(x)));
         for &p in &feedback.order {
+            let cost = f64::from(feedback.column_costs()[p]);
+            assert!((cost * inverse[p * size + p] + 1.0).abs() < 1e-4);
             for (target, steps) in targets.chunks_mut(size).zip(steps.chunks(size)) {
                 let place = (target[p] + 1.0) / 0.13;
                 assert!((place.clamp(0.0, 15.0) - f64::from(steps[p])).abs() < 0.501);
