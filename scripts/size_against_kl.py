@@ -38,6 +38,10 @@ class Point:
     def mean(self) -> float:
         return statistics.fmean(self.divergences)
 
+    def is_crowded_by(self, other: "Point") -> bool:
+        """Whether the other lies where this one's label would."""
+        return 1 < other.megabytes / self.megabytes < 1.15 and 0.8 < other.mean / self.mean < 1.25
+
 
 @dataclass
 class Study:
@@ -115,8 +119,10 @@ def plot(points: list[Point], path: Path) -> None:
                 [p.megabytes for p in own], [p.mean for p in own], marker + line, label=series
             )
         for point in own:
-            place = {"xytext": (6, 2), "textcoords": "offset points", "fontsize": 8}
-            axes.annotate(point.label, (point.megabytes, point.mean), **place)
+            left = any(point.is_crowded_by(other) for other in points)
+            place = {"xytext": (-6 if left else 6, -3), "ha": "right" if left else "left"}
+            where = (point.megabytes, point.mean)
+            axes.annotate(point.label, where, textcoords="offset points", fontsize=8, **place)
     axes.set(xlabel="File size, MB", ylabel="Mean KL from the float model", yscale="log")
     axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
