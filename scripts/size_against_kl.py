@@ -40,7 +40,7 @@ class Point:
 
     def is_crowded_by(self, other: "Point") -> bool:
         """Whether the other lies where this one's label would."""
-        return 1 < other.megabytes / self.megabytes < 1.15 and 0.8 < other.mean / self.mean < 1.25
+        return 1 < other.megabytes / self.megabytes < 1.1 and 0.8 < other.mean / self.mean < 1.25
 
 
 @dataclass
