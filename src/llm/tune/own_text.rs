@@ -1,4 +1,5 @@
-//! Windows that the float model writes itself: every other one a chat, if it has a template.
+//! Windows that the float model writes itself. Every other one starts as its prompts do, and so shows what it
+//! takes to be usual. The rest start with a random token, and show its range.
 
 use std::collections::VecDeque;
 
@@ -29,8 +30,8 @@ const MAX_BATCH: usize = 96;
 #[derive(Hash)]
 pub(crate) struct Openings {
     bos: Option<u32>,
-    /// The template's tokens up to the user's first word, after BOS. Empty if there is no template.
-    chat: Vec<u32>,
+    /// BOS, and the template's tokens up to the user's first word. Empty if the model has neither.
+    prompt: Vec<u32>,
     /// The ordinary tokens, one of which starts a text.
     words: Vec<u32>,
     /// The tokens that end a whole text, not just a turn, so that another must start.
@@ -42,15 +43,29 @@ struct Draft {
     tokens: Vec<u32>,
     /// The rest of an opening, which comes before anything is drawn.
     given: VecDeque<u32>,
-    is_chat: bool,
+    is_prompt: bool,
+    /// Whether a text starts with the next token.
+    is_due: bool,
     rng: ChaCha8Rng,
+}
+
+impl Draft {
+    fn new(is_prompt: bool, rng: ChaCha8Rng) -> Self {
+        Self {
+            tokens: Vec::new(),
+            given: VecDeque::new(),
+            is_prompt,
+            is_due: true,
+            rng,
+        }
+    }
 }
 
 impl Openings {
     pub(crate) fn new(model: &Model, lazy: &LazyTokenizer, context: usize) -> Result<Self> {
         let (tokenizer, generation) = (lazy.get()?, lazy.generation()?);
         let (bos, vocab) = (tokenizer.opening(), model.architecture.vocab as u32);
-        let [mut chat, rest] = match generation.templates.is_empty() {
+        let [mut prompt, rest] = match generation.templates.is_empty() {
             true => Default::default(),
             false => lazy
                 .prompter()?
@@ -58,10 +73,10 @@ impl Openings {
                 .at("it cannot start a chat of its own, so give it a text")
                 .in_file(&model.path)?,
         };
-        if let Some(bos) = bos.filter(|bos| chat.first().is_some_and(|first| first != bos)) {
-            chat.insert(0, bos);
+        if let Some(bos) = bos.filter(|bos| prompt.first() != Some(bos)) {
+            prompt.insert(0, bos);
         }
-        let longest = chat.len().max(1 + usize::from(bos.is_some()));
+        let longest = prompt.len().max(1 + usize::from(bos.is_some()));
         if context <= longest {
             bail!(
                 "{}: its prompts start with {longest} tokens, which leaves it no room to write in a window of {context}; give a longer context, or a text",
@@ -73,7 +88,7 @@ impl Openings {
             .range(..vocab)
             .filter(|(_, token)| token.kind == kind::NORMAL);
         let words = Vec::from_iter(words.map(|(&id, _)| id));
-        if words.is_empty() || chat.iter().chain(&bos).any(|&token| token >= vocab) {
+        if words.is_empty() || prompt.iter().chain(&bos).any(|&token| token >= vocab) {
             bail!(
                 "{}: its tokenizer does not fit its vocabulary of {vocab}; use the model's own tokenizer",
                 model.path.display()
@@ -86,7 +101,7 @@ impl Openings {
             .collect();
         Ok(Self {
             bos,
-            chat,
+            prompt,
             words,
             ends,
         })
@@ -94,19 +109,17 @@ impl Openings {
 
     /// Appends the next token: a given one if any is due, and otherwise the one that was drawn.
     fn extend(&self, draft: &mut Draft, drawn: u32) {
-        let has_ended = draft
-            .tokens
-            .last()
-            .is_none_or(|last| self.ends.contains(last));
-        if has_ended && draft.given.is_empty() {
-            match draft.is_chat {
-                true => draft.given.extend(&self.chat),
+        if draft.is_due {
+            match draft.is_prompt {
+                true => draft.given.extend(&self.prompt),
                 false => draft
                     .given
                     .extend(self.bos.iter().chain(self.words.choose(&mut draft.rng))),
             }
         }
-        draft.tokens.push(draft.given.pop_front().unwrap_or(drawn));
+        let given = draft.given.pop_front();
+        draft.is_due = given.is_none() && self.ends.contains(&drawn);
+        draft.tokens.push(given.unwrap_or(drawn));
     }
 }
 
@@ -188,13 +201,8 @@ impl Quantize {
         let mut drafts = Vec::from_iter(windows.iter().map(|&window| {
             let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
             rng.set_stream(window as u64);
-            let is_chat = window % 2 == 0 && !openings.chat.is_empty();
-            let mut draft = Draft {
-                tokens: Vec::new(),
-                given: VecDeque::new(),
-                is_chat,
-                rng,
-            };
+            let is_prompt = window % 2 == 0 && !openings.prompt.is_empty();
+            let mut draft = Draft::new(is_prompt, rng);
             openings.extend(&mut draft, 0);
             draft
         }));
@@ -217,23 +225,20 @@ mod tests {
 
     #[test]
     fn a_window_starts_as_a_prompt_and_again_after_the_end_of_a_text() {
-        let openings = Openings {
-            bos: Some(1),
-            chat: vec![1, 2, 3],
-            words: vec![7],
-            ends: vec![1, 9],
-        };
-        for (is_chat, expected) in [
-            (true, [1, 2, 3, 5, 9, 1, 2, 3, 5]),
-            (false, [1, 7, 5, 5, 9, 1, 7, 5, 5]),
+        for (prompt, is_prompt, expected) in [
+            (&[1, 2, 3][..], true, [1, 2, 3, 5, 9, 1, 2, 3, 5]),
+            (&[1, 2, 3], false, [1, 7, 5, 5, 9, 1, 7, 5, 5]),
+            // BOS also ends a text here, but only if it is drawn.
+            (&[1], true, [1, 5, 5, 5, 9, 1, 5, 5, 5]),
         ] {
-            let rng = ChaCha8Rng::seed_from_u64(0);
-            let mut draft = Draft {
-                tokens: Vec::new(),
-                given: VecDeque::new(),
-                is_chat,
-                rng,
+            let openings = Openings {
+                bos: Some(1),
+                prompt: prompt.to_vec(),
+                words: vec![7],
+                ends: vec![1, 9],
             };
+            let rng = ChaCha8Rng::seed_from_u64(0);
+            let mut draft = Draft::new(is_prompt, rng);
             for drawn in [5, 5, 5, 5, 9, 5, 5, 5, 5] {
                 openings.extend(&mut draft, drawn);
             }
