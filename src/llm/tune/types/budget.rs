@@ -17,18 +17,19 @@ pub(super) fn cheapest_avoiding(
     avoided: &[Option<usize>],
     worth: f64,
 ) -> Vec<usize> {
-    let mut others = lists.to_vec();
-    for (list, avoided) in others.iter_mut().zip(avoided) {
-        // A stand-in keeps the places of the others.
-        if let Some(place) = avoided.filter(|_| list.len() > 1) {
-            let other = list[(place + 1) % list.len()];
-            list[place] = Offer {
-                cost: f64::INFINITY,
-                ..other
-            };
-        }
-    }
     let best = cheapest(lists, budget);
+    let takes_avoided = |(&taken, &avoided): (&usize, &Option<usize>)| avoided == Some(taken);
+    if !best.iter().zip(avoided).any(takes_avoided) {
+        return best;
+    }
+    // The places of each list's other options, or of its only one.
+    let places = Vec::from_iter(lists.iter().zip(avoided).map(|(list, &avoided)| {
+        Vec::from_iter((0..list.len()).filter(|&place| list.len() == 1 || avoided != Some(place)))
+    }));
+    let others = lists.iter().zip(&places);
+    let others = Vec::from_iter(
+        others.map(|(list, places)| Vec::from_iter(places.iter().map(|&place| list[place]))),
+    );
     if others.iter().map(|list| smallest(list)).sum::<u64>() > budget {
         return best;
     }
@@ -39,7 +40,8 @@ pub(super) fn cheapest_avoiding(
             .map(|(list, &option)| list[option].cost)
             .sum()
     };
-    let plain = cheapest(&others, budget);
+    let plain = cheapest(&others, budget).into_iter().zip(&places);
+    let plain = Vec::from_iter(plain.map(|(option, places)| places[option]));
     match cost(&plain) <= worth * cost(&best) {
         true => plain,
         false => best,
