@@ -23,6 +23,8 @@ struct Served {
     is_flaky: bool,
     /// Whether a file's hash and commit are left out, as by some mirrors.
     is_bare: bool,
+    /// Whether a file is refused, but for its first byte.
+    is_withheld: bool,
     requests: usize,
     /// Each download, with its first byte.
     downloads: Vec<(String, usize)>,
@@ -74,6 +76,9 @@ impl Served {
             ));
         }
         let (first, last) = header("range: bytes=").unwrap().split_once('-').unwrap();
+        if self.is_withheld && last != "0" {
+            return bare("403 No");
+        }
         let first: usize = first.parse().unwrap();
         if first >= bytes.len() {
             return bare("416 No");
@@ -316,6 +321,21 @@ fn a_mirror_need_not_send_hashes() {
     assert_eq!(hub.score(ID, &[]).unwrap(), expected);
     assert!(hub.served().downloads.iter().any(|(_, first)| *first > 0));
     assert_eq!(hub.score(ID, OFFLINE).unwrap(), expected);
+}
+
+#[test]
+fn a_refused_download_is_explained_with_hashes_or_without() {
+    for is_bare in [false, true] {
+        let hub = Hub::new();
+        hub.served().is_bare = is_bare;
+        hub.served().is_withheld = true;
+        let error = hub.score(ID, &[]).unwrap_err();
+        assert!(
+            error.contains("config.json: the token may not read it (403)"),
+            "{error}"
+        );
+        assert!(!error.contains("no such file"), "{error}");
+    }
 }
 
 #[test]

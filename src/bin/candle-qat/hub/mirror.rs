@@ -32,5 +32,10 @@ pub async fn download(client: &Client, url: &str, partial: &Path, path: &Path) -
         file.write_all(&bytes)?;
     }
     file.sync_all()?;
-    Ok(fs::rename(partial, path)?)
+    fs::rename(partial, path)?;
+    // Only some systems can sync a folder.
+    if let Some(Ok(folder)) = path.parent().map(File::open) {
+        let _ = folder.sync_all();
+    }
+    Ok(())
 }

@@ -22,11 +22,11 @@ pub fn locate(model: &Path) -> Result<PathBuf> {
     let Some(id) = model.to_str().filter(|_| is_absent).and_then(HubId::parse) else {
         return Ok(model.to_owned());
     };
-    let fetch = || files::fetch(&Snapshot::find(&id, &Settings::from_env()?)?, id.file);
-    fetch().map_err(|error| {
-        anyhow!(
-            "{}: there is no such file or folder, and as a Hub id: {error}",
-            model.display()
-        )
-    })
+    let name = model.display();
+    let snapshot = Settings::from_env()
+        .and_then(|settings| Snapshot::find(&id, &settings))
+        .map_err(|error| {
+            anyhow!("{name}: there is no such file or folder, and as a Hub id: {error}")
+        })?;
+    files::fetch(&snapshot, id.file).map_err(|error| anyhow!("{name}, on the Hub: {error}"))
 }

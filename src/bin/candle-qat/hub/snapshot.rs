@@ -37,6 +37,26 @@ struct Remote {
     revision: CacheRepo,
 }
 
+impl Remote {
+    /// Brings a file to its `path` in the snapshot.
+    async fn download(&self, name: &str, path: &Path) -> Result<()> {
+        match self.files.download(name).await {
+            Ok(_) => Ok(()),
+            // `hf-hub` asks for a first byte, which an empty file does not have.
+            Err(ApiError::RequestError(error))
+                if error.status().is_some_and(|status| status == 416) && !is_weights(name) =>
+            {
+                Ok(())
+            }
+            Err(ApiError::MissingHeader(_)) => {
+                let (url, partial) = (self.files.url(name), self.partial.join(name));
+                mirror::download(&self.client, &url, &partial, path).await
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
 /// What a status means for the user, unless it is the Hub's own trouble.
 fn refusal(error: &reqwest::Error) -> Option<&'static str> {
     match error.status()?.as_u16() {
@@ -173,33 +193,17 @@ impl Snapshot {
         if !std::io::stderr().is_terminal() {
             eprintln!("downloading {name}");
         }
-        let broken = |cause: String| {
-            anyhow!(
-                "{name} was not downloaded into {} ({cause}); repeat the command to go on from where it stopped",
-                self.folder.display()
-            )
+        let Err(error) = remote.runtime.block_on(remote.download(name, &path)) else {
+            return Ok(path);
         };
-        match remote.runtime.block_on(remote.files.download(name)) {
-            Ok(path) => Ok(path),
-            // `hf-hub` asks for a first byte, which an empty file does not have.
-            Err(ApiError::RequestError(error))
-                if error.status().is_some_and(|status| status == 416) && !is_weights(name) =>
-            {
-                Ok(path)
-            }
-            Err(ApiError::RequestError(error)) if refusal(&error).is_some() => {
-                bail!("{name}: {}", refusal(&error).unwrap_or_default())
-            }
-            Err(ApiError::MissingHeader(_)) => {
-                let (url, partial) = (remote.files.url(name), remote.partial.join(name));
-                let download = mirror::download(&remote.client, &url, &partial, &path);
-                remote
-                    .runtime
-                    .block_on(download)
-                    .map_err(|error| broken(cause(error)))?;
-                Ok(path)
-            }
-            Err(error) => Err(broken(cause(error))),
+        let request = error.chain().find_map(|link| link.downcast_ref());
+        match request.and_then(refusal) {
+            Some(refusal) => bail!("{name}: {refusal}"),
+            None => bail!(
+                "{name} was not downloaded into {} ({}); repeat the command to go on from where it stopped",
+                self.folder.display(),
+                cause(error)
+            ),
         }
     }
 
