@@ -1,7 +1,8 @@
 """Load models in llama.cpp, candle's quantized_llama and transformers, and compare with candle-qat.
 
 Each client must tokenize the text alike and reproduce the perplexity within 1%. For a folder,
-the logits must also match those of transformers within 1e-3. Run it by hand:
+the logits must also match those of transformers within 1e-3. With --chat, each GGUF file must also
+end its turn in llama.cpp. Run it by hand:
 
     pip install torch transformers accelerate compressed-tensors gguf llama-cpp-python
     python scripts/check_clients.py --text test.txt out.gguf out-folder
@@ -22,6 +23,8 @@ import torch
 from safetensors.torch import load_file
 
 ROOT = Path(__file__).resolve().parent.parent
+QUESTION = "What is the capital of France?"
+LONGEST_ANSWER = 400
 
 
 @dataclass
@@ -139,6 +142,19 @@ class Check:
             )
         return all(verdicts)
 
+    def ends_its_turn(self) -> bool:
+        """Whether llama.cpp's likeliest answer, through the file's template, comes to an end."""
+        from llama_cpp import Llama
+
+        llama = Llama(str(self.model), n_ctx=2 * LONGEST_ANSWER, verbose=False)
+        messages = [{"role": "user", "content": QUESTION}]
+        reply = llama.create_chat_completion(messages, temperature=0, max_tokens=LONGEST_ANSWER)
+        choice = reply["choices"][0]
+        ended = bool(choice["finish_reason"] == "stop")
+        verdict = "ok" if ended else "FAILED"
+        print(f"{verdict}: {self.model.name} answers {choice['message']['content']!r:.100}")
+        return ended
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(
@@ -149,11 +165,14 @@ def main() -> None:
     parser.add_argument("--context", type=int, default=512)
     parser.add_argument("--windows", type=int, default=4)
     parser.add_argument("--command", default="candle-qat", help="the built command")
+    parser.add_argument("--chat", action="store_true", help="also ask each GGUF file a question")
     args = parser.parse_args()
     checks = [
         Check(args.command, path, args.text, args.context, args.windows) for path in args.models
     ]
     failures = [check for check in checks if not check.passes()]
+    if args.chat:
+        failures += [c for c in checks if c.model.is_file() and not c.ends_its_turn()]
     sys.exit(1 if failures else 0)
 
 
