@@ -250,7 +250,7 @@ def main() -> None:
     )
     parser.add_argument(
         "--auto-round",
-        choices=["bf16", "bf16-compiled", "f32", "none"],
+        choices=["bf16", "bf16-compiled", "f32", "f32-compiled", "none"],
         default="bf16",
         help="how AutoRound computes",
     )

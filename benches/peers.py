@@ -81,7 +81,8 @@ def auto_round(
     from auto_round import AutoRound
     from transformers import AutoModelForCausalLM, AutoTokenizer
 
-    dtype = torch.float32 if mode == "f32" else torch.bfloat16
+    is_bf16 = mode.startswith("bf16")
+    dtype = torch.bfloat16 if is_bf16 else torch.float32
     model = AutoModelForCausalLM.from_pretrained(folder, dtype=dtype)
     tokenizer = AutoTokenizer.from_pretrained(folder)
     ids = torch.tensor(tokenizer.encode(Path(text).read_text("utf-8"), add_special_tokens=False))
@@ -101,7 +102,7 @@ def auto_round(
         seqlen=CONTEXT,
         batch_size=int(batch),
         device_map="cpu",
-        amp=mode != "f32",
+        amp=is_bf16,
         enable_torch_compile=mode.endswith("compiled"),
     )
     tuned, _ = tuner.quantize()
