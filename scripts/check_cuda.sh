@@ -3,7 +3,10 @@
 #
 # candle's build compiles its own GPU kernels with nvcc, which takes long and checks nothing of this
 # crate. `cargo check` never loads them, so a stand-in writes empty files in their place. With NVCC
-# set, as to the one in the wheel nvidia-cuda-nvcc, that compiler is used instead.
+# set, that compiler is used instead. Two wheels give one:
+#
+#   pip install --target DIR nvidia-cuda-nvcc nvidia-cuda-cccl
+#   NVCC=DIR/nvidia/cu13/bin/nvcc scripts/check_cuda.sh
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
