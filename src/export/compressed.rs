@@ -24,10 +24,8 @@ pub(crate) fn pack(codes: &Codes) -> Vec<u8> {
 
 /// The steps in those bytes.
 pub(crate) fn unpack(bytes: &[u8], columns: usize, bits: u8) -> Vec<u8> {
-    bytes
-        .chunks(4 * words(columns, bits))
-        .flat_map(|row| unpack_bits(row, bits, columns))
-        .collect()
+    let rows = bytes.chunks(4 * words(columns, bits));
+    Vec::from_iter(rows.map(|row| unpack_bits(row, bits, columns))).concat()
 }
 
 /// The `quantization_config` of config.json.

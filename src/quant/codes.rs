@@ -112,14 +112,9 @@ impl Codes {
     ) -> Result<Self> {
         let shape = vec![values.len() / columns, columns];
         let (scheme, run) = scheme.for_weight(&shape)?;
-        let (entries, levels) = (
-            super::recover::grid_for(&scheme, values, run, importance)?,
-            scheme.rounder(),
-        );
-        let mut steps = Vec::with_capacity(values.len());
-        for (values, [scale, zero]) in values.chunks(run).zip(&entries) {
-            steps.extend(values.iter().map(|x| levels.step(x / scale + zero)));
-        }
+        let entries = super::recover::grid_for(&scheme, values, run, importance)?;
+        let steps =
+            crate::kernel::quantize::nearest::steps(values, run, &entries, scheme.rounder());
         let depths = Vec::from_iter(entries.iter().map(|[scale, zero]| scale * zero));
         let zeros = match (scheme.zero, scheme.nest) {
             (Zero::Offset, Some(nest)) => {

@@ -4,6 +4,7 @@ use candle_core::{Result, bail};
 
 use super::nest;
 use super::scheme::{Calibration, Scheme, Zero};
+use crate::kernel::quantize::nearest::extremes;
 use crate::kernel::quantize::search;
 use crate::kernel::simd::threads;
 
@@ -69,12 +70,6 @@ pub(super) fn fit(
 /// The entry that covers a range.
 pub(super) fn fit_range(scheme: &Scheme, range: [f32; 2]) -> Result<Vec<Entry>> {
     settle(scheme, vec![cover(scheme, range)])
-}
-
-pub(super) fn extremes(values: &[f32]) -> [f32; 2] {
-    values.iter().fold([f32::MAX, f32::MIN], |[low, high], &x| {
-        [low.min(x), high.max(x)]
-    })
 }
 
 pub(super) fn percentiles(values: &[f32], percent: f64) -> [f32; 2] {

@@ -14,6 +14,7 @@ use super::master::Master;
 use super::recover::grid_for;
 use super::scales::{Role, Scales, grid_of};
 use super::scheme::{Scaling, Scheme, Zero};
+use crate::kernel::quantize::nearest;
 use crate::ops::adam::Limits;
 use crate::ops::data::{is_finite, to_vec};
 use crate::ops::device::is_host;
@@ -330,14 +331,11 @@ impl Latent {
         self.check()?;
         let Rounded { op, values, offset } = self.rounded(Rounding::Hard, false)?;
         op.grid.check()?;
-        let levels = self.scales.scheme.rounder();
+        let (codes, levels) = (to_vec(&op.codes(&values)?)?, self.scales.scheme.rounder());
         Ok(Codes {
             scheme: self.scales.scheme,
             shape: values.dims().to_vec(),
-            steps: to_vec(&op.codes(&values)?)?
-                .iter()
-                .map(|code| levels.step(*code))
-                .collect(),
+            steps: nearest::steps(&codes, codes.len(), &[[1.0, 0.0]], levels),
             scales: to_vec(&op.grid.scale)?,
             zeros: offset
                 .or(op.grid.zero_point)

@@ -6,12 +6,13 @@ use std::sync::{Arc, Mutex};
 use candle_core::{DType, Device, Module, Result, Tensor, Var, bail};
 
 use super::control::{Control, Phase, lock};
-use super::fit::{Entry, extremes, fit, fit_range};
+use super::fit::{Entry, fit, fit_range};
 use super::master::Usage;
 use super::observer::{Observer, blend, check_sign};
 use super::scales::{Role, Scales, grid_of};
 use super::scheme::{Scaling, Scheme};
 use crate::error::Locate;
+use crate::kernel::quantize::nearest::extremes;
 use crate::ops::data::{is_finite, to_vec};
 use crate::ops::hook::on_backward;
 use crate::ops::quantization::Quantization;

@@ -4,6 +4,7 @@ pub(crate) mod fake_quant;
 pub(crate) mod ggml;
 mod gradient_sums;
 pub(crate) mod grid;
+pub(crate) mod nearest;
 mod passes;
 pub(crate) mod round;
 pub(crate) mod search;

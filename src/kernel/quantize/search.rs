@@ -30,7 +30,7 @@ impl Levels {
     #[inline(always)]
     pub(crate) fn step(&self, u: f32) -> u8 {
         match self {
-            Self::Even([low, _]) => (self.nearest(u) - low) as u8,
+            Self::Even([low, _]) => (self.nearest(u) - low).low_byte(),
             Self::Table(ladder) => ladder.index(u),
         }
     }
