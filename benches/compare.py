@@ -24,8 +24,12 @@ THREADS = {"RAYON_NUM_THREADS": "2", "CANDLE_NUM_THREADS": "2", "OMP_NUM_THREADS
 KEEP_HEAP = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "4000000000"}
 CURVES = ["sigmoid", "normalized"]
 CARGO_OPTIONS = ["--quiet", "--features", "cli", "--manifest-path", str(ROOT / "Cargo.toml")]
-# The budgets that are tried, in order, to reach the KL that AutoRound ends with.
-LADDER = [8, 12, 16, 24, 32, 48, 64, 96, 128, 192]
+# The tokens in a window, as in peers.py.
+CONTEXT = 256
+# The steps that are tried, in order, to reach the KL that AutoRound ends with.
+LADDER = [16, 20, 24, 28, 32, 40, 48, 64, 96, 128, 192]
+# How often the run that reaches it is timed: a short time varies more than a long one.
+SHORT_TURNS = 3
 
 Figures = dict[str, float]
 
@@ -163,16 +167,20 @@ class Tuning:
 
     def quantize(self, program: str, flags: list[str], isa: str = "") -> Run:
         command = [program, "quantize", self.model, "--text", self.args.text, "--out", self.out]
-        command += ["--format", "int3", "--group-size", "64", "--context", "256"]
-        command += ["--batch", self.args.batch, *flags]
+        command += ["--format", "int3", "--group-size", "64", *flags]
         start = time.perf_counter()
         output(command, {"CANDLE_QAT_ISA": isa})
         return self.finish(" ".join([program, *flags, isa]), time.perf_counter() - start)
 
-    def budget(self, steps: int) -> list[str]:
-        """A short run draws no more windows than it uses."""
-        windows = min(int(self.args.windows), steps * int(self.args.batch))
-        return ["--steps", str(steps), "--windows", str(windows)]
+    def budget(self, steps: int, pieces: int = 1) -> list[str]:
+        """The same tokens in a step, with `pieces` shorter windows in place of each.
+
+        A short run draws no more windows than it uses.
+        """
+        batch = pieces * int(self.args.batch)
+        windows = min(pieces * int(self.args.windows), steps * batch)
+        sizes = {"steps": steps, "windows": windows, "batch": batch, "context": CONTEXT // pieces}
+        return [f"--{name}={size}" for name, size in sizes.items()]
 
     def against_release(self, release: str, isa: str, goal: float) -> None:
         flags, programs = self.budget(int(self.args.steps)), [self.ours, release]
@@ -188,8 +196,8 @@ class Tuning:
 
     def against_auto_round(self) -> None:
         # AutoRound has no last pass.
-        def ours(steps: int) -> Run:
-            return self.quantize(self.ours, [*self.budget(steps), "--distil-steps", "0"])
+        def ours(steps: int, pieces: int = 1) -> Run:
+            return self.quantize(self.ours, [*self.budget(steps, pieces), "--distil-steps=0"])
 
         steps = int(self.args.steps)
         rounds = [(ours(steps), self.auto_round()) for _ in range(self.args.rounds)]
@@ -198,10 +206,11 @@ class Tuning:
         row("its KL, × 1000", "AutoRound", [(1e3 * a.kl, 1e3 * b.kl) for a, b in rounds], 1)
         theirs = median(seconds for _, seconds in times)
         for fewer in (fewer for fewer in LADDER if fewer < steps):
-            run = ours(fewer)
-            if run.kl <= rounds[0][1].kl:
+            runs = [ours(fewer, pieces=2)]
+            if runs[0].kl <= rounds[0][1].kl:
+                runs += [ours(fewer, pieces=2) for _ in range(SHORT_TURNS - 1)]
                 work = f"Seconds to reach its KL ({fewer} steps)"
-                row(work, "AutoRound", [(run.seconds, theirs)], 1 / 10)
+                row(work, "AutoRound", [(run.seconds, theirs) for run in runs], 1 / 10)
                 return
         print("| Seconds to reach its KL | AutoRound | no shorter run does | | | missed |")
 

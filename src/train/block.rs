@@ -39,6 +39,7 @@ pub struct BlockTuner {
     pub(super) seed: u64,
     pub(super) weights: Option<Tensor>,
     metric: Option<Tensor>,
+    calibration_batches: usize,
 }
 
 impl BlockTuner {
@@ -50,6 +51,7 @@ impl BlockTuner {
             seed: 0,
             weights: None,
             metric: None,
+            calibration_batches: CALIBRATION_BATCHES,
         }
     }
 
@@ -71,6 +73,15 @@ impl BlockTuner {
     #[cfg(feature = "llm")]
     pub(crate) fn metric(self, metric: Option<Tensor>) -> Self {
         Self { metric, ..self }
+    }
+
+    /// Has [`tune`](Self::tune) calibrate on at most this many batches.
+    #[cfg(feature = "llm")]
+    pub(crate) fn calibration_batches(self, most: usize) -> Self {
+        Self {
+            calibration_batches: most.min(CALIBRATION_BATCHES),
+            ..self
+        }
     }
 
     /// Calibrates and trains `block`, which `qat` has built, for the least squared error, and leaves it hard. `progress` gets
@@ -104,7 +115,7 @@ impl BlockTuner {
         let draw =
             |all: &Tensor, picks: &[u32]| all.index_select(&Tensor::new(picks, all.device())?, 0);
         qat.find_scales(|| {
-            (0..CALIBRATION_BATCHES).try_for_each(|step| match &order.picks(step)?[..] {
+            (0..self.calibration_batches).try_for_each(|step| match &order.picks(step)?[..] {
                 [] => Ok(()),
                 picks => block.forward(&draw(&inputs, picks)?).map(drop),
             })

@@ -13,6 +13,11 @@ use crate::quant::config::{Config, Method};
 use crate::train::block::BlockTuner;
 use crate::train::schedule::Schedule;
 
+/// In fewer steps than these, a higher rate only adds noise, and a long hard finish wastes tokens.
+const SHORT_RUN: usize = 128;
+/// Keeps the search for scales to a small part of a short run.
+const STEPS_PER_CALIBRATION_BATCH: usize = 8;
+
 /// A block's configuration, in which only the matrices of the plan train.
 fn config(quantized: &Quantized, block: usize, method: Method) -> Result<Config> {
     let mut config = Config::float().method(method).freeze("*norm");
@@ -30,19 +35,29 @@ fn config(quantized: &Quantized, block: usize, method: Method) -> Result<Config>
 impl Quantize {
     /// Chosen on single blocks of SmolLM2: see docs/language-models.md. Norms and biases stay as they are.
     fn schedule(&self, method: Method) -> Schedule {
-        let schedule = Schedule::new(self.steps).float_rate(0.0).hard_finish(0.15);
-        let rate = |factor: f64| (factor / (self.steps as f64).sqrt()).min(0.03);
+        let steps = self.steps as f64;
+        let hard_finish = match self.steps {
+            SHORT_RUN.. => 0.15,
+            // A share that rounds to at least one step.
+            _ => (0.75 / steps).max(0.05),
+        };
+        let schedule = Schedule::new(self.steps)
+            .float_rate(0.0)
+            .hard_finish(hard_finish);
+        // STE's rate falls from the first step on, so a short run can start with a higher one.
+        let ste_rate = (0.088 / steps.sqrt()).min(0.03);
+        let smooth_rate = 0.14 / steps.max(SHORT_RUN as f64).sqrt();
         match method {
             Method::Ste => schedule
-                .grid_rate(rate(0.088))
+                .grid_rate(ste_rate)
                 .scale_rate(0.006)
                 .betas(0.0, 0.9),
             Method::Sigmoid => schedule
-                .grid_rate(rate(0.14))
+                .grid_rate(smooth_rate)
                 .betas(0.7, 0.9)
                 .sharpness(15.0, 200.0),
             Method::Normalized => schedule
-                .grid_rate(rate(0.14))
+                .grid_rate(smooth_rate)
                 .betas(0.7, 0.9)
                 .sharpness(7.5, 100.0),
         }
@@ -91,6 +106,7 @@ impl Quantize {
             )?;
             qat.set_team(&self.team);
             let tuner = BlockTuner::new(self.schedule(method), self.windows_per_step())
+                .calibration_batches(self.steps.div_ceil(STEPS_PER_CALIBRATION_BATCH))
                 .weights(&importance)
                 .metric(read_metric(workspace, block, model)?)
                 .seed(self.seed.wrapping_add(block as u64));
@@ -110,5 +126,22 @@ impl Quantize {
             quantized.weights(block)?,
             &streams.rope,
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::types::format::Format;
+    use super::*;
+
+    #[test]
+    fn every_number_of_steps_has_a_sound_schedule() -> Result<()> {
+        for steps in (1..=300).chain([10_000, 1_000_000]) {
+            let settings = Quantize::new(Format::Size(0)).steps(steps);
+            for method in [Method::Ste, Method::Sigmoid, Method::Normalized] {
+                settings.schedule(method).check(method)?;
+            }
+        }
+        Ok(())
     }
 }
