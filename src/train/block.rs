@@ -10,7 +10,7 @@ use crate::ops::linear::linear;
 use crate::quant::qat::handle::Qat;
 
 /// Calibration looks at this many batches.
-pub(super) const CALIBRATION_BATCHES: usize = 8;
+const CALIBRATION_BATCHES: usize = 8;
 
 /// Tunes any module so that, hard-rounded, it maps given inputs to given targets.
 ///
@@ -39,7 +39,7 @@ pub struct BlockTuner {
     pub(super) seed: u64,
     pub(super) weights: Option<Tensor>,
     metric: Option<Tensor>,
-    calibration_batches: usize,
+    pub(super) calibration_batches: usize,
 }
 
 impl BlockTuner {
@@ -75,7 +75,7 @@ impl BlockTuner {
         Self { metric, ..self }
     }
 
-    /// Has [`tune`](Self::tune) calibrate on at most this many batches.
+    /// Calibrates on at most this many batches.
     #[cfg(feature = "llm")]
     pub(crate) fn calibration_batches(self, most: usize) -> Self {
         Self {

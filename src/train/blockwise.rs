@@ -2,7 +2,7 @@
 
 use candle_core::{Result, Tensor, Var, bail};
 
-use super::block::{BlockTuner, CALIBRATION_BATCHES, error_slope};
+use super::block::{BlockTuner, error_slope};
 use super::order::Order;
 use super::taps::Tap;
 use crate::error::{Locate, listing};
@@ -50,7 +50,7 @@ impl BlockTuner {
         }
         qat.find_scales(|| {
             let mut picks = Vec::new();
-            for step in 0..CALIBRATION_BATCHES {
+            for step in 0..self.calibration_batches {
                 picks.extend(order.picks(step)?);
             }
             picks
