@@ -25,7 +25,11 @@ pub(crate) fn pack(codes: &Codes) -> Vec<u8> {
 /// The steps in those bytes.
 pub(crate) fn unpack(bytes: &[u8], columns: usize, bits: u8) -> Vec<u8> {
     let rows = bytes.chunks(4 * words(columns, bits));
-    Vec::from_iter(rows.map(|row| unpack_bits(row, bits, columns))).concat()
+    let mut steps = Vec::with_capacity(rows.len() * columns);
+    for row in rows {
+        steps.extend(unpack_bits(row, bits, columns));
+    }
+    steps
 }
 
 /// The `quantization_config` of config.json.
