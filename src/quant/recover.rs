@@ -4,6 +4,7 @@ use candle_core::Result;
 
 use super::fit::{Entry, fit};
 use super::scheme::{Scheme, Zero};
+use crate::kernel::quantize::nearest::extremes;
 use crate::kernel::quantize::search::Levels;
 
 /// A value this far from a level, in steps, is on it. An ulp of level 255 is 3e-5.
@@ -20,8 +21,8 @@ fn holds(values: &[f32], [scale, zero]: [f32; 2], levels: &Levels, slack: f32) -
 /// The finest entry that holds a run, to the bit if one does.
 fn entry_of(scheme: &Scheme, values: &[f32], levels: &Levels) -> Option<[f32; 2]> {
     let [low, high] = scheme.ends();
-    let largest = values.iter().fold(0f32, |largest, x| largest.max(x.abs()));
-    let least = values.iter().fold(0f32, |least, &x| least.min(x));
+    let [min, max] = extremes(values);
+    let (largest, least) = (min.abs().max(max.abs()), min.min(0.0));
     let (reach, signs) = match scheme.zero {
         Zero::Point => (high - low, &[1.0][..]),
         Zero::SignedScale => (-low, &[1.0, -1.0][..]),
