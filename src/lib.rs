@@ -18,13 +18,13 @@ pub use ops::fake_quant::fake_quantize;
 pub use ops::round::{SmoothRound, round_normalized, round_sigmoid, round_ste};
 pub use ops::round_table::round_table;
 pub use ops::rounding::Rounding;
-pub use quant::codes::Codes;
+pub use quant::activation::quantizer::Quantizer;
 pub use quant::config::{Config, Method};
+pub use quant::grid::codes::Codes;
+pub use quant::grid::scheme::{Calibration, Granularity, Precision, Scaling, Scheme};
 pub use quant::qat::handle::Qat;
-pub use quant::quantizer::Quantizer;
-pub use quant::scheme::{Calibration, Granularity, Precision, Scaling, Scheme};
-pub use quant::summary::{LayerSummary, Summary};
-pub use quant::weight::Weight;
+pub use quant::qat::summary::{LayerSummary, Summary};
+pub use quant::weight::slot::Weight;
 pub use train::{
     Adam, Batches, BlockTuner, ParamGroup, Ramp, Schedule, Trainer, check_gradients,
     distillation_loss, seeded_var_builder,

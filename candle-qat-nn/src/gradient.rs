@@ -37,8 +37,8 @@ pub(crate) fn of_attention(value: Tensor, [q, k, v]: [&Tensor; 3], how: Scores) 
     if let Some(mask) = how.mask {
         scores = scores.broadcast_add(mask)?;
     }
-    let twin = candle_nn::ops::softmax(&scores, D::Minus1)?
+    let fallback = candle_nn::ops::softmax(&scores, D::Minus1)?
         .matmul(&shared(v)?)?
         .to_dtype(value.dtype())?;
-    value + (&twin - twin.detach())?
+    value + (&fallback - fallback.detach())?
 }

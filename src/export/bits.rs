@@ -1,7 +1,7 @@
 //! Small integers packed into bytes.
 
-use crate::quant::codes::Codes;
-use crate::quant::scheme::Scheme;
+use crate::quant::grid::codes::Codes;
+use crate::quant::grid::scheme::Scheme;
 
 const POWERS_OF_THREE: [u8; 5] = [1, 3, 9, 27, 81];
 

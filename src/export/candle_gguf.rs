@@ -15,9 +15,9 @@ use super::container::require_finite;
 use crate::error::{Locate, listing};
 use crate::kernel::quantize::ggml::{SMALLEST_BLOCK, as_half, smallest};
 use crate::ops::data::to_vec;
-use crate::quant::codes::Codes;
+use crate::quant::grid::codes::Codes;
+use crate::quant::grid::scheme::Zero;
 use crate::quant::qat::handle::Qat;
-use crate::quant::scheme::Zero;
 
 const VERSION: u32 = 1;
 /// The most dimensions that a GGUF tensor can have.

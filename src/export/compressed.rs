@@ -4,8 +4,8 @@ use candle_core::{Error, Result, bail};
 use serde_json::{Value, json};
 
 use super::bits::{pack_bits, unpack_bits};
-use crate::quant::codes::Codes;
-use crate::quant::scheme::{Granularity, Scheme};
+use crate::quant::grid::codes::Codes;
+use crate::quant::grid::scheme::{Granularity, Scheme};
 
 /// The 32-bit words that a row of codes takes.
 pub(crate) fn words(columns: usize, bits: u8) -> usize {

@@ -11,7 +11,7 @@ use super::packed::Packed;
 use crate::error::{Locate, listing};
 use crate::ops::data::to_vec;
 use crate::quant::qat::handle::{Qat, Start};
-use crate::quant::weight::Exported;
+use crate::quant::weight::slot::Exported;
 
 /// The limit on the elements of a tensor that the file gives only the shape of.
 const MAX_SPENT: usize = 1 << 32;

@@ -12,12 +12,12 @@ use super::manifest::{self, Manifest};
 use crate::error::Locate;
 use crate::ops::data::to_vec;
 use crate::ops::quantization::Grid;
-use crate::quant::codes::Codes;
 use crate::quant::config::Config;
+use crate::quant::grid::codes::Codes;
+use crate::quant::grid::scheme::{Scheme, Zero};
 use crate::quant::qat::handle::Qat;
-use crate::quant::scheme::{Scheme, Zero};
-use crate::quant::store::Course;
-use crate::quant::weight::Exported;
+use crate::quant::qat::store::Course;
+use crate::quant::weight::slot::Exported;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Description {

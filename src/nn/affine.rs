@@ -4,11 +4,11 @@ use candle_core::{Module, Result, Tensor};
 use candle_nn::{Init, VarBuilder};
 
 use crate::error::Locate;
-use crate::quant::master::Parameter;
+use crate::quant::activation::quantizer::Quantizer;
 use crate::quant::qat::adopt::{parameter, while_building};
 use crate::quant::qat::handle::Qat;
-use crate::quant::quantizer::Quantizer;
-use crate::quant::weight::{Operand, Weight};
+use crate::quant::weight::master::Parameter;
+use crate::quant::weight::slot::{Operand, Weight};
 
 /// An input quantizer, a weight and a bias. Public in name only, for the sealed `Foldable`.
 #[derive(Clone, Debug)]

@@ -6,7 +6,7 @@ use candle_nn::{Conv1dConfig, Conv2dConfig, VarBuilder};
 use super::affine::Affine;
 use crate::ops::conv::conv;
 use crate::quant::qat::handle::Qat;
-use crate::quant::weight::Operand;
+use crate::quant::weight::slot::Operand;
 
 /// A quantized convolution of `[batch, channels, length]`. Made by [`Qat::conv1d`].
 #[derive(Clone, Debug)]

@@ -14,9 +14,9 @@ use super::linear::Linear;
 pub use super::running_norm::RunningNorm;
 pub use crate::ops::attach::{with_gradient, with_norm_gradient, with_softmax_gradient};
 use crate::ops::transposed_conv::transposed_conv;
-use crate::quant::master::Parameter;
 use crate::quant::qat::adopt::{parameter, while_building};
-use crate::quant::weight::Weight;
+use crate::quant::weight::master::Parameter;
+use crate::quant::weight::slot::Weight;
 
 /// What a linear layer or a convolution computes.
 #[derive(Clone, Copy, Debug)]

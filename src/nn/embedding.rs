@@ -6,9 +6,9 @@ use candle_nn::{Init, VarBuilder};
 use super::affine::Affine;
 use super::linear::Linear;
 use crate::error::Locate;
-use crate::quant::master::layer_of;
 use crate::quant::qat::handle::Qat;
-use crate::quant::weight::{Operand, Weight};
+use crate::quant::weight::master::layer_of;
+use crate::quant::weight::slot::{Operand, Weight};
 
 /// A quantized embedding, in which each row is a channel. Made by [`Qat::embedding`].
 #[derive(Clone, Debug)]

@@ -7,7 +7,7 @@ use super::affine::Affine;
 
 use crate::ops::linear::{linear, quantized_linear};
 use crate::quant::qat::handle::Qat;
-use crate::quant::weight::Operand;
+use crate::quant::weight::slot::Operand;
 
 /// A quantized linear layer. Made by [`Qat::linear`].
 ///

@@ -4,8 +4,8 @@ use candle_core::{D, DType, Module, Result, Tensor};
 use candle_nn::{Init, LayerNormConfig, VarBuilder};
 
 use crate::ops::transformer;
-use crate::quant::master::Parameter;
 use crate::quant::qat::adopt::parameter;
+use crate::quant::weight::master::Parameter;
 
 /// Reads a tensor under its usual name, or under the one that older checkpoints use.
 fn read(size: usize, names: [&str; 2], initial: f64, vb: &VarBuilder) -> Result<Parameter> {

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use candle_core::{DType, ModuleT, Result, Tensor};
 use candle_nn::{BatchNorm, BatchNormConfig, VarBuilder};
 
-use crate::quant::master::Parameter;
+use crate::quant::weight::master::Parameter;
 
 /// candle's BatchNorm. It uses its running statistics, whatever it is asked, wherever they are not
 /// meant to change: under [`Qat::evaluate`](crate::Qat::evaluate), and if they are frozen.

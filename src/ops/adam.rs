@@ -25,7 +25,7 @@ pub(crate) fn update(
 ) -> Result<()> {
     let [weight, mean, variance] = vars;
     if !fusable(&[weight, grad]) {
-        return twin(step, vars, grad, limits);
+        return fallback(step, vars, grad, limits);
     }
     // The gradient of `w² / 2`, for one, may be given as a view of the weight.
     let grad = &match share_storage(weight, grad)? {
@@ -57,7 +57,7 @@ pub(crate) fn update(
     )?
 }
 
-pub(super) fn twin(
+pub(super) fn fallback(
     step: Step,
     [weight, mean, variance]: [&Var; 3],
     grad: &Tensor,

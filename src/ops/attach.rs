@@ -49,7 +49,7 @@ pub fn with_norm_gradient(
                 .iter()
                 .all(|part| part.dims() == &x.dims()[x.rank() - 1..]);
             if !is_row || !fusable(&[x, weight, bias, grad]) {
-                return norm_twin([x, weight, bias], grad, remove_mean, eps);
+                return norm_fallback([x, weight, bias], grad, remove_mean, eps);
             }
             let [by_x, by_weight, by_bias] = with_slices([x, weight, grad], |all| {
                 row_gradients::layer_norm(all, remove_mean, eps as f32)
@@ -59,7 +59,7 @@ pub fn with_norm_gradient(
     )
 }
 
-fn norm_twin(
+fn norm_fallback(
     inputs: [&Tensor; 3],
     grad: &Tensor,
     remove_mean: bool,

@@ -7,9 +7,9 @@ use candle_core::{CpuStorage, Result, Tensor, bail};
 use candle_nn::Conv2dConfig;
 
 use super::data::{fusable, in_one_dtype, like, with_slices};
+use super::fallback::conv::{conv_fallback, max_pool_fallback};
 use super::products::multiplier;
 use super::record::{if_tracked, record};
-use super::twin::conv::{conv_twin, max_pool_twin};
 use crate::kernel::layer::conv::{Axis, Conv, MaxPool};
 
 /// A convolution over one or two axes, as the rank of `weight` says. The result has the dtype of
@@ -95,7 +95,7 @@ fn convolve(
     let absent = weight.detach();
     let tensors = [x, weight, bias.unwrap_or(&absent)];
     if !fusable(&tensors) {
-        return conv_twin(x, weight, bias, (kernel, shape));
+        return conv_fallback(x, weight, bias, (kernel, shape));
     }
     let y = with_slices(tensors, |[x, w, b]| kernel.forward(x, w, bias.map(|_| b)))?;
     let needs_x = x.track_op() || weight.track_op();
@@ -140,7 +140,7 @@ fn max_pool(x: &Tensor, kernel: usize, stride: usize) -> Result<Tensor> {
         )
     }
     if !fusable(&[x]) {
-        return max_pool_twin(x, axes);
+        return max_pool_fallback(x, axes);
     }
     let pool = MaxPool(axes);
     let y = with_slices([x], |[x]| pool.forward(x))?;

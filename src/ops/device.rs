@@ -29,7 +29,7 @@ pub(crate) mod pretence {
         pub(super) static READS: Cell<Option<usize>> = const { Cell::new(None) };
     }
 
-    /// Runs `body` with the twins in place of the kernels.
+    /// Runs `body` with the fallbacks in place of the kernels.
     pub(crate) fn on_a_device<R>(body: impl FnOnce() -> R) -> R {
         let before = READS.replace(Some(0));
         let result = body();

@@ -6,11 +6,11 @@ use candle_core::{Result, Shape, Tensor, bail};
 
 use super::data::{Lane, in_lanes, require_float, store, with_slices};
 use super::device::is_host;
+use super::fallback::fake_quant::fake_quantize_fallback;
 use super::fused::Fused;
 use super::quantization::{Grid, Quantization};
 use super::record::record;
 use super::rounding::Rounding;
-use super::twin::fake_quant::fake_quantize_twin;
 
 /// `(round(clamp(x / scale + zero_point, levels)) - zero_point) * scale`, with gradients for `x`,
 /// `scale` and `zero_point`.
@@ -87,7 +87,7 @@ impl Quantization {
         require_float("fake_quantize", "x", x)?;
         match is_host(x.device()) {
             true => in_lanes!(x.dtype(), fused(self, x)),
-            false => fake_quantize_twin(self, x),
+            false => fake_quantize_fallback(self, x),
         }
     }
 

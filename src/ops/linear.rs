@@ -3,11 +3,11 @@
 use candle_core::{CpuStorage, Result, Shape, Tensor, bail};
 
 use super::data::{fusable, in_one_dtype, like, with_slices};
+use super::fallback::linear::linear_fallback;
 use super::fused::Fused;
 use super::products::multiplier;
 use super::quantization::Quantization;
 use super::record::{if_tracked, record};
-use super::twin::linear::linear_twin;
 use crate::kernel::layer::matmul::matrix::Matrix;
 use crate::kernel::layer::matmul::product::Multiplier;
 use crate::kernel::layer::rowwise::add_up;
@@ -101,7 +101,7 @@ pub(crate) fn linear(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Resu
 
 fn plain(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
     let Some(plan) = Product::plan(x, weight, bias)? else {
-        return linear_twin(x, weight, bias);
+        return linear_fallback(x, weight, bias);
     };
     let output = with_slices([weight], |[w]| plan.forward(x, w, bias))??;
     let absent = weight.detach();

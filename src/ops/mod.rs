@@ -1,4 +1,4 @@
-//! candle ops with hand-written backward passes, and their tensor-op twins for other devices.
+//! candle ops with hand-written backward passes, and their tensor-op fallbacks for other devices.
 
 pub(crate) mod adam;
 pub(crate) mod attach;
@@ -6,6 +6,7 @@ pub(crate) mod conv;
 pub(crate) mod data;
 pub(crate) mod device;
 pub(crate) mod fake_quant;
+mod fallback;
 mod fused;
 pub(crate) mod hook;
 pub(crate) mod integer;
@@ -21,7 +22,6 @@ pub(crate) mod round_table;
 pub(crate) mod rounding;
 pub(crate) mod transformer;
 pub(crate) mod transposed_conv;
-mod twin;
 
 #[cfg(test)]
 mod tests;

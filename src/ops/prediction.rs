@@ -26,7 +26,7 @@ pub(crate) fn expected_rows(
         let [higher, weight, share] = if fusable(&inputs) {
             fused(inputs)?
         } else {
-            twin(inputs)?
+            fallback(inputs)?
         };
         let kept = (top - &higher)?.exp()?;
         total = ((total * &kept)? + weight)?;
@@ -58,7 +58,7 @@ fn fused([states, head, rows, top]: [&Tensor; 4]) -> Result<[Tensor; 3]> {
     ])
 }
 
-fn twin([states, head, rows, top]: [&Tensor; 4]) -> Result<[Tensor; 3]> {
+fn fallback([states, head, rows, top]: [&Tensor; 4]) -> Result<[Tensor; 3]> {
     let narrow = factor_dtype(states);
     // A device would round the logits themselves to bf16, which leaves a large one no fraction.
     let logits = states.matmul(&head.t()?)?;

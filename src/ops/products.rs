@@ -27,7 +27,7 @@ pub(super) fn multiplier() -> Multiplier {
     Multiplier::new(CURRENT.get())
 }
 
-/// The dtype in which a twin multiplies tensors like `x`.
+/// The dtype in which a fallback multiplies tensors like `x`.
 pub(super) fn factor_dtype(x: &Tensor) -> DType {
     let asked = CURRENT.get() == Products::Bf16 && x.dtype() == DType::F32;
     match asked && !is_host(x.device()) && has_bf16(x.device()) {

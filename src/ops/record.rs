@@ -1,4 +1,4 @@
-//! The one candle custom op behind every fused function and twin: a result and its backward pass.
+//! The one candle custom op behind every fused function and fallback: a result and its backward pass.
 
 use std::cell::RefCell;
 use std::sync::Mutex;

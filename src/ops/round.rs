@@ -4,9 +4,9 @@ use candle_core::{Result, Tensor, bail};
 
 use super::data::{Lane, in_lanes, like, require_float, store, with_slices};
 use super::device::is_host;
+use super::fallback::round::{round_smooth_fallback, round_ste_fallback};
 use super::record::{if_tracked, record};
 use super::rounding::{scalar, smooth};
-use super::twin::round::{round_smooth_twin, round_ste_twin};
 use crate::kernel::curve::definition::{Curve, Smooth};
 use crate::kernel::quantize::round;
 use crate::kernel::simd::isa::Isa;
@@ -53,7 +53,7 @@ pub fn round_ste(x: &Tensor) -> Result<Tensor> {
     require_float("round_ste", "x", x)?;
     match is_host(x.device()) {
         true => in_lanes!(x.dtype(), fused(x)),
-        false => round_ste_twin(x),
+        false => round_ste_fallback(x),
     }
 }
 
@@ -118,7 +118,7 @@ impl SmoothRound {
         let k = k.map(|k| k.to_device(x.device())).transpose()?;
         match is_host(x.device()) {
             true => in_lanes!(x.dtype(), fused(x, smooth, k.as_ref())),
-            false => round_smooth_twin(x, smooth, k.as_ref()),
+            false => round_smooth_fallback(x, smooth, k.as_ref()),
         }
     }
 

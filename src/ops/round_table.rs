@@ -4,9 +4,9 @@ use candle_core::{Result, Tensor, bail};
 
 use super::data::{Lane, in_lanes, like, require_float, store, with_slices};
 use super::device::is_host;
+use super::fallback::table::round_table_fallback;
 use super::record::record;
 use super::rounding::smooth;
-use super::twin::table::round_table_twin;
 use crate::kernel::curve::definition::Curve;
 use crate::kernel::curve::uneven::{MOST_LEVELS, Uneven};
 use crate::kernel::quantize::round::{on_table, on_table_backward};
@@ -43,7 +43,7 @@ pub fn round_table(u: &Tensor, levels: &[f64], k: f64) -> Result<Tensor> {
     }
     match is_host(u.device()) {
         true => in_lanes!(u.dtype(), fused(u, levels, k)),
-        false => round_table_twin(u, levels, k),
+        false => round_table_fallback(u, levels, k),
     }
 }
 

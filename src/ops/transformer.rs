@@ -4,11 +4,11 @@ use candle_core::{CpuStorage, D, Result, Tensor, bail};
 
 use super::data::{fusable, in_one_dtype, like, with_slices};
 #[cfg(feature = "llm")]
+use super::fallback::transformer::{attention_fallback, gated_fallback};
+use super::fallback::transformer::{rms_norm_fallback, rope_fallback};
+#[cfg(feature = "llm")]
 use super::products::multiplier;
 use super::record::{if_tracked, record};
-#[cfg(feature = "llm")]
-use super::twin::transformer::{attention_twin, gated_twin};
-use super::twin::transformer::{rms_norm_twin, rope_twin};
 #[cfg(feature = "llm")]
 use crate::kernel::layer::attention::{self, Attention};
 #[cfg(feature = "llm")]
@@ -34,7 +34,7 @@ pub(crate) fn rms_norm(x: &Tensor, weight: &Tensor, eps: f32) -> Result<Tensor> 
 
 fn normalize(x: &Tensor, weight: &Tensor, eps: f32) -> Result<Tensor> {
     if !fusable(&[x, weight]) {
-        return rms_norm_twin(x, weight, eps);
+        return rms_norm_fallback(x, weight, eps);
     }
     let y = with_slices([x, weight], |[x, weight]| rowwise::rms_norm(x, weight, eps))?;
     record(
@@ -73,7 +73,7 @@ pub fn rope(x: &Tensor, cos: &Tensor, sin: &Tensor) -> Result<Tensor> {
         }
         match fusable(&[x, cos, sin]) {
             true => rotate(x, [cos, sin], positions, 1),
-            false => rope_twin(x, cos, sin),
+            false => rope_fallback(x, cos, sin),
         }
     })
 }
@@ -112,7 +112,7 @@ fn rotate(x: &Tensor, [cos, sin]: [&Tensor; 2], positions: usize, heads: usize) 
 #[cfg(feature = "llm")]
 pub(crate) fn gated(activation: Activation, gate: &Tensor, up: &Tensor) -> Result<Tensor> {
     if !fusable(&[gate, up]) || gate.shape() != up.shape() {
-        return gated_twin(activation, gate, up);
+        return gated_fallback(activation, gate, up);
     }
     let y = with_slices([gate, up], |[gate, up]| gate::forward(activation, gate, up))?;
     record(
@@ -133,7 +133,7 @@ pub(crate) fn gated(activation: Activation, gate: &Tensor, up: &Tensor) -> Resul
 #[cfg(feature = "llm")]
 pub(crate) fn attention(inputs: [&Tensor; 3], size: usize, window: usize) -> Result<Tensor> {
     if !fusable(&inputs) {
-        return attention_twin(inputs, size, window);
+        return attention_fallback(inputs, size, window);
     }
     let (batch, positions, width) = inputs[0].dims3()?;
     let kernel = Attention {

@@ -3,8 +3,8 @@
 use candle_core::{Result, bail};
 use serde::{Deserialize, Serialize};
 
+use super::grid::scheme::Scheme;
 use super::pattern::{matches, matches_whole};
-use super::scheme::Scheme;
 use crate::error::listing;
 use crate::ops::rounding::Rounding;
 

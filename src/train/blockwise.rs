@@ -7,9 +7,9 @@ use super::order::Order;
 use super::taps::Tap;
 use crate::error::{Locate, listing};
 use crate::quant::control::Phase;
+use crate::quant::grid::scales::Role;
 use crate::quant::pattern::matches;
 use crate::quant::qat::handle::Qat;
-use crate::quant::scales::Role;
 
 /// Exchanges the values of variables with those kept beside them.
 fn exchange(kept: &mut [(Var, Tensor)]) -> Result<()> {

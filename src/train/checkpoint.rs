@@ -14,7 +14,7 @@ use crate::export::manifest;
 use crate::export::manifest::Manifest;
 use crate::ops::quantization::Grid;
 use crate::quant::config::Config;
-use crate::quant::scales::Role;
+use crate::quant::grid::scales::Role;
 
 #[derive(Serialize, Deserialize)]
 struct Progress {

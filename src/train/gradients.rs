@@ -6,9 +6,9 @@ use candle_core::backprop::GradStore;
 use candle_core::{Result, Storage, Tensor, TensorId, Var, bail};
 
 use crate::error::listing;
+use crate::quant::grid::scales::Role;
 use crate::quant::qat::handle::Qat;
 use crate::quant::qat::state::Piece;
-use crate::quant::scales::Role;
 
 /// A layer that the first step missed may run in this many before its want of a gradient is an
 /// error. Calls that are no part of a loss count too, so one is not enough.

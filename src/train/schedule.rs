@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::ops::rounding::Rounding;
 use crate::quant::config::Method;
+use crate::quant::grid::scales::Role;
 use crate::quant::qat::handle::Qat;
 use crate::quant::qat::state::Piece;
-use crate::quant::scales::Role;
 
 /// Rate times final k. With much less, weights settle on the boundaries and imitate fractions,
 /// which hard rounding then takes away.

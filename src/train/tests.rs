@@ -1,4 +1,4 @@
-//! A whole run on the twins, as a GPU would take it.
+//! A whole run on the fallbacks, as a GPU would take it.
 
 use candle_core::{Device, Module, Result, Tensor};
 use candle_nn::Init;
@@ -8,8 +8,8 @@ use super::seeded::seeded_var_builder;
 use super::trainer::Trainer;
 use crate::ops::device::pretence::{on_a_device, reads};
 use crate::quant::config::Config;
+use crate::quant::grid::scheme::{Granularity, Scaling, Scheme};
 use crate::quant::qat::handle::Qat;
-use crate::quant::scheme::{Granularity, Scaling, Scheme};
 
 const STEPS: usize = 20;
 
@@ -66,7 +66,7 @@ fn follows_the_cpu(device: &Device) -> Result<()> {
 }
 
 #[test]
-fn a_run_on_the_twins_follows_the_cpu_with_one_read_a_step() -> Result<()> {
+fn a_run_on_the_fallbacks_follows_the_cpu_with_one_read_a_step() -> Result<()> {
     follows_the_cpu(&Device::Cpu)
 }
 

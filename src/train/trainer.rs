@@ -10,8 +10,8 @@ use super::gradients::Audit;
 use super::schedule::Schedule;
 use crate::error::Locate;
 use crate::ops::record::backward;
+use crate::quant::grid::scales::Role;
 use crate::quant::qat::handle::Qat;
-use crate::quant::scales::Role;
 
 /// Trains a prepared model along a [`Schedule`].
 ///

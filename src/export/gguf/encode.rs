@@ -7,8 +7,8 @@ use half::f16;
 
 use super::tensor_type::{IQ4_LEVELS, TensorType};
 use crate::kernel::quantize::ggml::{Header, biased, block, plane};
-use crate::quant::codes::Codes;
-use crate::quant::scheme::{Granularity, Precision, Scheme};
+use crate::quant::grid::codes::Codes;
+use crate::quant::grid::scheme::{Granularity, Precision, Scheme};
 
 /// The grid that a type stores.
 pub(crate) fn scheme(dtype: TensorType) -> Result<Scheme> {
@@ -23,13 +23,13 @@ pub(crate) fn scheme(dtype: TensorType) -> Result<Scheme> {
         TensorType::Q5_1 => (offset(5), 32),
         // Runtimes negate these codes, which -128 would not survive.
         TensorType::Q8_0 => (Scheme::int(8).narrow(), 32),
-        TensorType::Q2_K => (offset(2).nested([0, 15]), 16),
-        TensorType::Q3_K => (signed(3).nested([-32, 31]), 16),
-        TensorType::Q4_K => (offset(4).nested([0, 63]), 32),
-        TensorType::Q5_K => (offset(5).nested([0, 63]), 32),
-        TensorType::Q6_K => (signed(6).nested([-128, 127]), 16),
+        TensorType::Q2_K => (offset(2).super_blocks([0, 15]), 16),
+        TensorType::Q3_K => (signed(3).super_blocks([-32, 31]), 16),
+        TensorType::Q4_K => (offset(4).super_blocks([0, 63]), 32),
+        TensorType::Q5_K => (offset(5).super_blocks([0, 63]), 32),
+        TensorType::Q6_K => (signed(6).super_blocks([-128, 127]), 16),
         TensorType::IQ4_NL => (uneven()?, 32),
-        TensorType::IQ4_XS => (uneven()?.nested([-32, 31]), 32),
+        TensorType::IQ4_XS => (uneven()?.super_blocks([-32, 31]), 32),
         TensorType::F32 | TensorType::F16 | TensorType::BF16 => {
             bail!("{dtype:?} has no grid to train on")
         }
@@ -49,10 +49,10 @@ pub(crate) fn encode(dtype: TensorType, codes: &Codes) -> Vec<u8> {
             .zeros
             .as_ref()
             .map_or(&[0.0][..], |zeros| &zeros[index * runs..][..runs]);
-        let [(scale, scales), (least, bases)] = match codes.scheme.nest {
-            Some(nest) => [
-                nest.split(scales),
-                nest.split(&Vec::from_iter(offsets.iter().map(|offset| -offset))),
+        let [(scale, scales), (least, bases)] = match codes.scheme.super_block {
+            Some(super_block) => [
+                super_block.split(scales),
+                super_block.split(&Vec::from_iter(offsets.iter().map(|offset| -offset))),
             ],
             None => [scales[0], offsets[0]].map(|value| (f16::from_f32(value), Vec::new())),
         };

@@ -14,8 +14,8 @@ use crate::export::compressed;
 use crate::llm::model::architecture::Architecture;
 use crate::llm::model::tensor_names::{HEAD, Spec};
 use crate::ops::data::to_vec;
-use crate::quant::codes::Codes;
-use crate::quant::scheme::Scheme;
+use crate::quant::grid::codes::Codes;
+use crate::quant::grid::scheme::Scheme;
 
 #[derive(Debug)]
 pub(crate) struct Folder {

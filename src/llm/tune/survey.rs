@@ -24,8 +24,8 @@ use crate::ops::data::to_vec;
 use crate::ops::linear::linear;
 use crate::ops::record::backward;
 use crate::parallel::team::Team;
-use crate::quant::codes::Codes;
 use crate::quant::config::Config;
+use crate::quant::grid::codes::Codes;
 
 /// The tokens that gradients are taken on.
 const GRADIENT_TOKENS: usize = 4096;

@@ -6,7 +6,7 @@ use super::types::layout::Layout;
 use crate::kernel::layer::feedback::{Feedback, Runs};
 use crate::ops::data::to_vec;
 use crate::ops::linear::linear;
-use crate::quant::codes::Codes;
+use crate::quant::grid::codes::Codes;
 
 /// Directions that the text did not show still count this share of the median channel. A small sample adds
 /// to it. The mean would not do: a few channels can be thousands of times the rest.

@@ -1,4 +1,4 @@
-//! What the twin of fake quantization would cost a device, counted on the CPU.
+//! What the fallback of fake quantization would cost a device, counted on the CPU.
 //!
 //! candle makes one buffer for each op that it runs, and none for a view. So the allocations that
 //! are as large as a tensor of scales count the ops, and their sizes give the memory.

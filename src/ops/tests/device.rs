@@ -14,7 +14,7 @@ use crate::ops::quantization::{Grid, Quantization};
 use crate::ops::rounding::Rounding;
 use crate::ops::{conv, linear, record, round, transformer};
 
-/// A device, and by how much its results may be further off than the twins' on the CPU.
+/// A device, and by how much its results may be further off than the fallbacks' on the CPU.
 struct Other(Device, f64);
 
 impl Other {
@@ -232,7 +232,7 @@ impl Other {
 }
 
 #[test]
-fn the_twins_agree_with_the_kernels() -> Result<()> {
+fn the_fallbacks_agree_with_the_kernels() -> Result<()> {
     Other(Device::Cpu, 1.0).all()
 }
 

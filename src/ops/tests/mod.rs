@@ -1,4 +1,4 @@
-//! Each fused op against its twin in tensor ops, values and gradients.
+//! Each fused op against its fallback in tensor ops, values and gradients.
 
 mod cost;
 mod device;
@@ -15,7 +15,7 @@ use super::data::with_slices;
 use super::device::pretence::on_a_device;
 use super::quantization::{Grid, Quantization};
 use super::rounding::Rounding;
-use super::{adam, conv, linear, round, transformer, twin};
+use super::{adam, conv, fallback, linear, round, transformer};
 use crate::kernel::curve::definition::{Curve, Smooth};
 use crate::kernel::layer::adam::Step;
 use crate::kernel::layer::conv::Axis;
@@ -54,17 +54,17 @@ fn assert_near(a: &Tensor, b: &Tensor, tolerance: f64, case: &str) {
     }
 }
 
-fn assert_twins(
+fn assert_fallback_agrees(
     fused: Result<Tensor>,
-    twin: Result<Tensor>,
+    fallback: Result<Tensor>,
     vars: &[&Var],
     tolerance: f64,
     case: &str,
 ) {
-    let (fused, twin) = (fused.unwrap(), twin.unwrap());
-    assert_near(&fused, &twin, tolerance, case);
+    let (fused, fallback) = (fused.unwrap(), fallback.unwrap());
+    assert_near(&fused, &fallback, tolerance, case);
     let weights = random(fused.dims(), 99).to_dtype(fused.dtype()).unwrap();
-    let [fused, twin] = [fused, twin].map(|y| {
+    let [fused, fallback] = [fused, fallback].map(|y| {
         (y * &weights)
             .unwrap()
             .sum_all()
@@ -75,7 +75,7 @@ fn assert_twins(
     for (i, var) in vars.iter().enumerate() {
         assert_near(
             fused.get(var).unwrap(),
-            twin.get(var).unwrap(),
+            fallback.get(var).unwrap(),
             10.0 * tolerance,
             &format!("{case}, gradient {i}"),
         );
@@ -83,16 +83,16 @@ fn assert_twins(
 }
 
 #[test]
-fn rounding_twins_agree() -> Result<()> {
+fn rounding_fallbacks_agree() -> Result<()> {
     for (dtype, tolerance) in [(DType::F32, 1e-6), (DType::F64, 1e-13)] {
         let special = Tensor::new(
             &[0f32, 0.5, -0.5, 1.5, 2.5, 1.0, 0.499_999_97],
             &Device::Cpu,
         )?;
         let x = Var::from_tensor(&Tensor::cat(&[random(&[200], 1), special], 0)?.to_dtype(dtype)?)?;
-        assert_twins(
+        assert_fallback_agrees(
             round::round_ste(&x),
-            twin::round::round_ste_twin(&x),
+            fallback::round::round_ste_fallback(&x),
             &[&x],
             0.0,
             "ste",
@@ -107,7 +107,7 @@ fn rounding_twins_agree() -> Result<()> {
                     round::SmoothRound::learned(curve, &tensor),
                     round::SmoothRound::neighbours,
                 );
-                let twin = twin::round::round_smooth_twin(
+                let fallback = fallback::round::round_smooth_fallback(
                     &x,
                     Smooth {
                         curve,
@@ -116,9 +116,9 @@ fn rounding_twins_agree() -> Result<()> {
                     },
                     Some(&tensor),
                 );
-                assert_twins(
+                assert_fallback_agrees(
                     fused.apply(&x),
-                    twin,
+                    fallback,
                     &[&x, &tensor],
                     tolerance,
                     &format!("{curve:?} {k} {neighbours:?} {dtype:?}"),
@@ -130,7 +130,7 @@ fn rounding_twins_agree() -> Result<()> {
 }
 
 #[test]
-fn the_rounding_twin_keeps_nan_and_infinity() -> Result<()> {
+fn the_rounding_fallback_keeps_nan_and_infinity() -> Result<()> {
     let x = Var::new(&[f32::NAN, f32::INFINITY, f32::NEG_INFINITY], &Device::Cpu)?;
     let smooth = Smooth {
         curve: Curve::Normalized,
@@ -138,8 +138,8 @@ fn the_rounding_twin_keeps_nan_and_infinity() -> Result<()> {
         neighbours: None,
     };
     for y in [
-        twin::round::round_ste_twin(&x)?,
-        twin::round::round_smooth_twin(&x, smooth, None)?,
+        fallback::round::round_ste_fallback(&x)?,
+        fallback::round::round_smooth_fallback(&x, smooth, None)?,
     ] {
         assert_eq!(format!("{:?}", y.to_vec1::<f32>()?), "[NaN, inf, -inf]");
     }
@@ -147,7 +147,7 @@ fn the_rounding_twin_keeps_nan_and_infinity() -> Result<()> {
 }
 
 #[test]
-fn fake_quantize_twins_agree() -> Result<()> {
+fn fake_quantize_fallbacks_agree() -> Result<()> {
     let wide = |t: Tensor| Var::from_tensor(&t.to_dtype(DType::F64)?);
     let k = 7.0;
     let roundings = [
@@ -197,10 +197,10 @@ fn fake_quantize_twins_agree() -> Result<()> {
                 k: k.as_deref().cloned(),
             };
             let vars: Vec<_> = [&x, &scale, &zero].into_iter().chain(&k).collect();
-            let twin = twin::fake_quant::fake_quantize_twin(&spec, &x);
-            assert_twins(
+            let fallback = fallback::fake_quant::fake_quantize_fallback(&spec, &x);
+            assert_fallback_agrees(
                 spec.apply(&x),
-                twin,
+                fallback,
                 &vars,
                 1e-12,
                 &format!("{rounding:?} {anchored} {outer} {entries} {run}"),
@@ -211,7 +211,7 @@ fn fake_quantize_twins_agree() -> Result<()> {
 }
 
 #[test]
-fn linear_twins_agree() {
+fn linear_fallbacks_agree() {
     for (input, outputs) in [
         (&[5][..], 3),
         (&[2, 3, 7], 4),
@@ -223,9 +223,9 @@ fn linear_twins_agree() {
             var(&[outputs, input[input.len() - 1]], 2),
             var(&[outputs], 3),
         );
-        assert_twins(
+        assert_fallback_agrees(
             linear::linear(&x, &w, Some(&b)),
-            twin::linear::linear_twin(&x, &w, Some(&b)),
+            fallback::linear::linear_fallback(&x, &w, Some(&b)),
             &[&x, &w, &b],
             1e-5,
             "linear",
@@ -263,11 +263,11 @@ fn a_quantized_linear_layer_is_its_two_ops_whichever_inputs_train() -> Result<()
             rounding: Rounding::Sigmoid { k: 7.0 },
             k: Some(k),
         };
-        let weight = twin::fake_quant::fake_quantize_twin(&spec, &latent)?;
+        let weight = fallback::fake_quant::fake_quantize_fallback(&spec, &latent)?;
         let trained: Vec<_> = (0..6).filter(trains).map(|i| &vars[i]).collect();
-        assert_twins(
+        assert_fallback_agrees(
             linear::quantized_linear(&x, (&spec, &latent), Some(&bias)),
-            twin::linear::linear_twin(&x, &weight, Some(&bias)),
+            fallback::linear::linear_fallback(&x, &weight, Some(&bias)),
             &trained,
             1e-5,
             &format!("inputs {choice:06b}"),
@@ -277,7 +277,7 @@ fn a_quantized_linear_layer_is_its_two_ops_whichever_inputs_train() -> Result<()
 }
 
 #[test]
-fn convolution_twins_agree() {
+fn convolution_fallbacks_agree() {
     for [padding, stride, dilation, groups] in [
         [0, 1, 1, 1],
         [1, 2, 1, 1],
@@ -297,7 +297,7 @@ fn convolution_twins_agree() {
             (&[2, 4, 12], &[8, 4 / groups, 3]),
         ] {
             let (x, w, b) = (var(input, 1), var(filter, 2), var(&[8], 3));
-            assert_twins(
+            assert_fallback_agrees(
                 conv::conv(&x, &w, Some(&b), config),
                 on_a_device(|| conv::conv(&x, &w, Some(&b), config)),
                 &[&x, &w, &b],
@@ -309,7 +309,7 @@ fn convolution_twins_agree() {
 }
 
 #[test]
-fn max_pool_twins_agree_with_ties_and_overlap() -> Result<()> {
+fn max_pool_fallbacks_agree_with_ties_and_overlap() -> Result<()> {
     let x = Var::from_tensor(&random(&[2, 3, 9, 8], 1).round()?)?;
     for (kernel, stride) in [(2, 2), (3, 2), (3, 1)] {
         let axes = [9, 8].map(|input| Axis {
@@ -319,9 +319,9 @@ fn max_pool_twins_agree_with_ties_and_overlap() -> Result<()> {
             padding: 0,
             dilation: 1,
         });
-        assert_twins(
+        assert_fallback_agrees(
             conv::max_pool2d(&x, kernel, stride),
-            twin::conv::max_pool_twin(&x, axes),
+            fallback::conv::max_pool_fallback(&x, axes),
             &[&x],
             1e-6,
             "pool",
@@ -333,7 +333,7 @@ fn max_pool_twins_agree_with_ties_and_overlap() -> Result<()> {
 #[test]
 fn rms_norm_and_rope_agree_with_candles_slow_versions() {
     let (x, w) = (var(&[3, 5, 130, 20], 1), var(&[20], 2));
-    assert_twins(
+    assert_fallback_agrees(
         transformer::rms_norm(&x, &w, 1e-5),
         candle_nn::ops::rms_norm_slow(&x, &w, 1e-5),
         &[&x, &w],
@@ -341,7 +341,7 @@ fn rms_norm_and_rope_agree_with_candles_slow_versions() {
         "norm",
     );
     let (cos, sin) = (random(&[140, 10], 3), random(&[140, 10], 4));
-    assert_twins(
+    assert_fallback_agrees(
         transformer::rope(&x, &cos, &sin),
         candle_nn::rotary_emb::rope_slow(&x, &cos, &sin),
         &[&x],
@@ -352,7 +352,7 @@ fn rms_norm_and_rope_agree_with_candles_slow_versions() {
 
 #[cfg(feature = "llm")]
 #[test]
-fn attention_and_gate_twins_agree() -> Result<()> {
+fn attention_and_gate_fallbacks_agree() -> Result<()> {
     use crate::kernel::layer::gate::Activation;
 
     for (positions, window) in [
@@ -369,14 +369,14 @@ fn attention_and_gate_twins_agree() -> Result<()> {
             var(&[2, positions, 16], 3),
         );
         let inputs = [q.as_tensor(), k.as_tensor(), v.as_tensor()];
-        assert_twins(
+        assert_fallback_agrees(
             transformer::attention(inputs, 8, window),
-            twin::transformer::attention_twin(inputs, 8, window),
+            fallback::transformer::attention_fallback(inputs, 8, window),
             &[&q, &k, &v],
             1e-5,
             "attention",
         );
-        assert_twins(
+        assert_fallback_agrees(
             transformer::gated(Activation::Silu, &k, &v),
             k.silu()? * v.as_tensor(),
             &[&k, &v],
@@ -387,7 +387,7 @@ fn attention_and_gate_twins_agree() -> Result<()> {
         let tanh = ((k.as_tensor() + (k.sqr()? * k.as_tensor())? * 0.044715)?
             * (2.0 / std::f64::consts::PI).sqrt())?
         .tanh()?;
-        assert_twins(
+        assert_fallback_agrees(
             transformer::gated(Activation::Gelu, &k, &v),
             (tanh.affine(0.5, 0.5)? * k.as_tensor())? * v.as_tensor(),
             &[&k, &v],
@@ -399,7 +399,7 @@ fn attention_and_gate_twins_agree() -> Result<()> {
 }
 
 #[test]
-fn adam_twins_agree() -> Result<()> {
+fn adam_fallbacks_agree() -> Result<()> {
     let step = Step {
         betas: [0.9, 0.99],
         rate: 0.3,
@@ -429,15 +429,20 @@ fn adam_twins_agree() -> Result<()> {
                 Var::ones((100, 350), DType::F32, &Device::Cpu).unwrap(),
             ]
         };
-        let (fused, twin) = (start(), start());
+        let (fused, fallback) = (start(), start());
         for seed in 3..6 {
             adam::update(step, fused.each_ref(), &random(&[100, 350], seed), limits)?;
-            adam::twin(step, twin.each_ref(), &random(&[100, 350], seed), limits)?;
+            adam::fallback(
+                step,
+                fallback.each_ref(),
+                &random(&[100, 350], seed),
+                limits,
+            )?;
         }
         fused
             .iter()
-            .zip(&twin)
-            .for_each(|(fused, twin)| assert_near(fused, twin, 1e-6, "adam"));
+            .zip(&fallback)
+            .for_each(|(fused, fallback)| assert_near(fused, fallback, 1e-6, "adam"));
     }
     Ok(())
 }

@@ -14,16 +14,16 @@ fn wide(shape: &[usize], seed: u64, change: impl Fn(Tensor) -> Result<Tensor>) -
 }
 
 #[test]
-fn table_twins_agree() -> Result<()> {
+fn table_fallbacks_agree() -> Result<()> {
     let (u, levels) = (
         wide(&[700], 1, |u| u.affine(2.5, 2.5))?,
         LEVELS.map(f64::from),
     );
     for k in [0.3, 4.0, 15.0, 200.0] {
-        let twin = twin::table::round_table_twin(&u, &levels, k);
-        assert_twins(
+        let fallback = fallback::table::round_table_fallback(&u, &levels, k);
+        assert_fallback_agrees(
             round_table(&u, &levels, k),
-            twin,
+            fallback,
             &[&u],
             1e-12,
             &format!("k {k}"),
@@ -64,10 +64,10 @@ fn table_twins_agree() -> Result<()> {
             k: k.as_deref().cloned(),
         };
         let vars: Vec<_> = [&x, &scale].into_iter().chain(&k).collect();
-        let twin = twin::fake_quant::fake_quantize_twin(&spec, &x);
-        assert_twins(
+        let fallback = fallback::fake_quant::fake_quantize_fallback(&spec, &x);
+        assert_fallback_agrees(
             spec.apply(&x),
-            twin,
+            fallback,
             &vars,
             1e-12,
             &format!("{rounding:?} {anchored}"),

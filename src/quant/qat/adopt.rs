@@ -10,9 +10,9 @@ use candle_core::{DType, Result, Tensor, bail};
 
 use super::handle::{Qat, Start};
 use crate::quant::control::{lock, undone_by};
-use crate::quant::history::Snapshot;
-use crate::quant::master::{Master, Parameter, layer_of};
-use crate::quant::weight::Weight;
+use crate::quant::weight::history::Snapshot;
+use crate::quant::weight::master::{Master, Parameter, layer_of};
+use crate::quant::weight::slot::Weight;
 
 thread_local! {
     /// The models whose constructors are running, innermost last.

@@ -7,18 +7,18 @@ use candle_core::{DType, Result, Shape, Tensor, bail};
 use candle_nn::{Init, VarBuilder};
 
 use super::handle::{Qat, Start};
+use super::store::Tracking;
 use crate::error::Locate;
 use crate::ops::integer::IntegerWeight;
 use crate::ops::quantization::NO_NORMALIZED_TABLE;
+use crate::quant::activation::quantizer::{Activation, Quantizer};
 use crate::quant::config::{Config, Method};
 use crate::quant::control::lock;
-use crate::quant::history::{Snapshot, refuse_orphan};
-use crate::quant::latent::Latent;
-use crate::quant::master::{Master, Parameter};
-use crate::quant::quantizer::{Activation, Quantizer};
-use crate::quant::scheme::{Scaling, Scheme};
-use crate::quant::store::Tracking;
-use crate::quant::weight::{Body, Weight};
+use crate::quant::grid::scheme::{Scaling, Scheme};
+use crate::quant::weight::history::{Snapshot, refuse_orphan};
+use crate::quant::weight::latent::Latent;
+use crate::quant::weight::master::{Master, Parameter};
+use crate::quant::weight::slot::{Body, Weight};
 
 impl Qat {
     /// Builds a model with `build`, which gets this handle and a `VarBuilder` to make its layers

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use candle_core::{Device, Error, Result, Tensor, bail};
 
 use super::handle::{Layers, Qat};
+use super::store::Store;
 use crate::error::listing;
 use crate::quant::config::Names;
 use crate::quant::control::lock;
-use crate::quant::store::Store;
-use crate::quant::weight::Body;
+use crate::quant::weight::slot::Body;
 
 const READ_DIRECTLY: &str = "stays in float: the constructor also keeps it outside its layer";
 

@@ -5,16 +5,16 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use candle_core::{Result, Tensor, TensorId, bail};
 
+use super::store::Store;
 use crate::error::Locate;
 use crate::kernel::layer::matmul::product::Products;
 use crate::ops::rounding::Rounding;
 use crate::parallel::team::Team;
+use crate::quant::activation::quantizer::{Activation, Quantizer};
 use crate::quant::config::Config;
 use crate::quant::control::{Control, Phase, lock};
-use crate::quant::latent::Latent;
-use crate::quant::quantizer::{Activation, Quantizer};
-use crate::quant::store::Store;
-use crate::quant::weight::{Exported, Weight};
+use crate::quant::weight::latent::Latent;
+use crate::quant::weight::slot::{Exported, Weight};
 
 /// Builds a model's quantized layers, and then controls them all. Clones share one model.
 ///

@@ -7,3 +7,5 @@ mod finish;
 pub(crate) mod handle;
 mod join;
 pub(crate) mod state;
+pub(crate) mod store;
+pub(crate) mod summary;

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use candle_core::{Result, Tensor, Var, bail};
 
 use super::handle::Qat;
+use super::store::Course;
 use crate::error::{Locate, listing};
-use crate::quant::codes::Codes;
 use crate::quant::control::lock;
-use crate::quant::master::{Master, Usage};
-use crate::quant::scales::Role;
-use crate::quant::store::Course;
-use crate::quant::weight::Body;
+use crate::quant::grid::codes::Codes;
+use crate::quant::grid::scales::Role;
+use crate::quant::weight::master::{Master, Usage};
+use crate::quant::weight::slot::Body;
 
 /// One variable of a model.
 #[derive(Clone, Debug)]

@@ -4,7 +4,7 @@ use candle_core::Result;
 
 use crate::export::gguf::tensor_type::TensorType;
 use crate::llm::read::stored_model::{Model, Source};
-use crate::quant::scheme::{Granularity, Precision, Scheme};
+use crate::quant::grid::scheme::{Granularity, Precision, Scheme};
 
 /// What to write.
 ///

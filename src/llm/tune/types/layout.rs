@@ -12,8 +12,8 @@ use crate::export::gguf::encode;
 use crate::export::gguf::tensor_type::TensorType;
 use crate::llm::model::tensor_names::Spec;
 use crate::ops::data::to_vec;
-use crate::quant::codes::Codes;
-use crate::quant::scheme::{Calibration, Precision, Scheme};
+use crate::quant::grid::codes::Codes;
+use crate::quant::grid::scheme::{Calibration, Precision, Scheme};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Layout {

@@ -7,7 +7,7 @@ use super::*;
 use crate::llm::read::stored_model::Model;
 use crate::llm::tune::types::format::Format;
 use crate::llm::tune::types::presets::preset_type;
-use crate::quant::scheme::Granularity;
+use crate::quant::grid::scheme::Granularity;
 use crate::{BlockTuner, Config, Method, Qat, Schedule, seeded_var_builder};
 
 const CPU: &Device = &Device::Cpu;

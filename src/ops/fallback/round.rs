@@ -7,13 +7,13 @@ use crate::kernel::curve::definition::Smooth;
 use crate::ops::data::working_dtype;
 use crate::ops::record::{if_tracked, record};
 
-pub(in crate::ops) fn round_ste_twin(x: &Tensor) -> Result<Tensor> {
+pub(in crate::ops) fn round_ste_fallback(x: &Tensor) -> Result<Tensor> {
     record("round-ste", [x], nearest(&x.detach())?, |_, grad| {
         Ok([Some(grad.clone())])
     })
 }
 
-pub(in crate::ops) fn round_smooth_twin(
+pub(in crate::ops) fn round_smooth_fallback(
     x: &Tensor,
     smooth: Smooth,
     k: Option<&Tensor>,

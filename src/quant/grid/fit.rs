@@ -2,28 +2,28 @@
 
 use candle_core::{Result, bail};
 
-use super::nest;
 use super::scheme::{Calibration, Scheme, Zero};
+use super::super_block;
 use crate::kernel::quantize::nearest::extremes;
 use crate::kernel::quantize::search;
 use crate::kernel::simd::threads;
 
 /// A scale and its zero point.
-pub(super) type Entry = [f32; 2];
+pub(in crate::quant) type Entry = [f32; 2];
 
 /// One entry for each run of finite `values`. `importance` weighs the columns of a matrix.
-pub(super) fn fit(
+pub(in crate::quant) fn fit(
     scheme: &Scheme,
     values: &[f32],
     run: usize,
     importance: Option<&[f32]>,
 ) -> Result<Vec<Entry>> {
     // What shares a task must be whole blocks of two-level scales.
-    let unit = scheme.nest.map_or(run, |_| nest::BLOCK);
+    let unit = scheme.super_block.map_or(run, |_| super_block::SIZE);
     let searches = scheme.method() == Calibration::LeastError;
     let even = vec![
         1.0;
-        if searches || scheme.nest.is_some() {
+        if searches || scheme.super_block.is_some() {
             unit
         } else {
             0
@@ -51,16 +51,16 @@ pub(super) fn fit(
             search::least_error(values, weights(index, run), &levels, &candidates)
         };
         let mut entries: Vec<_> = values.chunks(run).enumerate().map(one).collect();
-        if let Some(nest) = scheme.nest {
+        if let Some(super_block) = scheme.super_block {
             let blocks = entries.chunks_mut(unit / run).zip(values.chunks(unit));
             for (index, (entries, values)) in blocks.enumerate() {
-                nest.settle(entries, [values, weights(index, unit)], &levels);
+                super_block.settle(entries, [values, weights(index, unit)], &levels);
             }
         }
         entries
     })
     .concat();
-    match scheme.nest {
+    match scheme.super_block {
         Some(_) if entries.as_flattened().iter().all(|x| x.is_finite()) => Ok(entries),
         Some(_) => bail!("the values need a scale beyond F16; choose a float type for them"),
         None => settle(scheme, entries),
@@ -68,11 +68,11 @@ pub(super) fn fit(
 }
 
 /// The entry that covers a range.
-pub(super) fn fit_range(scheme: &Scheme, range: [f32; 2]) -> Result<Vec<Entry>> {
+pub(in crate::quant) fn fit_range(scheme: &Scheme, range: [f32; 2]) -> Result<Vec<Entry>> {
     settle(scheme, vec![cover(scheme, range)])
 }
 
-pub(super) fn percentiles(values: &[f32], percent: f64) -> [f32; 2] {
+pub(in crate::quant) fn percentiles(values: &[f32], percent: f64) -> [f32; 2] {
     let (mut values, last) = (values.to_vec(), values.len() - 1);
     let rank = (last as f64 * percent / 100.0).round() as usize;
     [last - rank, rank].map(|rank| *values.select_nth_unstable_by(rank, f32::total_cmp).1)
@@ -94,7 +94,7 @@ fn cover(scheme: &Scheme, [min, max]: [f32; 2]) -> Entry {
         }
         Zero::SignedScale => [if -below >= above { below } else { above } / low, 0.0],
         // A two-level offset is never above 0.
-        Zero::Offset if scheme.nest.is_some() && max > below => span(below, max),
+        Zero::Offset if scheme.super_block.is_some() && max > below => span(below, max),
         Zero::Offset if max - min > 1e-3 * above.max(-below) => span(min, max),
         Zero::Offset => span(below, above),
         Zero::Point => {

@@ -4,17 +4,17 @@ use std::fmt;
 
 use candle_core::{Result, Tensor};
 
-use super::control::lock;
-use super::master::Master;
-use super::qat::handle::Qat;
-use super::quantizer::Activation;
-use super::scheme::Scheme;
-use super::weight::{Body, Weight};
+use super::handle::Qat;
 use crate::error::Locate;
 use crate::kernel::quantize::table::Table;
 use crate::ops::data::to_vec;
 use crate::ops::quantization::Quantization;
 use crate::ops::rounding::Rounding;
+use crate::quant::activation::quantizer::Activation;
+use crate::quant::control::lock;
+use crate::quant::grid::scheme::Scheme;
+use crate::quant::weight::master::Master;
+use crate::quant::weight::slot::{Body, Weight};
 
 /// One weight or activation in a [`Summary`].
 #[derive(Clone, Debug)]

@@ -14,11 +14,11 @@ const SHORT_RUN: usize = 64;
 const DOMINANT: f32 = 0.15;
 
 #[derive(Debug, Default)]
-pub(super) struct Importance(Option<Vec<f32>>);
+pub(in crate::quant) struct Importance(Option<Vec<f32>>);
 
 impl Importance {
     /// Takes in finite rows of `columns` values.
-    pub(super) fn add(&mut self, values: &[f32], columns: usize) {
+    pub(in crate::quant) fn add(&mut self, values: &[f32], columns: usize) {
         let totals = self.0.get_or_insert_with(|| vec![0.0; columns]);
         for row in values.chunks(columns) {
             // A row counts by its size, not its square, or a few huge ones would decide for all.
@@ -33,12 +33,12 @@ impl Importance {
     }
 
     /// What it has taken in, or nothing.
-    pub(super) fn totals(&self) -> Vec<f32> {
+    pub(in crate::quant) fn totals(&self) -> Vec<f32> {
         self.0.clone().unwrap_or_default()
     }
 
     /// Replaces that by the sum of several [`totals`](Self::totals).
-    pub(super) fn pool(&mut self, all: &[&[f32]]) {
+    pub(in crate::quant) fn pool(&mut self, all: &[&[f32]]) {
         self.0 = all
             .first()
             .map(|first| add_up(all.iter().copied(), first.len()));
@@ -46,7 +46,7 @@ impl Importance {
 
     /// The weight of each column's squared error, for runs of `run` values on a grid of `levels`.
     /// None if no input was seen, or if the columns are best weighed alike.
-    pub(super) fn columns(self, levels: i32, run: usize) -> Option<Vec<f32>> {
+    pub(in crate::quant) fn columns(self, levels: i32, run: usize) -> Option<Vec<f32>> {
         let mut columns = self.0?;
         let (total, is_coarse) = (columns.iter().sum::<f32>().max(1e-20), levels <= COARSE);
         if is_coarse && run > SHORT_RUN && top_share(&columns) > DOMINANT * total {

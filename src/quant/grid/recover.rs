@@ -54,7 +54,7 @@ fn entry_of(scheme: &Scheme, values: &[f32], levels: &Levels) -> Option<[f32; 2]
 
 /// If every run lies on a grid of `scheme`, puts that grid in place of each entry that misses.
 fn recover(scheme: &Scheme, values: &[f32], run: usize, entries: &mut [[f32; 2]]) {
-    if scheme.zero == Zero::Offset || scheme.nest.is_some() {
+    if scheme.zero == Zero::Offset || scheme.super_block.is_some() {
         return;
     }
     let levels = &scheme.rounder();
@@ -70,7 +70,7 @@ fn recover(scheme: &Scheme, values: &[f32], run: usize, entries: &mut [[f32; 2]]
 }
 
 /// The grid that `values` lie on, or else the one that suits them.
-pub(super) fn grid_for(
+pub(in crate::quant) fn grid_for(
     scheme: &Scheme,
     values: &[f32],
     run: usize,

@@ -48,7 +48,7 @@ fn by_groups(
 }
 
 /// The result has `shape`.
-pub(in crate::ops) fn conv_twin(
+pub(in crate::ops) fn conv_fallback(
     x: &Tensor,
     weight: &Tensor,
     bias: Option<&Tensor>,
@@ -127,7 +127,7 @@ fn winners(x: &Tensor, [rows, columns]: [Axis; 2]) -> Result<(Tensor, Tensor)> {
     })
 }
 
-pub(in crate::ops) fn max_pool_twin(x: &Tensor, axes: [Axis; 2]) -> Result<Tensor> {
+pub(in crate::ops) fn max_pool_fallback(x: &Tensor, axes: [Axis; 2]) -> Result<Tensor> {
     let (batch, channels, height, width) = x.dims4()?;
     let y = winners(x, axes)?
         .0

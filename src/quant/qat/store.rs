@@ -8,10 +8,10 @@ use candle_nn::var_builder::SimpleBackend;
 use candle_nn::{Init, VarBuilder};
 use serde::{Deserialize, Serialize};
 
-use super::config::Config;
-use super::control::{Control, lock};
-use super::master::Master;
-use super::weight::Exported;
+use crate::quant::config::Config;
+use crate::quant::control::{Control, lock};
+use crate::quant::weight::master::Master;
+use crate::quant::weight::slot::Exported;
 
 /// What a file must tell a constructor that computes with its tensors, for it to take the same
 /// course as when the model was prepared. See docs/formats.md.

@@ -4,9 +4,9 @@ use candle_core::{Result, bail};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::fit::{Entry, fit, fit_range, percentiles};
-use super::scheme::{Calibration, Scheme};
 use crate::kernel::quantize::nearest::extremes;
+use crate::quant::grid::fit::{Entry, fit, fit_range, percentiles};
+use crate::quant::grid::scheme::{Calibration, Scheme};
 
 /// Percentiles and errors are estimated from an even sample of this many values.
 const SAMPLE: usize = 1 << 17;

@@ -6,8 +6,8 @@ use std::sync::{LazyLock, Mutex};
 
 use candle_core::{Result, Tensor, TensorId, bail};
 
-use super::control::lock;
 use crate::ops::data::to_vec;
+use crate::quant::control::lock;
 
 /// The values that are compared, spread over the whole tensor.
 const SAMPLE: usize = 256;
@@ -29,10 +29,10 @@ fn sample(tensor: &Tensor) -> Result<Vec<f32>> {
 
 /// A tensor, and some of its values at one time.
 #[derive(Debug)]
-pub(super) struct Snapshot(Tensor, Vec<f32>);
+pub(in crate::quant) struct Snapshot(Tensor, Vec<f32>);
 
 impl Snapshot {
-    pub(super) fn of(tensor: &Tensor) -> Result<Self> {
+    pub(in crate::quant) fn of(tensor: &Tensor) -> Result<Self> {
         Ok(Self(tensor.detach(), sample(tensor)?))
     }
 
@@ -69,18 +69,18 @@ enum Change {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct History {
+pub(in crate::quant) struct History {
     /// The weight when its scales were last known to fit it.
     settled: Option<Snapshot>,
     /// What the weight was computed from.
     sources: Vec<Snapshot>,
     /// Whether a gradient has reached it, so that it is expected to change.
-    pub(super) open: bool,
-    pub(super) trained: bool,
+    pub(in crate::quant) open: bool,
+    pub(in crate::quant) trained: bool,
 }
 
 impl History {
-    pub(super) fn from_sources(sources: Vec<Snapshot>) -> Self {
+    pub(in crate::quant) fn from_sources(sources: Vec<Snapshot>) -> Self {
         Self {
             sources,
             ..Self::default()
@@ -88,25 +88,25 @@ impl History {
     }
 
     /// Notes that the scales fit the weight as it is now, and that it is to stay so.
-    pub(super) fn settle(&mut self, weight: &Tensor) -> Result<()> {
+    pub(in crate::quant) fn settle(&mut self, weight: &Tensor) -> Result<()> {
         (self.settled, self.open) = (Some(Snapshot::of(weight)?), false);
         Ok(())
     }
 
     /// Notes that the weight's steps go unwatched.
-    pub(super) fn look_away(&mut self) {
+    pub(in crate::quant) fn look_away(&mut self) {
         self.settled.take_if(|_| self.open);
     }
 
     /// Notes that what the sources were until now no longer matters.
-    pub(super) fn renew_sources(&mut self) -> Result<()> {
+    pub(in crate::quant) fn renew_sources(&mut self) -> Result<()> {
         self.sources
             .iter_mut()
             .try_for_each(|source| sample(&source.0).map(|now| source.1 = now))
     }
 
     /// Whether the weight was replaced. Otherwise, any change since the last look was training.
-    pub(super) fn is_replaced(&mut self) -> Result<bool> {
+    pub(in crate::quant) fn is_replaced(&mut self) -> Result<bool> {
         let Some(settled) = &mut self.settled else {
             return Ok(false);
         };
@@ -119,7 +119,7 @@ impl History {
         Ok(false)
     }
 
-    pub(super) fn check_sources(&self) -> Result<()> {
+    pub(in crate::quant) fn check_sources(&self) -> Result<()> {
         // A float model may well go on training beside one that has left its sources behind.
         let limit = if self.open || self.trained {
             Change::Unrelated
@@ -136,7 +136,7 @@ impl History {
         Ok(())
     }
 
-    pub(super) fn check(&mut self) -> Result<()> {
+    pub(in crate::quant) fn check(&mut self) -> Result<()> {
         self.check_sources()?;
         if self.is_replaced()? {
             bail!(
@@ -160,14 +160,18 @@ fn signature(tensor: &Tensor, grid: impl Hash) -> Result<u64> {
     Ok(hasher.finish())
 }
 
-pub(super) fn note_orphan(tensor: &Tensor, grid: impl Hash) -> Result<()> {
+pub(in crate::quant) fn note_orphan(tensor: &Tensor, grid: impl Hash) -> Result<()> {
     let signature = signature(tensor, grid)?;
     lock(&ORPHANS).insert(tensor.id(), signature);
     Ok(())
 }
 
 /// Refuses to find scales anew for `values`, read from `source`, if they were trained on this grid.
-pub(super) fn refuse_orphan(source: TensorId, values: &Tensor, grid: impl Hash) -> Result<()> {
+pub(in crate::quant) fn refuse_orphan(
+    source: TensorId,
+    values: &Tensor,
+    grid: impl Hash,
+) -> Result<()> {
     let known = lock(&ORPHANS).get(&source).copied();
     if known.is_some() && known == Some(signature(values, grid)?) {
         bail!(

@@ -14,7 +14,7 @@ use crate::ops::quantization::{Grid, Quantization};
 use crate::ops::record::{if_tracked, record_with_output};
 
 /// Tensors are `[repeats, entries, run]`, and grids `[entries, 1]`. All are untracked.
-struct Twin {
+struct Fallback {
     rule: Rule,
     levels: [f64; 2],
     table: Option<Table>,
@@ -24,7 +24,7 @@ struct Twin {
     short: bool,
 }
 
-pub(in crate::ops) fn fake_quantize_twin(spec: &Quantization, x: &Tensor) -> Result<Tensor> {
+pub(in crate::ops) fn fake_quantize_fallback(spec: &Quantization, x: &Tensor) -> Result<Tensor> {
     let (rule, dtype) = (spec.rule()?, working_dtype(x));
     if x.elem_count() == 0 {
         return Ok(x.clone());
@@ -35,7 +35,7 @@ pub(in crate::ops) fn fake_quantize_twin(spec: &Quantization, x: &Tensor) -> Res
         let run = spec.run;
         move |t: &Tensor| t.detach().reshape(((), entries, run))
     };
-    let twin = Twin {
+    let fallback = Fallback {
         rule,
         levels: spec.table.map_or(spec.levels.map(f64::from), |table| {
             table.ends().map(f64::from)
@@ -55,8 +55,8 @@ pub(in crate::ops) fn fake_quantize_twin(spec: &Quantization, x: &Tensor) -> Res
     };
     let inputs = spec.inputs(&x.to_dtype(dtype)?);
     let y = Output::product(
-        &twin.levels_of(&rows(&inputs[0])?)?,
-        &twin.outer.scale,
+        &fallback.levels_of(&rows(&inputs[0])?)?,
+        &fallback.outer.scale,
         x.shape(),
     )?;
     let y = record_with_output(
@@ -64,7 +64,7 @@ pub(in crate::ops) fn fake_quantize_twin(spec: &Quantization, x: &Tensor) -> Res
         inputs.each_ref(),
         y,
         move |inputs, y, grad| {
-            let by = twin.backward(inputs, [&rows(inputs[0])?, &rows(y)?, &rows(grad)?])?;
+            let by = fallback.backward(inputs, [&rows(inputs[0])?, &rows(y)?, &rows(grad)?])?;
             let mut by = by.into_iter().zip(inputs).map(|(by, input)| {
                 by.map(|by| by.to_dtype(input.dtype())?.reshape(input.shape()))
                     .transpose()
@@ -95,7 +95,7 @@ fn by_entry(terms: &Tensor) -> Result<Tensor> {
     }
 }
 
-impl Twin {
+impl Fallback {
     /// The positions on the grid, before the clamp.
     fn place(&self, x: &Tensor) -> Result<Tensor> {
         let inner = self.anchor.as_ref().unwrap_or(&self.outer);

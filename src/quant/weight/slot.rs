@@ -4,13 +4,13 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use candle_core::{Device, Error, Result, Shape, Tensor};
 
-use super::codes::Codes;
-use super::control::{Control, lock};
 use super::latent::{Latent, Rounded};
 use super::master::Master;
 use crate::error::Locate;
 use crate::ops::hook::standing_for;
 use crate::ops::integer::IntegerWeight;
+use crate::quant::control::{Control, lock};
+use crate::quant::grid::codes::Codes;
 
 /// The exported file that a model is built from.
 pub(crate) trait Exported: std::fmt::Debug + Send + Sync {
@@ -50,12 +50,12 @@ impl Operand {
 pub(crate) struct Slot {
     pub(crate) name: String,
     pub(crate) shape: Shape,
-    pub(super) body: Mutex<Body>,
+    pub(in crate::quant) body: Mutex<Body>,
     pub(crate) control: Arc<Control>,
     /// Tensors that are lent out by reference: one in the graph, and one outside it.
     lent: [OnceLock<Tensor>; 2],
     /// What a constructor is lent. A packed weight gives it only a shape.
-    pub(super) token: Tensor,
+    pub(in crate::quant) token: Tensor,
 }
 
 /// The weight of a layer of your own. Made by [`Qat::weight`](crate::Qat::weight).
@@ -63,7 +63,12 @@ pub(crate) struct Slot {
 pub struct Weight(pub(crate) Arc<Slot>);
 
 impl Weight {
-    pub(super) fn new(name: &str, body: Body, token: Tensor, control: &Arc<Control>) -> Self {
+    pub(in crate::quant) fn new(
+        name: &str,
+        body: Body,
+        token: Tensor,
+        control: &Arc<Control>,
+    ) -> Self {
         Self(Arc::new(Slot {
             name: name.to_owned(),
             shape: token.shape().clone(),
@@ -139,7 +144,7 @@ impl Weight {
 
     /// [`tensor`](Self::tensor) by reference, for a model that reads it in its forward pass. The
     /// next layer that is called returns any error.
-    pub(super) fn lend(&self) -> &Tensor {
+    pub(in crate::quant) fn lend(&self) -> &Tensor {
         self.refresh().unwrap_or_else(|error| {
             self.0.control.fail(&error);
             &self.0.token

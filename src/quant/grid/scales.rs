@@ -3,8 +3,8 @@
 use candle_core::{DType, Device, Result, Tensor, Var};
 
 use super::fit::Entry;
-use super::nest::{self, Nest};
 use super::scheme::{Scaling, Scheme, Zero};
+use super::super_block::{self, SuperBlock};
 use crate::ops::data::to_vec;
 use crate::ops::quantization::{Grid, Quantization};
 use crate::ops::rounding::Rounding;
@@ -34,14 +34,14 @@ pub(crate) enum Role {
 }
 
 impl Role {
-    pub(super) fn trains(self) -> bool {
+    pub(in crate::quant) fn trains(self) -> bool {
         !matches!(self, Self::Scale | Self::Buffer)
     }
 }
 
 #[derive(Debug)]
-pub(super) struct Scales {
-    pub(super) scheme: Scheme,
+pub(in crate::quant) struct Scales {
+    pub(in crate::quant) scheme: Scheme,
     /// As calibrated; zeros before that.
     scale: Var,
     zero_point: Option<Var>,
@@ -65,7 +65,11 @@ fn exponential(value: &Tensor, log: &Var, learns: bool) -> Result<Tensor> {
     value + (value * (log.as_tensor() - log.detach())?)?
 }
 
-pub(super) fn grid_of(scheme: &Scheme, entries: &[Entry], device: &Device) -> Result<Grid> {
+pub(in crate::quant) fn grid_of(
+    scheme: &Scheme,
+    entries: &[Entry],
+    device: &Device,
+) -> Result<Grid> {
     let column = |i: usize| Tensor::from_iter(entries.iter().map(|entry| entry[i]), device);
     Ok(Grid {
         scale: column(0)?,
@@ -74,7 +78,7 @@ pub(super) fn grid_of(scheme: &Scheme, entries: &[Entry], device: &Device) -> Re
 }
 
 impl Scales {
-    pub(super) fn new(
+    pub(in crate::quant) fn new(
         scheme: Scheme,
         [entries, run]: [usize; 2],
         learns_sharpness: bool,
@@ -86,7 +90,9 @@ impl Scales {
                 .transpose()
         };
         let learned = matches!(scheme.policy(), Scaling::Learned | Scaling::LearnedOutput);
-        let blocks = scheme.nest.map_or(entries, |_| entries * run / nest::BLOCK);
+        let blocks = scheme
+            .super_block
+            .map_or(entries, |_| entries * run / super_block::SIZE);
         Ok(Self {
             scheme,
             blocks,
@@ -99,7 +105,11 @@ impl Scales {
     }
 
     /// Every variable, named after its owner.
-    pub(super) fn state(&self, owner: &str, scale_role: Role) -> Vec<(String, Var, Role)> {
+    pub(in crate::quant) fn state(
+        &self,
+        owner: &str,
+        scale_role: Role,
+    ) -> Vec<(String, Var, Role)> {
         let vars = [
             ("scale", Some(&self.scale), scale_role),
             ("zero_point", self.zero_point.as_ref(), Role::Buffer),
@@ -117,7 +127,7 @@ impl Scales {
     }
 
     /// Starts again from these entries.
-    pub(super) fn reset(&self, entries: &[Entry]) -> Result<()> {
+    pub(in crate::quant) fn reset(&self, entries: &[Entry]) -> Result<()> {
         let grid = grid_of(&self.scheme, entries, self.scale.device())?;
         self.scale.set(&grid.scale)?;
         if let (Some(var), Some(zero_point)) = (&self.zero_point, &grid.zero_point) {
@@ -129,7 +139,7 @@ impl Scales {
             .try_for_each(|var| var.set(&var.zeros_like()?))
     }
 
-    pub(super) fn calibrated(&self) -> Grid {
+    pub(in crate::quant) fn calibrated(&self) -> Grid {
         Grid {
             scale: self.scale.detach(),
             zero_point: self.zero_point.as_ref().map(|zero| zero.detach()),
@@ -137,20 +147,20 @@ impl Scales {
     }
 
     /// Whether training has moved a scale.
-    pub(super) fn has_learned(&self) -> Result<bool> {
+    pub(in crate::quant) fn has_learned(&self) -> Result<bool> {
         self.log_scale.as_ref().map_or(Ok(false), |log| {
             Ok(to_vec(log)?.iter().any(|&log| log != 0.0))
         })
     }
 
     /// The grid as a file would store it, tied to the learned variables if it `learns`.
-    pub(super) fn current(&self, learns: bool) -> Result<Grid> {
+    pub(in crate::quant) fn current(&self, learns: bool) -> Result<Grid> {
         let Some(log_scale) = &self.log_scale else {
             // A copy: an observer may overwrite the variables before the backward pass reads them.
             return self.calibrated().map(Tensor::force_contiguous);
         };
-        if let Some(nest) = self.scheme.nest {
-            return self.current_nested(nest, log_scale, learns);
+        if let Some(super_block) = self.scheme.super_block {
+            return self.current_in_super_blocks(super_block, log_scale, learns);
         }
         let (base, (smallest, largest)) = (self.scale.detach(), self.scheme.precision.limits());
         let size = (log_scale.detach().clamp(-SCALE_REACH, SCALE_REACH)?.exp()? * base.abs()?)?;
@@ -174,10 +184,15 @@ impl Scales {
         })
     }
 
-    fn current_nested(&self, nest: Nest, log_scale: &Var, learns: bool) -> Result<Grid> {
+    fn current_in_super_blocks(
+        &self,
+        super_block: SuperBlock,
+        log_scale: &Var,
+        learns: bool,
+    ) -> Result<Grid> {
         let moved = |base: &Tensor, log: &Tensor| {
             let bounded = log.detach().clamp(-SCALE_REACH, SCALE_REACH)?;
-            let held = nest.held(base, self.blocks, Some(&bounded))?;
+            let held = super_block.held(base, self.blocks, Some(&bounded))?;
             if !learns {
                 return Ok(held);
             }
@@ -213,7 +228,7 @@ impl Scales {
 
     /// The op for a grid, and the offsets to add to its result if the scheme has them. While the grid
     /// `learns` they stay zero points of the op, which spares a pass and differs only by their rounding.
-    pub(super) fn op(
+    pub(in crate::quant) fn op(
         &self,
         mut grid: Grid,
         run: usize,
@@ -227,8 +242,8 @@ impl Scales {
             .take_if(|_| self.scheme.zero == Zero::Offset && !learns)
             .map(|zero| {
                 let depth = (zero * &grid.scale)?;
-                match self.scheme.nest {
-                    Some(nest) => nest.held(&depth, self.blocks, None)?.neg(),
+                match self.scheme.super_block {
+                    Some(super_block) => super_block.held(&depth, self.blocks, None)?.neg(),
                     None => self.hold(&depth)?.neg(),
                 }
             });

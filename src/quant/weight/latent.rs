@@ -5,15 +5,8 @@ use std::sync::{Arc, Mutex};
 use candle_core::{Result, Tensor, Var, bail};
 
 use super::adapter::Adapter;
-use super::codes::Codes;
-use super::control::{Phase, lock};
-use super::fit::Entry;
 use super::history::{History, Snapshot, note_orphan};
-use super::importance::Importance;
 use super::master::Master;
-use super::recover::grid_for;
-use super::scales::{Role, Scales, grid_of};
-use super::scheme::{Scaling, Scheme, Zero};
 use crate::kernel::quantize::nearest;
 use crate::ops::adam::Limits;
 use crate::ops::data::{is_finite, to_vec};
@@ -21,6 +14,13 @@ use crate::ops::device::is_host;
 use crate::ops::hook::on_backward;
 use crate::ops::quantization::Quantization;
 use crate::ops::rounding::Rounding;
+use crate::quant::control::{Phase, lock};
+use crate::quant::grid::codes::Codes;
+use crate::quant::grid::fit::Entry;
+use crate::quant::grid::importance::Importance;
+use crate::quant::grid::recover::grid_for;
+use crate::quant::grid::scales::{Role, Scales, grid_of};
+use crate::quant::grid::scheme::{Scaling, Scheme, Zero};
 
 /// Latent weights are kept this far, in grid steps, inside the outer levels: one that rounding
 /// error put outside would get no gradient to bring it back.
@@ -51,16 +51,16 @@ impl Rounded {
 #[derive(Debug)]
 pub(crate) struct Latent {
     pub(crate) master: Arc<Master>,
-    pub(super) scales: Scales,
+    pub(in crate::quant) scales: Scales,
     run: usize,
     adapter: Option<Adapter>,
-    pub(super) importance: Mutex<Importance>,
+    pub(in crate::quant) importance: Mutex<Importance>,
     history: Arc<Mutex<History>>,
 }
 
 impl Latent {
     /// Its scales are unset until `adopt` or `restore`. `sources` are what it was computed from.
-    pub(super) fn new(
+    pub(in crate::quant) fn new(
         master: Arc<Master>,
         scheme: Scheme,
         learns_sharpness: bool,
@@ -89,21 +89,21 @@ impl Latent {
     }
 
     /// What tells its grid from that of another scheme.
-    pub(super) fn grid_kind(&self) -> ([i32; 2], usize) {
+    pub(in crate::quant) fn grid_kind(&self) -> ([i32; 2], usize) {
         (self.scales.scheme.levels(), self.run)
     }
 
-    pub(super) fn has_adapter(&self) -> bool {
+    pub(in crate::quant) fn has_adapter(&self) -> bool {
         self.adapter.is_some()
     }
 
     /// Whether training is meant to change it.
-    pub(super) fn trains(&self) -> bool {
+    pub(in crate::quant) fn trains(&self) -> bool {
         self.has_adapter() || !self.master.usage.is_frozen()
     }
 
     /// Its variables besides the master.
-    pub(super) fn state(&self) -> Vec<(String, Var, Role)> {
+    pub(in crate::quant) fn state(&self) -> Vec<(String, Var, Role)> {
         let mut state = self.scales.state(self.name(), Role::Scale);
         if let Some(Adapter { up, down }) = &self.adapter {
             let named = |(part, var): (&str, &Var)| {
@@ -124,7 +124,7 @@ impl Latent {
     }
 
     /// Refuses to train a weight whose range is a guess, which it could never leave.
-    pub(super) fn check_range(&self) -> Result<()> {
+    pub(in crate::quant) fn check_range(&self) -> Result<()> {
         let is_bounded = self.scales.scheme.policy() != Scaling::Dynamic;
         if is_bounded
             && self.trains()
@@ -156,7 +156,7 @@ impl Latent {
     }
 
     /// Notes an optimizer step. After the last, no further change is expected.
-    pub(super) fn note_step(&self, is_last: bool) -> Result<()> {
+    pub(in crate::quant) fn note_step(&self, is_last: bool) -> Result<()> {
         let mut history = lock(&self.history);
         history.trained |= history.open;
         if is_last && history.open {
@@ -177,7 +177,7 @@ impl Latent {
     }
 
     /// Readies a calibration, and tells whether the weight was replaced since the last.
-    pub(super) fn begin_calibration(&self) -> Result<bool> {
+    pub(in crate::quant) fn begin_calibration(&self) -> Result<bool> {
         let trained = self.is_trained()?;
         let mut history = lock(&self.history);
         history.check_sources()?;
@@ -199,7 +199,7 @@ impl Latent {
     }
 
     /// Forgets what calibration saw, and finds scales for the weight unless it has trained ones.
-    pub(super) fn conclude(&self) -> Result<Option<Vec<Entry>>> {
+    pub(in crate::quant) fn conclude(&self) -> Result<Option<Vec<Entry>>> {
         let [low, high] = self.scales.scheme.levels();
         let importance =
             std::mem::take(&mut *lock(&self.importance)).columns(high - low + 1, self.run);
@@ -215,7 +215,7 @@ impl Latent {
         .map(Some)
     }
 
-    pub(super) fn adopt(&self, entries: &[Entry]) -> Result<()> {
+    pub(in crate::quant) fn adopt(&self, entries: &[Entry]) -> Result<()> {
         if let Some(Adapter { up, .. }) = &self.adapter {
             up.set(&up.zeros_like()?)?;
         }
@@ -239,7 +239,7 @@ impl Latent {
     }
 
     /// Whether a forward pass on this thread puts it in the graph.
-    pub(super) fn learns(&self) -> bool {
+    pub(in crate::quant) fn learns(&self) -> bool {
         self.master.mode().learns && self.trains()
     }
 
@@ -275,7 +275,7 @@ impl Latent {
         Ok(Some(rounded))
     }
 
-    pub(super) fn rounded(&self, rounding: Rounding, learns: bool) -> Result<Rounded> {
+    pub(in crate::quant) fn rounded(&self, rounding: Rounding, learns: bool) -> Result<Rounded> {
         let (scheme, values) = (&self.scales.scheme, self.values(learns)?);
         let scales_learn = learns && !self.master.usage.is_frozen();
         let grid = match scheme.policy() {
@@ -292,7 +292,7 @@ impl Latent {
 
     /// What the weight stands for without rounding and clamping. It differs from the variable by
     /// what an anchored grid has learned.
-    pub(super) fn unrounded(&self) -> Result<Tensor> {
+    pub(in crate::quant) fn unrounded(&self) -> Result<Tensor> {
         let Rounded { op, values, offset } = self.rounded(Rounding::Hard, false)?;
         let (grid, Some(anchor)) = (op.grid, op.anchor) else {
             return values.force_contiguous();
@@ -314,7 +314,7 @@ impl Latent {
 
     /// A float copy for another model. Once training has ended it is rounded, so that its scales
     /// can be found again from it.
-    pub(super) fn copy(&self) -> Result<Tensor> {
+    pub(in crate::quant) fn copy(&self) -> Result<Tensor> {
         if !self.is_trained()? {
             return self.unrounded();
         }
@@ -346,7 +346,7 @@ impl Latent {
     }
 
     /// Takes the grid of codes that the weight was dequantized from.
-    pub(super) fn restore(&self, codes: &Codes) -> Result<()> {
+    pub(in crate::quant) fn restore(&self, codes: &Codes) -> Result<()> {
         let (ours, theirs) = (&self.scales.scheme, &codes.scheme);
         if ours.uneven() != theirs.uneven()
             || (ours.levels(), ours.zero, ours.precision, self.run)

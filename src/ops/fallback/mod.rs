@@ -1,6 +1,6 @@
 //! The ops in candle's own tensor ops, for devices and dtypes that the kernels do not run on.
 //!
-//! Each twin is one node of the graph. It computes on detached tensors and keeps only its inputs,
+//! Each fallback is one node of the graph. It computes on detached tensors and keeps only its inputs,
 //! so its backward pass works out again what it needs.
 
 pub(super) mod conv;

@@ -110,7 +110,7 @@ fn density(k: f64, t: &Tensor) -> Result<Tensor> {
     tail.affine(-1.0, 1.0)? * tail
 }
 
-pub(in crate::ops) fn round_table_twin(u: &Tensor, levels: &[f64], k: f64) -> Result<Tensor> {
+pub(in crate::ops) fn round_table_fallback(u: &Tensor, levels: &[f64], k: f64) -> Result<Tensor> {
     if u.elem_count() == 0 {
         return Ok(u.clone());
     }

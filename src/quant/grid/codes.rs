@@ -116,11 +116,11 @@ impl Codes {
         let steps =
             crate::kernel::quantize::nearest::steps(values, run, &entries, scheme.rounder());
         let depths = Vec::from_iter(entries.iter().map(|[scale, zero]| scale * zero));
-        let zeros = match (scheme.zero, scheme.nest) {
-            (Zero::Offset, Some(nest)) => {
+        let zeros = match (scheme.zero, scheme.super_block) {
+            (Zero::Offset, Some(super_block)) => {
                 let blocks = depths
-                    .chunks(super::nest::BLOCK / run)
-                    .map(|block| nest.split(block));
+                    .chunks(super::super_block::SIZE / run)
+                    .map(|block| super_block.split(block));
                 let held = blocks.flat_map(|(unit, factors)| {
                     factors
                         .into_iter()
@@ -156,7 +156,7 @@ impl Codes {
     }
 
     /// The size of the codes, scales and zero points in a packed file.
-    pub(super) fn bytes(&self) -> usize {
+    pub(in crate::quant) fn bytes(&self) -> usize {
         let scales = self.scales.len() * self.scheme.precision.dtype().size_in_bytes();
         let zeros = match self.scheme.zero {
             Zero::Point => Self::packed_len(&self.scheme, self.scales.len()),

@@ -5,12 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use candle_core::{DType, Device, Module, Result, Tensor, Var, bail};
 
-use super::control::{Control, Phase, lock};
-use super::fit::{Entry, fit, fit_range};
-use super::master::Usage;
 use super::observer::{Observer, blend, check_sign};
-use super::scales::{Role, Scales, grid_of};
-use super::scheme::{Scaling, Scheme};
 use crate::error::Locate;
 use crate::kernel::quantize::nearest::extremes;
 use crate::ops::data::{is_finite, to_vec};
@@ -18,6 +13,11 @@ use crate::ops::hook::on_backward;
 use crate::ops::quantization::Quantization;
 use crate::ops::rounding::Rounding;
 use crate::parallel::team::Team;
+use crate::quant::control::{Control, Phase, lock};
+use crate::quant::grid::fit::{Entry, fit, fit_range};
+use crate::quant::grid::scales::{Role, Scales, grid_of};
+use crate::quant::grid::scheme::{Scaling, Scheme};
+use crate::quant::weight::master::Usage;
 
 /// Beyond this sharpness an activation uses the straight-through estimator. A steep curve would
 /// pass the gradient of only the few values near a boundary, greatly magnified.
@@ -31,7 +31,7 @@ const PROBE: usize = 1 << 14;
 /// It follows the model's rounding up to `k = 10`, and the straight-through estimator beyond.
 /// Where the [`Config`](crate::Config) gives it no scheme, it returns its input.
 #[derive(Clone, Debug)]
-pub struct Quantizer(pub(super) Option<Arc<Activation>>);
+pub struct Quantizer(pub(in crate::quant) Option<Arc<Activation>>);
 
 impl Module for Quantizer {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
@@ -60,11 +60,11 @@ impl Quantizer {
 #[derive(Debug)]
 pub(crate) struct Activation {
     pub(crate) name: String,
-    pub(super) scales: Scales,
+    pub(in crate::quant) scales: Scales,
     control: Arc<Control>,
     /// The moving average of a tracked scale.
     range: Option<Var>,
-    pub(super) usage: Arc<Usage>,
+    pub(in crate::quant) usage: Arc<Usage>,
     /// Only an optimizer step takes these in, so that a forward pass alone never moves a range.
     extremes: Arc<Mutex<Extremes>>,
     /// Whether its range is one that training arrived at.
@@ -72,7 +72,7 @@ pub(crate) struct Activation {
     /// Whether a dynamic grid is known to suit its input.
     checked: AtomicBool,
     observer: Mutex<Option<Observer>>,
-    pub(super) probe: Mutex<Option<Tensor>>,
+    pub(in crate::quant) probe: Mutex<Option<Tensor>>,
 }
 
 /// The extremes of an input since the last step.
@@ -88,7 +88,7 @@ fn widen(range: &mut Option<[f32; 2]>, new: [f32; 2]) {
 }
 
 /// The outcome of a calibration, not yet in force.
-pub(super) struct Calibrated(Entry, [f32; 2], Tensor);
+pub(in crate::quant) struct Calibrated(Entry, [f32; 2], Tensor);
 
 fn finite_values(x: &Tensor) -> Result<Vec<f32>> {
     if !is_finite(x)? {
@@ -100,7 +100,7 @@ fn finite_values(x: &Tensor) -> Result<Vec<f32>> {
 }
 
 impl Activation {
-    pub(super) fn new(
+    pub(in crate::quant) fn new(
         name: &str,
         scheme: Scheme,
         learns_sharpness: bool,
@@ -162,7 +162,12 @@ impl Activation {
         op.apply(x)
     }
 
-    pub(super) fn op(&self, x: &Tensor, rounding: Rounding, learns: bool) -> Result<Quantization> {
+    pub(in crate::quant) fn op(
+        &self,
+        x: &Tensor,
+        rounding: Rounding,
+        learns: bool,
+    ) -> Result<Quantization> {
         let scheme = self.scheme();
         let run = scheme.activation_run(x.dims())?;
         let grid = if self.is_dynamic() {
@@ -178,7 +183,7 @@ impl Activation {
         Ok(self.scales.op(grid, run, rounding, learns)?.0)
     }
 
-    pub(super) fn require_range(&self) -> Result<()> {
+    pub(in crate::quant) fn require_range(&self) -> Result<()> {
         if !self.is_dynamic() && to_vec(&self.scales.calibrated().scale)?[0] <= 0.0 {
             bail!(
                 "its activations have no range yet; run a few batches through the model inside Qat::calibrate"
@@ -208,20 +213,20 @@ impl Activation {
     }
 
     /// What calibration has seen, for [`pool`](Self::pool).
-    pub(super) fn observed(&self) -> Vec<f32> {
+    pub(in crate::quant) fn observed(&self) -> Vec<f32> {
         lock(&self.observer)
             .as_ref()
             .map_or(Vec::new(), Observer::summary)
     }
 
     /// Replaces that by what all ranks have seen.
-    pub(super) fn pool(&self, all: &[&[f32]]) {
+    pub(in crate::quant) fn pool(&self, all: &[&[f32]]) {
         *lock(&self.observer) = (!all.is_empty()).then(|| Observer::pooled(&self.scheme(), all));
     }
 
     /// Forgets what calibration saw, and returns the grid it leads to, if it saw anything. A
     /// trained grid stays, unless the model starts `anew`.
-    pub(super) fn conclude(&self, anew: bool) -> Result<Option<Calibrated>> {
+    pub(in crate::quant) fn conclude(&self, anew: bool) -> Result<Option<Calibrated>> {
         let Some(observer) = lock(&self.observer).take() else {
             return Ok(None);
         };
@@ -243,7 +248,10 @@ impl Activation {
         )))
     }
 
-    pub(super) fn adopt(&self, Calibrated(entry, range, probe): Calibrated) -> Result<()> {
+    pub(in crate::quant) fn adopt(
+        &self,
+        Calibrated(entry, range, probe): Calibrated,
+    ) -> Result<()> {
         *lock(&self.probe) = Some(probe);
         self.note_trained(false);
         self.set(entry, range)
@@ -268,7 +276,7 @@ impl Activation {
 
     /// Takes a step's inputs into the tracked scales: those that its gradient came from, or all if
     /// it took no gradient.
-    pub(super) fn track(all: &[Arc<Self>], team: &Team) -> Result<()> {
+    pub(in crate::quant) fn track(all: &[Arc<Self>], team: &Team) -> Result<()> {
         let mut extremes: Vec<_> = all
             .iter()
             .map(|one| std::mem::take(&mut *lock(&one.extremes)))
@@ -335,7 +343,7 @@ impl Activation {
         )
     }
 
-    pub(super) fn state(&self) -> Vec<(String, Var, Role)> {
+    pub(in crate::quant) fn state(&self) -> Vec<(String, Var, Role)> {
         let mut state = self.scales.state(&self.name, Role::Buffer);
         state.extend(
             self.range

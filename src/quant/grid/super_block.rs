@@ -10,12 +10,12 @@ use half::f16;
 
 use crate::kernel::quantize::search::{Levels, best_of};
 
-/// The values in a block.
-pub(crate) const BLOCK: usize = 256;
+/// The values in a super-block.
+pub(crate) const SIZE: usize = 256;
 const SMALLEST: f32 = f16::MIN_POSITIVE_SUBNORMAL.to_f32_const();
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Nest {
+pub(crate) struct SuperBlock {
     /// The lowest and the highest factor of a scale. An offset is 0 to the highest times minus its `f16`.
     pub(crate) factors: [i16; 2],
 }
@@ -36,7 +36,7 @@ fn largest(values: impl Iterator<Item = f32>) -> usize {
     values.enumerate().fold((0, 0.0), further).0
 }
 
-impl Nest {
+impl SuperBlock {
     /// The factor of a block's largest scale or offset.
     fn farthest(self) -> f32 {
         let [low, high] = self.factors;

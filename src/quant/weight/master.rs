@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use candle_core::{Result, Tensor, Var};
 
-use super::control::{Control, Mode, Phase};
+use crate::quant::control::{Control, Mode, Phase};
 
 /// Whether something trains, and whether it has entered a graph.
 #[derive(Debug, Default)]
@@ -25,13 +25,13 @@ impl Usage {
     }
 
     /// Notes that it has entered a graph.
-    pub(super) fn mark(&self) {
+    pub(in crate::quant) fn mark(&self) {
         self.ever.store(true, Relaxed);
         self.lately.store(true, Relaxed);
     }
 
     /// Whether it enters the graph of a call in `mode`, which is then noted.
-    pub(super) fn enters(&self, mode: Mode) -> bool {
+    pub(in crate::quant) fn enters(&self, mode: Mode) -> bool {
         let enters = mode.learns && !self.is_frozen();
         if enters {
             self.mark();
@@ -58,17 +58,21 @@ pub(crate) struct Master {
     pub(crate) name: String,
     pub(crate) var: Var,
     /// The same values, outside any graph.
-    pub(super) fixed: Tensor,
+    pub(in crate::quant) fixed: Tensor,
     pub(crate) usage: Arc<Usage>,
     /// Set once one of this crate's layers holds it. Otherwise the model uses it directly.
-    pub(super) held: AtomicBool,
+    pub(in crate::quant) held: AtomicBool,
     /// Why it is not treated as the configuration asks.
     pub(crate) note: OnceLock<&'static str>,
-    pub(super) control: Arc<Control>,
+    pub(in crate::quant) control: Arc<Control>,
 }
 
 impl Master {
-    pub(super) fn new(name: &str, values: &Tensor, control: &Arc<Control>) -> Result<Self> {
+    pub(in crate::quant) fn new(
+        name: &str,
+        values: &Tensor,
+        control: &Arc<Control>,
+    ) -> Result<Self> {
         let var = Var::from_tensor(values)?;
         Ok(Self {
             name: name.to_owned(),
@@ -81,12 +85,12 @@ impl Master {
         })
     }
 
-    pub(super) fn mode(&self) -> Mode {
+    pub(in crate::quant) fn mode(&self) -> Mode {
         self.control.mode(&self.name)
     }
 
     /// The variable if it is learning, and otherwise its values.
-    pub(super) fn tensor(&self) -> &Tensor {
+    pub(in crate::quant) fn tensor(&self) -> &Tensor {
         match self.usage.enters(self.mode()) {
             true => self.var.as_tensor(),
             false => &self.fixed,

@@ -6,7 +6,7 @@ use candle_core::{DType, Result, bail};
 use half::{bf16, f16};
 use serde::{Deserialize, Serialize};
 
-use super::nest::{self, Nest};
+use super::super_block::{self, SuperBlock};
 use super::table::{Checked, NF4};
 use crate::error::listing;
 use crate::kernel::quantize::search::Levels;
@@ -137,7 +137,7 @@ pub struct Scheme {
     table: Option<Checked>,
     /// Only GGUF's types have one, and they go into no file that holds a scheme.
     #[serde(skip)]
-    pub(crate) nest: Option<Nest>,
+    pub(crate) super_block: Option<SuperBlock>,
 }
 
 impl Scheme {
@@ -153,7 +153,7 @@ impl Scheme {
             calibration: None,
             scaling: None,
             table: None,
-            nest: None,
+            super_block: None,
         }
     }
 
@@ -237,9 +237,9 @@ impl Scheme {
 
     /// Two-level scales with these factors, for runs that divide a block of them.
     #[cfg(feature = "llm")]
-    pub(crate) fn nested(self, factors: [i16; 2]) -> Self {
+    pub(crate) fn super_blocks(self, factors: [i16; 2]) -> Self {
         Self {
-            nest: Some(Nest { factors }),
+            super_block: Some(SuperBlock { factors }),
             ..self
         }
     }
@@ -312,18 +312,18 @@ impl Scheme {
         self.narrow && self.bits == 2
     }
 
-    pub(super) fn has_zero_point(&self) -> bool {
+    pub(in crate::quant) fn has_zero_point(&self) -> bool {
         matches!(self.zero, Zero::Point | Zero::Offset)
     }
 
-    pub(super) fn method(&self) -> Calibration {
+    pub(in crate::quant) fn method(&self) -> Calibration {
         self.calibration.unwrap_or(match self.scaling {
             Some(Scaling::Dynamic | Scaling::Tracked(_)) => Calibration::MinMax,
             _ => Calibration::LeastError,
         })
     }
 
-    pub(super) fn policy(&self) -> Scaling {
+    pub(in crate::quant) fn policy(&self) -> Scaling {
         self.scaling.unwrap_or(Scaling::LearnedOutput)
     }
 
@@ -376,14 +376,14 @@ impl Scheme {
                 bail!("Granularity::Token is for activations; use Channel for a weight")
             }
         };
-        if self.nest.is_some() {
-            group(nest::BLOCK, columns)?;
+        if self.super_block.is_some() {
+            group(super_block::SIZE, columns)?;
         }
         Ok((self, run))
     }
 
     /// This scheme with the defaults for an activation.
-    pub(super) fn for_activation(mut self) -> Result<Self> {
+    pub(in crate::quant) fn for_activation(mut self) -> Result<Self> {
         let whole = match *self.granularity.get_or_insert(Granularity::Tensor) {
             Granularity::Channel => bail!(
                 "Granularity::Channel is for weights; use Tensor, Token or Group for an activation"
@@ -417,7 +417,7 @@ impl Scheme {
     }
 
     /// How many values of an activation of this shape share a scale.
-    pub(super) fn activation_run(&self, dims: &[usize]) -> Result<usize> {
+    pub(in crate::quant) fn activation_run(&self, dims: &[usize]) -> Result<usize> {
         let last = dims.last().copied().unwrap_or(1);
         match self.granularity {
             Some(Granularity::Token) => Ok(last),

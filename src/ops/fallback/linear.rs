@@ -5,7 +5,7 @@ use candle_core::{Result, Tensor};
 use crate::ops::products::factor_dtype;
 use crate::ops::record::{if_tracked, record};
 
-pub(in crate::ops) fn linear_twin(
+pub(in crate::ops) fn linear_fallback(
     x: &Tensor,
     weight: &Tensor,
     bias: Option<&Tensor>,

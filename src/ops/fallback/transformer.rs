@@ -8,7 +8,7 @@ use crate::kernel::layer::gate::{Activation, GELU};
 use crate::ops::data::working_dtype;
 use crate::ops::record::{if_tracked, record};
 
-pub(in crate::ops) fn rms_norm_twin(x: &Tensor, weight: &Tensor, eps: f32) -> Result<Tensor> {
+pub(in crate::ops) fn rms_norm_fallback(x: &Tensor, weight: &Tensor, eps: f32) -> Result<Tensor> {
     let dtype = working_dtype(x);
     let wide = move |t: &Tensor| t.detach().to_dtype(dtype);
     // Each row at a root mean square of 1, and what it was divided by.
@@ -41,7 +41,7 @@ pub(in crate::ops) fn rms_norm_twin(x: &Tensor, weight: &Tensor, eps: f32) -> Re
 }
 
 /// `x` is `[batch, heads, positions, size]`. The tables get no gradient.
-pub(in crate::ops) fn rope_twin(x: &Tensor, cos: &Tensor, sin: &Tensor) -> Result<Tensor> {
+pub(in crate::ops) fn rope_fallback(x: &Tensor, cos: &Tensor, sin: &Tensor) -> Result<Tensor> {
     let (cos, sin) = (cos.detach(), sin.detach());
     record(
         "rope",
@@ -52,7 +52,7 @@ pub(in crate::ops) fn rope_twin(x: &Tensor, cos: &Tensor, sin: &Tensor) -> Resul
 }
 
 #[cfg(feature = "llm")]
-pub(in crate::ops) fn gated_twin(
+pub(in crate::ops) fn gated_fallback(
     activation: Activation,
     gate: &Tensor,
     up: &Tensor,
@@ -90,7 +90,7 @@ pub(in crate::ops) fn gated_twin(
 
 /// Causal attention on `[batch, positions, heads * size]`.
 #[cfg(feature = "llm")]
-pub(in crate::ops) fn attention_twin(
+pub(in crate::ops) fn attention_fallback(
     inputs: [&Tensor; 3],
     size: usize,
     window: usize,

@@ -1,0 +1,10 @@
+//! What a grid is, and how its scales are found.
+
+pub(crate) mod codes;
+pub(super) mod fit;
+pub(super) mod importance;
+pub(super) mod recover;
+pub(crate) mod scales;
+pub(crate) mod scheme;
+pub(crate) mod super_block;
+mod table;
