@@ -2,6 +2,7 @@
 
 mod error;
 mod export;
+mod ggml;
 mod kernel;
 #[cfg(feature = "llm")]
 pub mod llm;
@@ -11,7 +12,7 @@ pub mod parallel;
 mod quant;
 mod train;
 
-pub use export::candle_gguf::{GgufReport, GgufTensor};
+pub use export::gguf::any_model::{GgufReport, GgufTensor};
 pub use kernel::curve::definition::Curve;
 pub use kernel::layer::matmul::product::Products;
 pub use ops::fake_quant::fake_quantize;

@@ -2,11 +2,10 @@
 
 pub(crate) mod atomic;
 pub(crate) mod bits;
-pub(crate) mod candle_gguf;
+
 #[cfg(feature = "llm")]
 pub(crate) mod compressed;
 pub(crate) mod container;
-#[cfg(feature = "llm")]
 pub(crate) mod gguf;
 mod load;
 pub(crate) mod manifest;

@@ -22,7 +22,7 @@ mod score;
 mod tune;
 mod write;
 
-pub use crate::export::gguf::tensor_type::TensorType;
+pub use crate::ggml::types::TensorType;
 pub use progress::{Progress, Stage};
 pub use read::stored_model::Model;
 pub use read::text::Text;

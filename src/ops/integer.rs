@@ -10,9 +10,9 @@ use candle_nn::Conv2dConfig;
 
 use super::data::{require_float, untracked, with_slices};
 use super::{conv, linear};
+use crate::ggml::exact::{SMALLEST_BLOCK, smallest};
 use crate::kernel::layer::integer::packed::Packed;
 use crate::kernel::layer::integer::{self, product};
-use crate::kernel::quantize::ggml;
 use crate::kernel::quantize::steps::{Shift, Steps};
 use crate::kernel::simd::isa::Isa;
 
@@ -97,11 +97,12 @@ impl Uploaded {
     pub(super) fn new(steps: Steps, shape: &[usize], device: &Device) -> Result<Self> {
         // candle's kernels for the types of 32 take their blocks in pairs.
         if let [_, width] = *shape
-            && width.is_multiple_of(2 * ggml::SMALLEST_BLOCK)
-            && let Some((dtype, bytes)) = ggml::smallest(steps, width)
-            && bytes.as_ptr().align_offset(4) == 0
+            && width.is_multiple_of(2 * SMALLEST_BLOCK)
+            && let Some(blocks) = smallest(steps, width)
+            && blocks.bytes.as_ptr().align_offset(4) == 0
         {
-            let storage = QStorage::from_data(Cow::Borrowed(&bytes), device, dtype)?;
+            let storage =
+                QStorage::from_data(Cow::Borrowed(&blocks.bytes), device, blocks.in_candle)?;
             return QMatMul::from_qtensor(QTensor::new(storage, shape)?).map(Self::Blocks);
         }
         let column = |values: &[f32]| Tensor::from_slice(values, (values.len(), 1), device);

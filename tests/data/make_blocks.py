@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from safetensors.numpy import save_file
 
 FLOATS = ["F32", "F16", "BF16"]
-QUANTIZED = "Q8_0 Q6_K Q5_K Q5_1 Q5_0 Q4_K Q4_1 Q4_0 IQ4_NL IQ4_XS Q3_K Q2_K Q2_0".split()
+QUANTIZED = "Q8_0 Q6_K Q5_K Q5_1 Q5_0 Q4_K Q4_1 Q4_0 IQ4_NL IQ4_XS Q3_K Q2_K Q2_0 TQ2_0".split()
 
 
 def by_library(name: str, data: NDArray[np.uint8], shape: tuple[int, int]) -> NDArray[np.float32]:

@@ -5,13 +5,14 @@ use std::path::Path;
 
 use crate::support::in_repository;
 
-const LOWEST_FIRST: [&str; 15] = [
+const LOWEST_FIRST: [&str; 16] = [
     "error",
     "parallel",
     "kernel::simd",
     "kernel::curve",
     "kernel::quantize",
     "kernel::layer",
+    "ggml",
     "ops",
     "quant",
     "nn",

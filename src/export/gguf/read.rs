@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 use candle_core::{Result, bail};
 
 use super::layout::{ALIGNMENT_KEY, DEFAULT_ALIGNMENT, MAGIC};
-use super::tensor_type::TensorType;
 use super::value::{ARRAY, STRING, Value, scalar_size};
 use crate::error::Locate;
 use crate::export::container::Pieces;
+use crate::ggml::types::TensorType;
 
 /// The limit on metadata and tensor descriptions together. The largest tokenizers take a quarter.
 const MAX_HEADER: u64 = 64 << 20;
@@ -104,6 +104,9 @@ impl Cursor {
             .map(|_| Ok(self.number(8)? as usize))
             .collect::<Result<Vec<_>>>()?;
         shape.reverse();
+        if shape.contains(&0) {
+            bail!("it is damaged: the shape {shape:?} is impossible")
+        }
         Ok(Stored {
             shape,
             dtype: TensorType::numbered(self.number(4)? as u32)?,

@@ -1,4 +1,4 @@
-//! Writes a GGUF file of version 3, one tensor at a time.
+//! Writes a GGUF file, one tensor at a time.
 
 use std::io::Write;
 use std::path::Path;
@@ -6,9 +6,9 @@ use std::path::Path;
 use candle_core::{Result, bail};
 
 use super::layout::{ALIGNMENT_KEY, DEFAULT_ALIGNMENT, MAGIC};
-use super::tensor_type::TensorType;
 use super::value::Value;
 use crate::export::atomic;
+use crate::ggml::types::TensorType;
 
 /// A tensor whose bytes are made only when its turn comes.
 pub(crate) struct Outgoing<'a> {
@@ -16,6 +16,16 @@ pub(crate) struct Outgoing<'a> {
     pub(crate) shape: Vec<usize>,
     pub(crate) dtype: TensorType,
     pub(crate) bytes: Box<dyn FnOnce() -> Result<Vec<u8>> + 'a>,
+}
+
+/// The version that a file states. In a little-endian file, nothing else differs between the two.
+#[derive(Clone, Copy)]
+pub(crate) enum Version {
+    /// As candle writes.
+    Two = 2,
+    /// As llama.cpp writes.
+    #[cfg(feature = "llm")]
+    Three = 3,
 }
 
 fn padded(len: usize) -> usize {
@@ -28,13 +38,14 @@ pub(crate) fn tensor_size(dtype: TensorType, shape: &[usize]) -> Result<u64> {
 }
 
 /// The bytes before the tensors. Their types do not change it.
+#[cfg(feature = "llm")]
 pub(crate) fn header_size(metadata: &[(String, Value)], tensors: &[Outgoing]) -> Result<u64> {
-    Ok(padded(header(metadata, tensors)?.len()) as u64)
+    Ok(padded(header(Version::Three, metadata, tensors)?.len()) as u64)
 }
 
-fn header(metadata: &[(String, Value)], tensors: &[Outgoing]) -> Result<Vec<u8>> {
+fn header(version: Version, metadata: &[(String, Value)], tensors: &[Outgoing]) -> Result<Vec<u8>> {
     let metadata = Vec::from_iter(metadata.iter().filter(|(key, _)| key != ALIGNMENT_KEY));
-    let mut header = [MAGIC, &3u32.to_le_bytes()].concat();
+    let mut header = [MAGIC, &(version as u32).to_le_bytes()].concat();
     header.extend(
         [tensors.len(), metadata.len()]
             .iter()
@@ -65,10 +76,11 @@ fn header(metadata: &[(String, Value)], tensors: &[Outgoing]) -> Result<Vec<u8>>
 
 pub(crate) fn write_file(
     path: &Path,
+    version: Version,
     metadata: &[(String, Value)],
     tensors: Vec<Outgoing>,
 ) -> Result<()> {
-    let header = header(metadata, &tensors)?;
+    let header = header(version, metadata, &tensors)?;
     atomic::write(path, |out| {
         let mut write_padded = |bytes: Vec<u8>| {
             out.write_all(&bytes)?;

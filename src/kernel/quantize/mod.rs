@@ -1,7 +1,6 @@
 //! Rounding and fake quantization of slices, and the search for scales.
 
 pub(crate) mod fake_quant;
-pub(crate) mod ggml;
 mod gradient_sums;
 pub(crate) mod grid;
 pub(crate) mod nearest;

@@ -3,9 +3,9 @@
 use candle_core::{Error, Result, bail};
 
 use super::version::check_version;
-use crate::export::gguf::decode::decode;
 use crate::export::gguf::read::Gguf;
 use crate::export::gguf::value::Value;
+use crate::ggml::decode::decode;
 use crate::llm::model::architecture::{Architecture, Family, Sliding};
 use crate::llm::model::tensor_names::ROPE_DIVISORS;
 

@@ -12,9 +12,9 @@ use super::folder::Folder;
 use super::{gguf_config, model_path};
 use crate::error::{Locate, listing};
 use crate::export::container::{bytes_of, require_finite};
-use crate::export::gguf::decode::decode;
 use crate::export::gguf::read::Gguf;
-use crate::export::gguf::tensor_type::TensorType;
+use crate::ggml::decode::decode;
+use crate::ggml::types::TensorType;
 use crate::llm::model::architecture::Architecture;
 use crate::llm::model::tensor_names::{ROPE_DIVISORS, Spec};
 

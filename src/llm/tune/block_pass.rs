@@ -113,7 +113,7 @@ impl Quantize {
             tuner.tune(&qat, &module, &streams.quantized, &streams.float, report)?;
             let trained = planned
                 .iter()
-                .map(|(spec, layout)| Ok(layout.encode(&qat.codes(spec.local_name())?)));
+                .map(|(spec, layout)| layout.encode(&qat.codes(spec.local_name())?));
             workspace.keep(Piece::Block(block), &trained.collect::<Result<Vec<_>>>()?)?;
         }
         if block + 1 == model.architecture.blocks {

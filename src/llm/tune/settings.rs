@@ -3,7 +3,7 @@
 use candle_core::{Result, bail};
 
 use super::types::format::Format;
-use crate::export::gguf::tensor_type::TensorType;
+use crate::ggml::types::TensorType;
 use crate::kernel::layer::matmul::product::Products;
 use crate::llm::read::stored_model::Model;
 use crate::parallel::team::Team;

@@ -61,7 +61,7 @@ impl Metric {
             offsets: codes.zeros.as_deref(),
         };
         codes.steps = self.feedback.round(&values, grid);
-        Ok(layout.encode(&codes))
+        layout.encode(&codes)
     }
 
     /// The divergence that a layout adds, from the `rows` of tokens as they occur.

@@ -8,9 +8,9 @@ use super::{gguf_config, gguf_generation, gguf_tokenizer};
 use crate::error::Locate;
 use crate::export::container::bytes_of;
 
-use crate::export::gguf::tensor_type::TensorType;
 use crate::export::gguf::value::Value;
-use crate::export::gguf::write::{Outgoing, header_size, tensor_size, write_file};
+use crate::export::gguf::write::{Outgoing, Version, header_size, tensor_size, write_file};
+use crate::ggml::types::TensorType;
 use crate::llm::model::tensor_names::{ROPE_DIVISORS, Spec};
 use crate::llm::read::card::Card;
 
@@ -86,13 +86,14 @@ pub(crate) fn write(
             .sum()
     };
     let commonest = TensorType::ALL
-        .into_iter()
+        .iter()
+        .copied()
         .max_by_key(weights)
         .unwrap_or(TensorType::F32);
     for (_, value) in metadata.iter_mut().filter(|(key, _)| key == FILE_TYPE) {
         *value = Value::u32(format.file_type(commonest));
     }
-    write_file(out, &metadata, tensors)
+    write_file(out, Version::Three, &metadata, tensors)
 }
 
 /// The model's `own` tensors, and those that only a GGUF file has.

@@ -7,24 +7,25 @@ const CELLS: [usize; 2] = [1 << 25, 1 << 16];
 pub(super) struct Offer {
     pub(super) size: u64,
     pub(super) cost: f64,
+    /// Whether it is to be taken only where it gains much.
+    pub(super) is_avoided: bool,
 }
 
-/// As [`cheapest`], but it does without each list's `avoided` option if the others fit, and cost at most
+/// As [`cheapest`], but it does without the avoided options if the others fit, and cost at most
 /// `worth` times as much.
-pub(super) fn cheapest_avoiding(
-    lists: &[Vec<Offer>],
-    budget: u64,
-    avoided: &[Option<usize>],
-    worth: f64,
-) -> Vec<usize> {
+pub(super) fn cheapest_avoiding(lists: &[Vec<Offer>], budget: u64, worth: f64) -> Vec<usize> {
     let best = cheapest(lists, budget);
-    let takes_avoided = |(&taken, &avoided): (&usize, &Option<usize>)| avoided == Some(taken);
-    if !best.iter().zip(avoided).any(takes_avoided) {
+    if !lists
+        .iter()
+        .zip(&best)
+        .any(|(list, &taken)| list[taken].is_avoided)
+    {
         return best;
     }
-    // The places of each list's other options, or of its only one.
-    let places = Vec::from_iter(lists.iter().zip(avoided).map(|(list, &avoided)| {
-        Vec::from_iter((0..list.len()).filter(|&place| list.len() == 1 || avoided != Some(place)))
+    // The places of each list's other options, or of all if it has no other.
+    let places = Vec::from_iter(lists.iter().map(|list| {
+        let has_no_other = list.iter().all(|offer| offer.is_avoided);
+        Vec::from_iter((0..list.len()).filter(|&place| has_no_other || !list[place].is_avoided))
     }));
     let others = lists.iter().zip(&places);
     let others = Vec::from_iter(
@@ -129,13 +130,17 @@ mod tests {
     #[test]
     fn an_avoided_option_is_taken_only_if_it_is_needed_or_gains_enough() {
         let offers = |pairs: &[(u64, f64)]| {
-            Vec::from_iter(pairs.iter().map(|&(size, cost)| Offer { size, cost }))
+            Vec::from_iter(pairs.iter().map(|&(size, cost)| Offer {
+                size,
+                cost,
+                is_avoided: size == 1,
+            }))
         };
         let lists = [
             offers(&[(2, 1.0), (1, 2.0)]),
             offers(&[(2, 10.0), (3, 8.0)]),
         ];
-        let choice = |budget, worth| cheapest_avoiding(&lists, budget, &[Some(1), None], worth);
+        let choice = |budget, worth| cheapest_avoiding(&lists, budget, worth);
         // In 4 bytes, it costs 10 with the option and 11 without.
         assert_eq!(choice(4, 1.05), [1, 1]);
         assert_eq!(choice(4, 1.15), [0, 0]);
@@ -151,6 +156,7 @@ mod tests {
             let mut offer = || Offer {
                 size: 32 * rng.random_range(1..most),
                 cost: rng.random(),
+                is_avoided: false,
             };
             let lists = Vec::from_iter((0..5).map(|_| vec![offer(), offer(), offer(), offer()]));
             let total = |choice: &[usize]| {

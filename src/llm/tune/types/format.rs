@@ -2,7 +2,7 @@
 
 use candle_core::Result;
 
-use crate::export::gguf::tensor_type::TensorType;
+use crate::ggml::types::TensorType;
 use crate::llm::read::stored_model::{Model, Source};
 use crate::quant::grid::scheme::{Granularity, Precision, Scheme};
 
@@ -69,7 +69,7 @@ pub(crate) enum Target {
     Folder { bits: u8, group_size: usize },
 }
 
-/// Each name's main type and `general.file_type`. The first with a type is the plainest.
+/// Each name's main type and `general.file_type`.
 const NAMED: [(Format, TensorType, u32); 18] = [
     (Format::Q4_0, TensorType::Q4_0, 2),
     (Format::Q4_1, TensorType::Q4_1, 3),
@@ -110,14 +110,7 @@ impl Format {
     /// `general.file_type`. Without a name, it follows the `commonest` type in the file.
     pub(crate) fn file_type(self, commonest: TensorType) -> u32 {
         let named = NAMED.iter().find(|named| named.0 == self);
-        match (
-            named.or(NAMED.iter().find(|named| named.1 == commonest)),
-            commonest,
-        ) {
-            (Some(named), _) => named.2,
-            (None, TensorType::BF16) => 32,
-            (None, float) => float as u32,
-        }
+        named.map_or(commonest.row().file_type, |named| named.2)
     }
 
     /// The bits of a code, or for a size those of a weight less about half a bit for its scale.
@@ -133,7 +126,7 @@ impl Format {
                     .sum();
                 (8.0 * bytes as f64 / weights as f64 - 0.5) as usize
             }
-            (_, dtype) => dtype.map_or(0, |dtype| 8 * dtype.block_bytes() / dtype.block_size()),
+            (_, dtype) => dtype.map_or(0, |dtype| 8 * dtype.row().bytes / dtype.row().values),
         }
     }
 }

@@ -7,9 +7,10 @@ use half::f16;
 
 use crate::export::bits::{pack_bits, unpack_bits};
 use crate::export::container::{bytes_of, require_finite};
-use crate::export::gguf::decode::decode;
 use crate::export::gguf::encode;
-use crate::export::gguf::tensor_type::TensorType;
+use crate::ggml::block::half_at;
+use crate::ggml::decode::decode;
+use crate::ggml::types::TensorType;
 use crate::llm::model::tensor_names::Spec;
 use crate::ops::data::to_vec;
 use crate::quant::grid::codes::Codes;
@@ -46,6 +47,11 @@ impl Layout {
         }
     }
 
+    /// Whether only recent runtimes read it.
+    pub(crate) fn is_recent(self) -> bool {
+        matches!(self, Self::Gguf(dtype) if dtype.training().is_ok_and(|training| training.is_recent))
+    }
+
     pub(crate) fn is_float(self) -> bool {
         matches!(self, Self::Gguf(dtype) if dtype.is_float())
     }
@@ -53,7 +59,7 @@ impl Layout {
     /// The values in a block.
     pub(crate) fn block_size(self) -> usize {
         match self {
-            Self::Gguf(dtype) => dtype.block_size(),
+            Self::Gguf(dtype) => dtype.row().values,
             Self::Int(_, group) => group,
         }
     }
@@ -61,13 +67,13 @@ impl Layout {
     /// The bytes of whole blocks of `values`.
     pub(crate) fn byte_len(self, values: usize) -> usize {
         let block_bytes = match self {
-            Self::Gguf(dtype) => dtype.block_bytes(),
+            Self::Gguf(dtype) => dtype.row().bytes,
             Self::Int(scheme, group) => 4 + (group * usize::from(scheme.bits)).div_ceil(8),
         };
         values / self.block_size() * block_bytes
     }
 
-    pub(crate) fn encode(self, codes: &Codes) -> Vec<u8> {
+    pub(crate) fn encode(self, codes: &Codes) -> Result<Vec<u8>> {
         let (scheme, group) = match self {
             Self::Gguf(dtype) => return encode::encode(dtype, codes),
             Self::Int(scheme, group) => (scheme, group),
@@ -77,10 +83,10 @@ impl Layout {
             bytes.extend(scale.to_le_bytes());
             pack_bits(steps.iter().copied(), scheme.bits, &mut bytes);
         }
-        bytes
+        Ok(bytes)
     }
 
-    /// Rows with no tuning: each value at the nearest level of a grid that covers its run.
+    /// Rows with no tuning: each value at the nearest level of a grid that covers its group.
     pub(crate) fn nearest(self, rows: &Tensor) -> Result<Vec<u8>> {
         let dtype = match self {
             Self::Gguf(TensorType::F32) => DType::F32,
@@ -88,12 +94,7 @@ impl Layout {
             Self::Gguf(TensorType::BF16) => DType::BF16,
             _ => {
                 let scheme = self.scheme()?.calibration(Calibration::MinMax);
-                return Ok(self.encode(&Codes::nearest(
-                    scheme,
-                    &to_vec(rows)?,
-                    rows.dim(1)?,
-                    None,
-                )?));
+                return self.encode(&Codes::nearest(scheme, &to_vec(rows)?, rows.dim(1)?, None)?);
             }
         };
         let floats = rows.to_device(&Device::Cpu)?.to_dtype(dtype)?;
@@ -146,11 +147,12 @@ impl Layout {
         {
             match self {
                 Self::Gguf(dtype) => {
-                    for field in dtype.scale_places().iter().map(|&at| at..at + 2) {
-                        let value =
-                            f16::from_le_bytes([block[field.start], block[field.start + 1]]);
-                        let value = amplified(value.into(), gain, Precision::F16);
-                        block[field].copy_from_slice(&f16::from_f32(value).to_le_bytes());
+                    for &at in dtype
+                        .training()
+                        .map_or(&[][..], |training| training.scales_at)
+                    {
+                        let value = amplified(half_at(block, at), gain, Precision::F16);
+                        block[at..at + 2].copy_from_slice(&f16::from_f32(value).to_le_bytes());
                     }
                 }
                 Self::Int(scheme, _) => {

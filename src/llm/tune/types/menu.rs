@@ -7,16 +7,16 @@ use super::format::{Format, int_scheme};
 use super::layout::{Layout, Plan};
 use super::presets::preset_type;
 use crate::error::Locate;
-use crate::export::gguf::tensor_type::TensorType;
 use crate::export::gguf::write::tensor_size;
+use crate::ggml::types::TensorType;
 use crate::llm::model::tensor_names::Spec;
 use crate::llm::read::stored_model::Model;
 use crate::llm::tune::settings::Quantize;
 use crate::ops::quantization::NO_NORMALIZED_TABLE;
 use crate::quant::config::Method;
 
-/// Only recent runtimes read Q2_0, so a file has it only if it would otherwise diverge this many times as much.
-const WORTH_Q2_0: f64 = 1.1;
+/// A file has a type that only recent runtimes read only if it would otherwise diverge this many times as much.
+const WORTH_A_RECENT_TYPE: f64 = 1.1;
 
 /// A matrix and its options. None is a copy of the source's.
 pub(crate) struct Item {
@@ -73,8 +73,13 @@ impl Menu {
                     item.spec.name
                 )
             }
-            let offers = item.sizes(model)?.into_iter().zip(costs);
-            Ok(offers.map(|(size, &cost)| Offer { size, cost }).collect())
+            let offers = item.sizes(model)?.into_iter().zip(costs).zip(&item.options);
+            let offer = |((size, &cost), option): (_, &Option<Layout>)| Offer {
+                size,
+                cost,
+                is_avoided: option.is_some_and(Layout::is_recent),
+            };
+            Ok(offers.map(offer).collect())
         };
         let offers = self
             .0
@@ -82,12 +87,7 @@ impl Menu {
             .zip(costs)
             .map(offers)
             .collect::<Result<Vec<Vec<_>>>>()?;
-        let q2_0 = Some(Layout::Gguf(TensorType::Q2_0));
-        let places = self
-            .0
-            .iter()
-            .map(|item| item.options.iter().position(|option| *option == q2_0));
-        let choice = cheapest_avoiding(&offers, budget, &Vec::from_iter(places), WORTH_Q2_0);
+        let choice = cheapest_avoiding(&offers, budget, WORTH_A_RECENT_TYPE);
         Ok(choice.into_iter().map(|option| option as u8).collect())
     }
 
@@ -130,10 +130,9 @@ impl Quantize {
         let only = match (self.format, asked) {
             (_, Some(dtype)) => Some(Layout::Gguf(dtype)),
             (Format::Size(_), _) => {
-                let types = TensorType::ALL
-                    .into_iter()
-                    .filter(|dtype| !dtype.is_float());
-                let all = types.map(|dtype| Some(Layout::Gguf(dtype))).chain([None]);
+                let all = TensorType::trained()
+                    .map(|dtype| Some(Layout::Gguf(dtype)))
+                    .chain([None]);
                 return Ok(all
                     .filter(|&option| self.admit(model, spec, option).is_ok())
                     .collect());
@@ -162,18 +161,21 @@ impl Quantize {
             None if self.for_candle => model.gguf_type(spec)?,
             None => return Ok(()),
         };
+        if option.is_some() && !dtype.is_float() {
+            dtype.training()?;
+        }
         if self.for_candle && dtype.in_candle().is_none() {
             bail!(
                 "it would be {dtype:?}, which candle does not read; choose another format or embedding type, or a size"
             )
         }
-        if !spec.shape[1].is_multiple_of(dtype.block_size()) {
-            let fitting = TensorType::ALL
-                .into_iter()
-                .filter(|other| spec.shape[1].is_multiple_of(other.block_size()));
+        if !dtype.fits(spec.shape[1]) {
+            let fitting = TensorType::ALL.iter().filter(|other| {
+                (other.is_float() || other.training().is_ok()) && other.fits(spec.shape[1])
+            });
             bail!(
                 "{dtype:?}'s groups of {} do not divide {} columns; types that fit are {:?}",
-                dtype.block_size(),
+                dtype.row().values,
                 spec.shape[1],
                 Vec::from_iter(fitting)
             )

@@ -2,28 +2,22 @@
 //! importance matrix. They follow its version 0.9.0.
 
 use super::format::Format;
-use crate::export::gguf::tensor_type::TensorType::{self, *};
+use crate::ggml::types::TensorType::{self, *};
 use crate::llm::model::architecture::{Architecture, Family};
 use crate::llm::model::tensor_names::Spec;
 
 /// None if no quantized type of the preset fits the matrix's rows.
 pub(super) fn preset_type(preset: Format, a: &Architecture, spec: &Spec) -> Option<TensorType> {
     let (main, width) = (preset.main_type()?, spec.shape[1]);
-    let fits = |dtype: &TensorType| width.is_multiple_of(dtype.block_size());
+
     let wanted = match spec.block {
         Some(block) => raised(preset, a, spec.local_name(), block).unwrap_or(main),
         None if spec.name == a.head().name => Q6_K,
         None if preset == Format::Q2_0 => Q4_K,
         None => main,
     };
-    let narrow = match wanted {
-        Q2_0 | Q2_K | Q3_K => Q4_0,
-        IQ4_XS => IQ4_NL,
-        Q4_K => Q5_0,
-        Q5_K => Q5_1,
-        _ => Q8_0,
-    };
-    [wanted, narrow].into_iter().find(fits)
+    let mut types = [Some(wanted), wanted.row().fallback].into_iter().flatten();
+    types.find(|dtype| dtype.fits(width))
 }
 
 /// The type of a block's matrix, if that is not the preset's main one.

@@ -25,10 +25,7 @@ fn layouts() -> impl Iterator<Item = Layout> {
         let scheme = Scheme::int(bits).signed_scales().precision(Precision::F16);
         Layout::Int(scheme.granularity(Granularity::Group(group)), group)
     };
-    let quantized = TensorType::ALL
-        .into_iter()
-        .filter(|dtype| !dtype.is_float());
-    quantized
+    TensorType::trained()
         .map(Layout::Gguf)
         .chain([(2, 64), (3, 4), (8, 16)].map(int))
 }
@@ -80,7 +77,7 @@ fn every_layout_trains_and_holds_exactly_what_was_trained() -> Result<()> {
             "{layout:?}"
         );
         let (bytes, evaluated) = (
-            layout.encode(&codes),
+            layout.encode(&codes)?,
             qat.evaluate(|| qat.weights()[0].tensor())?,
         );
         assert_eq!(bytes.len(), layout.byte_len(16 * 512));
@@ -96,10 +93,7 @@ fn every_layout_trains_and_holds_exactly_what_was_trained() -> Result<()> {
 #[test]
 fn searched_grids_are_as_near_as_those_of_candles_quantizer() -> Result<()> {
     let weight = random((32, 512), 3)?;
-    for dtype in TensorType::ALL
-        .into_iter()
-        .filter(|dtype| !dtype.is_float())
-    {
+    for dtype in TensorType::trained() {
         // The uneven types are held to an even one of their size, or of more.
         let peer = dtype
             .in_candle()
@@ -143,7 +137,7 @@ fn zero_constant_tiny_and_one_sided_rows_survive_every_layout() -> Result<()> {
             256,
             None,
         )?;
-        let read = layout.decode(&layout.encode(&codes), weight.dims(), CPU)?;
+        let read = layout.decode(&layout.encode(&codes)?, weight.dims(), CPU)?;
         assert!(
             to_vec(&read)? == to_vec(&codes.dequantize(CPU)?)?,
             "{layout:?}"

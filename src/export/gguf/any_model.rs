@@ -1,19 +1,19 @@
 //! Any model as a GGUF file for candle's quantized `VarBuilder`. See docs/formats.md.
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::Path;
 
-use candle_core::quantized::gguf_file::{self, Value};
-use candle_core::quantized::{GgmlDType, QStorage, QTensor};
+use candle_core::quantized::GgmlDType;
 use candle_core::{DType, Device, Result, Tensor, bail};
 use half::f16;
 
-use super::atomic;
-use super::container::require_finite;
+use super::value::Value;
+use super::write::{Outgoing, Version, write_file};
 use crate::error::{Locate, listing};
-use crate::kernel::quantize::ggml::{SMALLEST_BLOCK, as_half, smallest};
+use crate::export::container::{bytes_of, require_finite};
+use crate::ggml::exact::{Encoded, SMALLEST_BLOCK, as_half, smallest};
+use crate::ggml::types::TensorType;
 use crate::ops::data::to_vec;
 use crate::quant::grid::codes::Codes;
 use crate::quant::grid::scheme::Zero;
@@ -83,38 +83,50 @@ enum Scales {
     Round,
 }
 
-/// A tensor, and the notes on it.
+/// A tensor as the file holds it, and the notes on it.
 struct Stored {
-    tensor: QTensor,
+    shape: Vec<usize>,
+    encoded: Encoded,
     unpacked: Option<String>,
     rounded_scales: bool,
 }
 
 impl Stored {
-    fn exact(tensor: QTensor) -> Self {
+    fn exact(shape: &[usize], encoded: Encoded) -> Self {
         Self {
-            tensor,
+            shape: shape.to_vec(),
+            encoded,
             unpacked: None,
             rounded_scales: false,
         }
     }
+
+    /// An `f16` tensor as it is, and any other as `f32`.
+    fn floats(values: &Tensor) -> Result<Self> {
+        let (dtype, in_candle, values) = match values.dtype() {
+            DType::F16 => (TensorType::F16, GgmlDType::F16, values),
+            _ => (
+                TensorType::F32,
+                GgmlDType::F32,
+                &values.to_dtype(DType::F32)?,
+            ),
+        };
+        let encoded = Encoded {
+            dtype,
+            in_candle,
+            bytes: bytes_of(values)?,
+        };
+        Ok(Self::exact(values.dims(), encoded))
+    }
 }
 
-fn blocks(codes: &Codes) -> Result<Option<QTensor>> {
+fn blocks(codes: &Codes) -> Result<Option<Stored>> {
     let width = codes.shape[codes.shape.len() - 1];
     if codes.table().is_some() {
         return Ok(None);
     }
-    let Some((dtype, bytes)) = smallest(codes.parts()?.checked()?, width) else {
-        return Ok(None);
-    };
-    // candle panics on blocks that are not aligned.
-    let start = bytes.as_ptr().align_offset(align_of::<f16>());
-    if start != 0 {
-        bail!("the allocator gave an odd address for its blocks; use the system's allocator")
-    }
-    let storage = QStorage::from_data(Cow::Borrowed(&bytes), &Device::Cpu, dtype)?;
-    QTensor::new(storage, codes.shape.as_slice()).map(Some)
+    let encoded = smallest(codes.parts()?.checked()?, width);
+    Ok(encoded.map(|encoded| Stored::exact(&codes.shape, encoded)))
 }
 
 /// The same codes with `f16` scales, unless those lie beyond its range.
@@ -160,15 +172,15 @@ fn reason(codes: &Codes, rounding_helps: bool) -> String {
 }
 
 fn weight(codes: &Codes, scales: Scales) -> Result<Stored> {
-    if let Some(tensor) = blocks(codes)? {
-        return Ok(Stored::exact(tensor));
+    if let Some(stored) = blocks(codes)? {
+        return Ok(stored);
     }
     let rounded = with_half_scales(codes).map_or(Ok(None), |codes| blocks(&codes))?;
     let rounding_helps = rounded.is_some();
-    if let Some(tensor) = rounded.filter(|_| scales == Scales::Round) {
+    if let Some(stored) = rounded.filter(|_| scales == Scales::Round) {
         return Ok(Stored {
             rounded_scales: true,
-            ..Stored::exact(tensor)
+            ..stored
         });
     }
     let values = codes.dequantize(&Device::Cpu)?;
@@ -176,12 +188,12 @@ fn weight(codes: &Codes, scales: Scales) -> Result<Stored> {
         .into_iter()
         .all(|value| as_half(value).is_some())
     {
-        true => GgmlDType::F16,
-        false => GgmlDType::F32,
+        true => DType::F16,
+        false => DType::F32,
     };
     Ok(Stored {
         unpacked: Some(reason(codes, rounding_helps)),
-        ..Stored::exact(QTensor::quantize(&values, dtype)?)
+        ..Stored::floats(&values.to_dtype(dtype)?)?
     })
 }
 
@@ -197,7 +209,7 @@ fn float(name: &str, tensor: &Tensor) -> Result<Stored> {
             )
         }
     }
-    QTensor::quantize(&values, GgmlDType::F32).map(Stored::exact)
+    Stored::floats(&values)
 }
 
 fn check_rank(name: &str, dims: &[usize]) -> Result<()> {
@@ -263,16 +275,18 @@ impl Qat {
             .iter()
             .filter_map(|(alias, name)| Some((alias, stored.get(name)?)));
         let named: BTreeMap<_, _> = stored.iter().chain(aliases).collect();
-        let tensors: Vec<_> = named
-            .iter()
-            .map(|(name, stored)| (name.as_str(), &stored.tensor))
-            .collect();
-        let stamp = [("candle_qat.format_version", &Value::U32(VERSION))];
-        atomic::write(path, |out| gguf_file::write(out, &stamp, &tensors))?;
+        let tensors = named.iter().map(|(&name, &stored)| Outgoing {
+            name: name.clone(),
+            shape: stored.shape.clone(),
+            dtype: stored.encoded.dtype,
+            bytes: Box::new(|| Ok(stored.encoded.bytes.clone())),
+        });
+        let stamp = [("candle_qat.format_version".to_owned(), Value::u32(VERSION))];
+        write_file(path, Version::Two, &stamp, tensors.collect())?;
         let describe = |(name, stored): (&String, &Stored)| GgufTensor {
             name: name.clone(),
-            dtype: stored.tensor.dtype(),
-            bytes: stored.tensor.storage_size_in_bytes(),
+            dtype: stored.encoded.in_candle,
+            bytes: stored.encoded.bytes.len(),
             unpacked: stored.unpacked.clone(),
             rounded_scales: stored.rounded_scales,
         };
