@@ -45,6 +45,7 @@ FAMILIES: dict[str, tuple[torch.dtype, dict[str, Any]]] = {
     "qwen3": (torch.bfloat16, {"head_dim": 16}),
     "mistral": (torch.bfloat16, {"sliding_window": 9}),
     "gemma3_text": (torch.bfloat16, GEMMA3),
+    "gpt2": (torch.float16, {"bos_token_id": 33, "eos_token_id": 33}),
 }
 
 
@@ -70,13 +71,17 @@ def main() -> None:
     if args.like:
         sizes = {key: getattr(AutoConfig.from_pretrained(args.like), key) for key in TINY}
         AutoTokenizer.from_pretrained(args.like).save_pretrained(args.out)
+    if args.family == "gpt2":
+        sizes = sizes | {"n_inner": sizes["intermediate_size"], "max_position_embeddings": 96}
+        del sizes["intermediate_size"], sizes["num_key_value_heads"]
     config = AutoConfig.for_model(args.family, num_hidden_layers=args.blocks, **sizes, **options)
     torch.manual_seed(0)
     model = AutoModelForCausalLM.from_config(config, dtype=dtype)
     with torch.no_grad():
         for name, parameter in model.named_parameters():
             # Gemma adds 1 to the weights of its norms.
-            is_factor = "norm" in name and args.family != "gemma3_text"
+            is_norm = "norm" in name or (".ln_" in name and name.endswith("weight"))
+            is_factor = is_norm and args.family != "gemma3_text"
             parameter.normal_(1.0 if is_factor else 0.0, config.hidden_size**-0.5)
         model.save_pretrained(args.out, max_shard_size="1GB" if args.like else "50KB")
         if not args.like:

@@ -1,4 +1,5 @@
-//! Llama, Mistral, Qwen2, Qwen3 and Gemma 3 models: quantize them block by block, and score them.
+//! Post-training quantization of Llama, Mistral, Qwen2, Qwen3, Gemma 3 and GPT-2 models, block by
+//! block, and their scores.
 //!
 //! ```no_run
 //! use candle_core::Device;
@@ -13,11 +14,13 @@
 //! # Ok::<(), candle_core::Error>(())
 //! ```
 
+mod family;
 mod model;
 mod progress;
 mod quantize;
 mod read;
 mod report;
+mod run;
 mod score;
 mod tune;
 mod write;

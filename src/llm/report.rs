@@ -6,14 +6,14 @@ use std::path::Path;
 
 use candle_core::{Error, Module, Result};
 
-use super::model::tensor_names::Spec;
+use super::model::tensors::TensorSpec;
 use super::read::model_path::entries;
 use super::read::stored_model::{Model, Source};
-use super::score::{Head, Score, score_states};
-use super::tune::settings::Quantize;
+use super::score::{Predictor, Score, score_predictor};
+
 use super::tune::types::layout::Plan;
 
-/// The outcome of [`Quantize::run_and_report`], taken from the output as it was written.
+/// The outcome of [`Quantize::run_and_report`](super::Quantize::run_and_report), taken from the output as it was written.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Report {
@@ -37,92 +37,51 @@ fn size(path: &Path) -> Result<u64> {
     }
 }
 
-fn type_name(model: &Model, spec: &Spec) -> Result<String> {
+fn type_name(model: &Model, spec: &TensorSpec) -> Result<String> {
     Ok(match &model.source {
-        Source::Gguf(file) => format!("{:?}", file.stored(&spec.gguf_name)?.dtype),
-        Source::Folder(folder) => match folder.packed.filter(|_| spec.is_block_matrix()) {
+        Source::Gguf(file) => format!("{:?}", file.stored(&spec.gguf.name)?.dtype),
+        Source::Folder(folder) => match folder.scheme(spec) {
             Some(scheme) => format!("int{}", scheme.bits),
-            None => format!("{:?}", folder.shards.float_dtype(&spec.name, &spec.shape)?),
+            None => format!("{:?}", folder.float_dtype(spec)?),
         },
     })
 }
 
-impl Quantize {
-    pub(super) fn report(
-        &self,
-        float: &Model,
-        plan: &Plan,
-        out: &Path,
-        held_out: &[u32],
-    ) -> Result<Report> {
-        let (written, bytes, mut types) = (
-            Model::open(out, &float.device)?,
-            size(out)?,
-            BTreeMap::new(),
-        );
-        for spec in written.architecture.tensors() {
-            *types.entry(type_name(&written, &spec)?).or_default() += spec.values();
-        }
-        let [tuned, untuned] =
-            match self.method.is_none() || held_out.is_empty() || self.context < 2 {
-                true => [None; 2],
-                false => self.compare(float, plan, &written, held_out)?.map(Some),
-            };
-        let bits_per_weight = 8.0 * bytes as f64 / types.values().sum::<usize>() as f64;
-        Ok(Report {
-            bytes,
-            bits_per_weight,
-            types,
-            tuned,
-            untuned,
-        })
-    }
-
-    fn compare(
-        &self,
-        float: &Model,
-        plan: &Plan,
-        written: &Model,
-        tokens: &[u32],
-    ) -> Result<[Score; 2]> {
-        let (context, a) = (self.context, &float.architecture);
-        let untuned =
-            |spec: &Spec, rows: Range<usize>| match (float.rows(spec, rows)?, plan.of(spec)) {
-                (rows, Some(layout)) => {
-                    layout.decode(&layout.nearest(&rows)?, rows.dims(), rows.device())
-                }
-                (rows, None) => Ok(rows),
-            };
-        let (rope, plain) = (
-            float.rope(context)?,
-            float.embed_with(&untuned, tokens, context)?,
-        );
-        for block in 0..a.blocks {
-            float.advance(
-                block,
-                &plain,
-                float.gather(block, |spec| untuned(spec, 0..spec.shape[0]))?,
-                &rope,
-            )?;
-        }
-        let reference: (Head, _) = (
-            &|rows| float.head_rows(rows),
-            &float.final_states(tokens, context)?,
-        );
-        let score = |head: Head, states| {
-            score_states(written, &[(head, &states), reference], tokens, context)
+/// The scores of the `written` model and of its types with no tuning, on whole windows of `tokens`.
+fn compare(
+    float: &Model,
+    plan: &Plan,
+    written: &Model,
+    tokens: &[u32],
+    context: usize,
+) -> Result<[Score; 2]> {
+    let a = &float.architecture;
+    let rounded =
+        |spec: &TensorSpec, rows: Range<usize>| match (float.rows(spec, rows)?, plan.of(spec)) {
+            (rows, Some(layout)) => {
+                layout.decode(&layout.nearest(&rows)?, rows.dims(), rows.device())
+            }
+            (rows, None) => Ok(rows),
         };
-        Ok([
-            score(
-                &|rows| written.head_rows(rows),
-                written.final_states(tokens, context)?,
-            )?,
-            score(
-                &|rows| untuned(&a.head(), rows),
-                float.final_norm()?.forward(&plain)?,
-            )?,
-        ])
+    let (rope, states) = (
+        float.rope(context)?,
+        float.embed_with(&rounded, tokens, context)?,
+    );
+    for block in 0..a.blocks.len() {
+        let weights = float.gather(block, |spec| rounded(spec, 0..spec.shape[0]))?;
+        float.advance(block, &states, weights, &rope)?;
     }
+    let untuned = Predictor {
+        head: a.head,
+        rows: Box::new(|rows| rounded(a.head_matrix(), rows)),
+        states: float.final_norm()?.forward(&states)?,
+    };
+    let reference = Predictor::new(float, tokens, context)?;
+    let score = |scored| score_predictor(written, &[&scored, &reference], tokens, context);
+    Ok([
+        score(Predictor::new(written, tokens, context)?)?,
+        score(untuned)?,
+    ])
 }
 
 /// A report as rank 0 sends it to the others.
@@ -134,6 +93,33 @@ type Sent = (
 );
 
 impl Report {
+    /// Opens the output. It is scored if there are `held_out` windows, of `context` tokens.
+    pub(super) fn new(
+        float: &Model,
+        plan: &Plan,
+        out: &Path,
+        held_out: &[u32],
+        context: usize,
+    ) -> Result<Self> {
+        let (written, bytes) = (Model::open(out, &float.device)?, size(out)?);
+        let mut types = BTreeMap::new();
+        for spec in written.architecture.tensors() {
+            *types.entry(type_name(&written, spec)?).or_default() += spec.values();
+        }
+        let [tuned, untuned] = match held_out.is_empty() || context < 2 {
+            true => [None; 2],
+            false => compare(float, plan, &written, held_out, context)?.map(Some),
+        };
+        let bits_per_weight = 8.0 * bytes as f64 / types.values().sum::<usize>() as f64;
+        Ok(Self {
+            bytes,
+            bits_per_weight,
+            types,
+            tuned,
+            untuned,
+        })
+    }
+
     pub(super) fn into_bytes(self) -> Result<Vec<u8>> {
         let sent = |score: Score| {
             (

@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use candle_core::{Result, Tensor, bail};
 
+use super::model::head::Head;
 use super::read::stored_model::{Model, SLAB_TOKENS};
 use super::read::text::Text;
 use super::read::tokenizer::definition::Tokenizer;
 use crate::kernel::simd::threads;
 use crate::ops::data::to_vec;
-use crate::ops::linear::linear;
 
 /// How well a model predicts a text.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -25,8 +25,24 @@ pub struct Score {
     pub tokens: usize,
 }
 
-/// Reads some rows of a head.
-pub(crate) type Head<'a> = &'a dyn Fn(Range<usize>) -> Result<Tensor>;
+/// What a model's logits for some windows follow from.
+pub(crate) struct Predictor<'a> {
+    pub(crate) head: Head,
+    /// Reads some rows of the head's matrix.
+    pub(crate) rows: Box<dyn Fn(Range<usize>) -> Result<Tensor> + 'a>,
+    /// What the head reads.
+    pub(crate) states: Tensor,
+}
+
+impl<'a> Predictor<'a> {
+    pub(crate) fn new(model: &'a Model, tokens: &[u32], context: usize) -> Result<Self> {
+        Ok(Self {
+            head: model.architecture.head,
+            rows: Box::new(|rows| model.head_rows(rows)),
+            states: model.final_states(tokens, context)?,
+        })
+    }
+}
 
 /// Running sums over one token's softmax, relative to the largest logit so far.
 #[derive(Clone, Copy)]
@@ -83,7 +99,7 @@ struct Tally {
 }
 
 /// Goes through the heads slab by slab, so that each is read once and never held whole.
-fn tally(model: &Model, states: &[(Head, &Tensor)], tokens: &[u32]) -> Result<Vec<Tally>> {
+fn tally(model: &Model, predictors: &[&Predictor], tokens: &[u32]) -> Result<Vec<Tally>> {
     let mut tallies = vec![
         Tally {
             next: 0.0,
@@ -92,18 +108,15 @@ fn tally(model: &Model, states: &[(Head, &Tensor)], tokens: &[u32]) -> Result<Ve
         tokens.len()
     ];
     for slab in model.slabs() {
-        let heads = states.iter().map(|(rows, _)| rows(slab.clone()));
+        let heads = predictors.iter().map(|one| (one.rows)(slab.clone()));
         let heads = heads.collect::<Result<Vec<_>>>()?;
         for (start, tallies) in (0..)
             .step_by(SLAB_TOKENS)
             .zip(tallies.chunks_mut(SLAB_TOKENS))
         {
-            let logits = states.iter().zip(&heads).map(|((_, states), head)| {
-                to_vec(&linear(
-                    &states.flatten_to(1)?.narrow(0, start, tallies.len())?,
-                    head,
-                    None,
-                )?)
+            let logits = predictors.iter().zip(&heads).map(|(one, rows)| {
+                let states = one.states.flatten_to(1)?.narrow(0, start, tallies.len())?;
+                to_vec(&one.head.logits(&states, rows)?)
             });
             let logits = logits.collect::<Result<Vec<_>>>()?;
             threads::map(tallies.iter_mut().enumerate(), |(row, tally)| {
@@ -177,30 +190,24 @@ impl Model {
         }
 
         drop(lazy);
-        let ours: (Head, _) = (
-            &|rows| self.head_rows(rows),
-            &self.final_states(&tokens, context)?,
-        );
-        let Some(other) = reference else {
-            return score_states(self, &[ours], &tokens, context);
-        };
-        let theirs: (Head, _) = (
-            &|rows| other.head_rows(rows),
-            &other.final_states(&tokens, context)?,
-        );
-        score_states(self, &[ours, theirs], &tokens, context)
+        let ours = Predictor::new(self, &tokens, context)?;
+        let theirs = reference
+            .map(|other| Predictor::new(other, &tokens, context))
+            .transpose()?;
+        let predictors = Vec::from_iter([&ours].into_iter().chain(&theirs));
+        score_predictor(self, &predictors, &tokens, context)
     }
 }
 
-/// Scores a head of `model`'s sizes on what it reads for whole windows of `tokens`. A second is the reference.
-pub(crate) fn score_states(
+/// Scores a predictor of `model`'s sizes on whole windows of `tokens`. A second is the reference.
+pub(crate) fn score_predictor(
     model: &Model,
-    states: &[(Head, &Tensor)],
+    predictors: &[&Predictor],
     tokens: &[u32],
     context: usize,
 ) -> Result<Score> {
-    let (mut sums, has_reference) = ([0.0; 3], states.len() > 1);
-    for window in tally(model, states, tokens)?.chunks(context) {
+    let (mut sums, has_reference) = ([0.0; 3], predictors.len() > 1);
+    for window in tally(model, predictors, tokens)?.chunks(context) {
         for Tally {
             next,
             sums: [ours, theirs],

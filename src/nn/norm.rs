@@ -35,17 +35,6 @@ pub fn rms_norm(size: usize, eps: f64, vb: VarBuilder) -> Result<RmsNorm> {
     })
 }
 
-impl RmsNorm {
-    /// The same, without the cost of a gradient for its weight.
-    #[cfg(feature = "llm")]
-    pub(crate) fn frozen(self) -> Self {
-        Self {
-            weight: Parameter::Given(self.weight.variable().detach()),
-            ..self
-        }
-    }
-}
-
 impl Module for RmsNorm {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
         transformer::rms_norm(&self.weight.enter(x)?, self.weight.tensor(), self.eps)

@@ -114,18 +114,34 @@ pub(crate) fn gated(activation: Activation, gate: &Tensor, up: &Tensor) -> Resul
     if !fusable(&[gate, up]) || gate.shape() != up.shape() {
         return gated_fallback(activation, gate, up);
     }
-    let y = with_slices([gate, up], |[gate, up]| gate::forward(activation, gate, up))?;
+    let y = with_slices([gate, up], |all| gate::forward(activation, all))?;
     record(
         "gated",
         [gate, up],
         same_shape(y, gate),
         move |[gate, up], grad| {
             let by = with_slices([gate, up, grad], |[gate, up, grad]| {
-                gate::backward(activation, gate, up, grad)
+                [
+                    gate::backward(activation, [gate, grad, up]),
+                    gate::forward(activation, [gate, grad]),
+                ]
             })?;
             Ok(by.map(|by| Some(like(by, gate))))
         },
     )
+}
+
+/// `activation(x)`.
+#[cfg(feature = "llm")]
+pub(crate) fn activate(activation: Activation, x: &Tensor) -> Result<Tensor> {
+    if !fusable(&[x]) {
+        return gated_fallback(activation, x, &x.ones_like()?);
+    }
+    let y = with_slices([x], |x| gate::forward(activation, x))?;
+    record("activation", [x], same_shape(y, x), move |[x], grad| {
+        let by_x = with_slices([x, grad], |all| gate::backward(activation, all))?;
+        Ok([Some(like(by_x, x))])
+    })
 }
 
 /// Causal attention on `[batch, positions, heads * size]`; keys and values may have fewer heads.

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use crate::support::in_repository;
 
-const LOWEST_FIRST: [&str; 16] = [
+const LOWEST_FIRST: [&str; 17] = [
     "error",
     "parallel",
     "kernel::simd",
@@ -19,6 +19,7 @@ const LOWEST_FIRST: [&str; 16] = [
     "export",
     "train",
     "llm::model",
+    "llm::family",
     "llm::read",
     "llm::tune",
     "llm::write",

@@ -57,7 +57,7 @@ impl Display {
         let message = match (stage, block) {
             (_, Some(block)) => format!("block {block}, {status}"),
             (Stage::Writing, _) => format!("the model's own text, {status}"),
-            (Stage::Survey, _) => format!("the survey of its tensors, {status}"),
+            (Stage::Survey, _) => format!("the sensitivity of its tensors, {status}"),
             (Stage::Embedding, _) => format!("the embedding, {status}"),
             (Stage::Report, _) => "reading the output back".to_owned(),
             _ => format!("last pass, {status}"),

@@ -1,4 +1,4 @@
-//! The gated activation of a transformer block's MLP.
+//! The activation of a transformer block's feed-forward network, plain or gated.
 
 use std::f32::consts::LOG2_E;
 
@@ -20,7 +20,7 @@ fn logistic(x: f32) -> f32 {
 /// GELU in its tanh form is `x * logistic(GELU[0] * x + GELU[1] * x³)`: `√(8/π)`, and 0.044715 of that.
 pub(crate) const GELU: [f32; 2] = [1.595_769, 0.071_354_814];
 
-/// What opens the gate.
+/// The function on the gate, or on a plain network's hidden values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Activation {
     Silu,
@@ -32,53 +32,54 @@ fn gelu_logistic(x: f32) -> f32 {
     logistic(x * (x * x).fma(GELU[1], GELU[0]))
 }
 
-/// `activation(gate) * up`.
-pub(crate) fn forward(activation: Activation, gate: &[f32], up: &[f32]) -> Vec<f32> {
+/// The gradient by the input of SiLU.
+#[inline(always)]
+fn silu_gradient(x: f32, grad: f32) -> f32 {
+    let s = logistic(x);
+    grad * s * x.fma(1.0 - s, 1.0)
+}
+
+/// The gradient by the input of GELU.
+#[inline(always)]
+fn gelu_gradient(x: f32, grad: f32) -> f32 {
+    let (s, pace) = (gelu_logistic(x), (x * x).fma(3.0 * GELU[1], GELU[0]));
+    grad * s * (x * pace).fma(1.0 - s, 1.0)
+}
+
+/// `activation(x)`, times the values of `up` if there is one more input.
+pub(crate) fn forward<const N: usize>(activation: Activation, inputs: [&[f32]; N]) -> Vec<f32> {
+    let scaled = |x: f32, all: [f32; N]| all[1..].iter().fold(x, |x, up| x * up);
     match activation {
         Activation::Silu => map(
             Isa::best(),
-            [gate, up],
+            inputs,
             #[inline(always)]
-            |[gate, up]| gate * logistic(gate) * up,
+            |all| scaled(all[0] * logistic(all[0]), all),
         ),
         Activation::Gelu => map(
             Isa::best(),
-            [gate, up],
+            inputs,
             #[inline(always)]
-            |[gate, up]| gate * gelu_logistic(gate) * up,
+            |all| scaled(all[0] * gelu_logistic(all[0]), all),
         ),
     }
 }
 
-/// The gradients of `gate` and `up`.
-pub(crate) fn backward(
-    activation: Activation,
-    gate: &[f32],
-    up: &[f32],
-    grad: &[f32],
-) -> [Vec<f32>; 2] {
-    let by_gate = match activation {
+/// The gradient of `x`, from `x`, the gradient of the output, and `up` if there is one.
+pub(crate) fn backward<const N: usize>(activation: Activation, inputs: [&[f32]; N]) -> Vec<f32> {
+    let grad = |all: [f32; N]| all[2..].iter().fold(all[1], |grad, up| grad * up);
+    match activation {
         Activation::Silu => map(
             Isa::best(),
-            [gate, up, grad],
+            inputs,
             #[inline(always)]
-            |[gate, up, grad]| {
-                let s = logistic(gate);
-                grad * up * s * gate.fma(1.0 - s, 1.0)
-            },
+            |all| silu_gradient(all[0], grad(all)),
         ),
         Activation::Gelu => map(
             Isa::best(),
-            [gate, up, grad],
+            inputs,
             #[inline(always)]
-            |[gate, up, grad]| {
-                let (s, pace) = (
-                    gelu_logistic(gate),
-                    (gate * gate).fma(3.0 * GELU[1], GELU[0]),
-                );
-                grad * up * s * (gate * pace).fma(1.0 - s, 1.0)
-            },
+            |all| gelu_gradient(all[0], grad(all)),
         ),
-    };
-    [by_gate, forward(activation, gate, grad)]
+    }
 }

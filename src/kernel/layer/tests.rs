@@ -106,6 +106,11 @@ fn a_product_spans_tasks_and_parts() {
 #[test]
 fn bf16_products_round_their_factors_to_nearest_and_sum_in_f32() {
     let multiplier = Multiplier::new(Products::Bf16);
+    if !multiplier.rounds() {
+        // The test harness would hide what eprintln! writes.
+        let note = "note: without bf16 instructions, the bf16 kernel was not tested; f32 ran in its place\n";
+        std::io::Write::write_all(&mut std::io::stderr(), note.as_bytes()).unwrap();
+    }
     let round = |x: f32| match multiplier.rounds() {
         true => half::bf16::from_f32(x).to_f64(),
         false => x.into(),
@@ -206,8 +211,10 @@ fn every_length_of_attention_and_the_gate() {
             |len| [len],
             |_, [x]| {
                 [
-                    gate::forward(kind, x, x),
-                    gate::backward(kind, x, x, x).concat(),
+                    gate::forward(kind, [x]),
+                    gate::forward(kind, [x, x]),
+                    gate::backward(kind, [x, x]),
+                    gate::backward(kind, [x, x, x]),
                 ]
                 .concat()
             },

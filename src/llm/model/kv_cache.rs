@@ -2,19 +2,19 @@
 
 use candle_core::{DType, Device, Result, Tensor};
 
-use super::architecture::Architecture;
+use super::architecture::AttentionSpec;
 use crate::ops::transformer::attend_once;
 
 pub(crate) struct KvCache {
     /// Each is `[sequences * key-value heads, capacity, head size]`.
     stored: [Tensor; 2],
     /// The positions so far.
-    pub(super) len: usize,
+    pub(crate) len: usize,
 }
 
 impl KvCache {
     pub(crate) fn new(
-        a: &Architecture,
+        a: &AttentionSpec,
         sequences: usize,
         capacity: usize,
         device: &Device,

@@ -1,7 +1,15 @@
-//! Sizes, tensor names and the differentiable block. Nothing here opens a file.
+//! The description of a model, and the differentiable parts that are built from it. Nothing here
+//! opens a file, or knows a family.
 
 pub(crate) mod architecture;
+mod attention;
 pub(crate) mod block;
+pub(crate) mod embedding;
+mod feed_forward;
+pub(crate) mod head;
 pub(crate) mod kv_cache;
+pub(crate) mod layers;
+pub(crate) mod norm;
 pub(crate) mod rope;
-pub(crate) mod tensor_names;
+pub(crate) mod storage;
+pub(crate) mod tensors;

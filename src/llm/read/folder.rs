@@ -3,16 +3,18 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use candle_core::{DType, Device, Result, Tensor};
+use candle_core::{DType, Device, Result, Tensor, bail};
 use serde_json::Value;
 
-use super::hf_config;
-use super::shards::Shards;
+use super::shards::{Naming, Shards};
 use super::text_file::read_json;
+use super::version::check_version;
 use crate::error::Locate;
 use crate::export::compressed;
-use crate::llm::model::architecture::Architecture;
-use crate::llm::model::tensor_names::{HEAD, Spec};
+use crate::llm::family::description::{Description, Family};
+use crate::llm::family::registry;
+use crate::llm::model::storage::Transform;
+use crate::llm::model::tensors::{Role, TensorSpec};
 use crate::ops::data::to_vec;
 use crate::quant::grid::codes::Codes;
 use crate::quant::grid::scheme::Scheme;
@@ -22,25 +24,39 @@ pub(crate) struct Folder {
     pub(crate) path: PathBuf,
     pub(crate) config: Value,
     /// The grid of the blocks' weights, if they are stored by compressed-tensors.
-    pub(crate) packed: Option<Scheme>,
+    packed: Option<Scheme>,
     pub(crate) shards: Shards,
+}
+
+/// Refuses a matrix that a folder does not store as a linear layer's, which is all that compressed-tensors packs.
+pub(crate) fn require_packable(spec: &TensorSpec) -> Result<()> {
+    if spec.hf.transform != Transform::None {
+        bail!(
+            "`{}` is not the weight of a plain linear layer in transformers, so compressed-tensors cannot hold it; this model takes only the GGUF formats",
+            spec.name()
+        )
+    }
+    Ok(())
 }
 
 impl Folder {
     /// The folder, and the model that transformers would make of it.
-    pub(crate) fn open(path: &Path) -> Result<(Self, Architecture)> {
+    pub(crate) fn open(path: &Path) -> Result<(Self, &'static Family, Description)> {
         let config_path = path.join("config.json");
         let config = read_json(&config_path)?;
-        let mut architecture = hf_config::read(&config).in_file(&config_path)?;
+        check_version(config["candle_qat_format_version"].as_f64()).in_file(&config_path)?;
+        let (family, mut description) = registry::from_hf(&config).in_file(&config_path)?;
         let quantization = Some(&config["quantization_config"]).filter(|value| !value.is_null());
         let packed = quantization
             .map(compressed::scheme)
             .transpose()
             .in_file(&config_path)?;
-        let mut shards = Shards::open(path, &config)?;
-        if architecture.tied {
-            architecture.tied = shards
-                .tie(&architecture.embedding().name, HEAD)
+        let a = &mut description.architecture;
+        let names = a.tensors().chain([&a.untied_head]).map(TensorSpec::name);
+        let mut shards = Shards::open(path, &config, &Naming::new(family.base_prefix, names))?;
+        if a.tied {
+            a.tied = shards
+                .tie(a.embedding.name(), a.untied_head.name())
                 .in_file(path)?;
         }
         Ok((
@@ -50,7 +66,8 @@ impl Folder {
                 packed,
                 shards,
             },
-            architecture,
+            family,
+            description,
         ))
     }
 
@@ -65,7 +82,7 @@ impl Folder {
     }
 
     /// Whether loaders make a bf16 model of it. They believe the config before the tensors.
-    pub(crate) fn loads_as_bf16(&self, embedding: &Spec) -> Result<bool> {
+    pub(crate) fn loads_as_bf16(&self, embedding: &TensorSpec) -> Result<bool> {
         Ok(
             match self.config["dtype"]
                 .as_str()
@@ -73,47 +90,63 @@ impl Folder {
             {
                 Some("bfloat16") => true,
                 Some("float16") => false,
-                _ => self.shards.float_dtype(&embedding.name, &embedding.shape)? == DType::BF16,
+                _ => self.float_dtype(embedding)? == DType::BF16,
             },
         )
     }
 
+    /// The grid of a tensor that is stored by compressed-tensors.
+    pub(crate) fn scheme(&self, spec: &TensorSpec) -> Option<Scheme> {
+        self.packed.filter(|_| spec.is_block_matrix())
+    }
+
+    /// The dtype of any other tensor, whose shape it checks.
+    pub(crate) fn float_dtype(&self, spec: &TensorSpec) -> Result<DType> {
+        self.shards
+            .float_dtype(spec.name(), &spec.hf.transform.shape(&spec.shape))
+    }
+
     /// Checks the dtypes and shapes of what stores a tensor, and returns its names.
-    pub(crate) fn check(&self, spec: &Spec) -> Result<Vec<String>> {
-        let Some(scheme) = self.packed.filter(|_| spec.is_block_matrix()) else {
-            return self
-                .shards
-                .float_dtype(&spec.name, &spec.shape)
-                .map(|_| vec![spec.name.clone()]);
+    pub(crate) fn check(&self, spec: &TensorSpec) -> Result<Vec<String>> {
+        if spec.role == Role::Head && !self.shards.names().any(|name| name.ends_with(spec.name())) {
+            bail!(
+                "it has no tensor `{}`, which its config.json calls for; if the embedding serves as the head, set `tie_word_embeddings` to true",
+                spec.name()
+            )
+        }
+        let Some(scheme) = self.scheme(spec) else {
+            return self.float_dtype(spec).map(|_| vec![spec.name().to_owned()]);
         };
-        let (run, [rows, columns]) = (
+        require_packable(spec)?;
+        let (group_size, [rows, columns]) = (
             scheme.for_weight(&spec.shape)?.1,
-            [spec.shape[0], spec.shape[1]],
+            [spec.shape[0], spec.columns()],
         );
-        let names = ["packed", "scale", "shape"].map(|part| format!("{}_{part}", spec.name));
+        let names = ["packed", "scale", "shape"].map(|part| format!("{}_{part}", spec.name()));
         self.shards.expect(
             &names[0],
             DType::I32,
             &[rows, compressed::words(columns, scheme.bits)],
         )?;
-        self.shards.float_dtype(&names[1], &[rows, columns / run])?;
+        self.shards
+            .float_dtype(&names[1], &[rows, columns / group_size])?;
         Ok(names.into())
     }
 
-    /// Some rows of a tensor, as `f32`.
-    pub(crate) fn rows(&self, spec: &Spec, rows: Range<usize>) -> Result<Tensor> {
-        let Some(scheme) = self.packed.filter(|_| spec.is_block_matrix()) else {
-            return self.shards.rows(&spec.name, rows);
+    /// Some rows of a tensor as it is stored, in `f32`.
+    pub(crate) fn rows(&self, spec: &TensorSpec, rows: Range<usize>) -> Result<Tensor> {
+        let Some(scheme) = self.scheme(spec) else {
+            return self.shards.rows(spec.name(), rows);
         };
         let steps = compressed::unpack(
-            &self.shards.bytes(&format!("{}_packed", spec.name))?,
-            spec.shape[1],
+            &self.shards.bytes(&format!("{}_packed", spec.name()))?,
+            spec.columns(),
             scheme.bits,
         );
         let scales = to_vec(
             &self
                 .shards
-                .rows(&format!("{}_scale", spec.name), 0..spec.shape[0])?,
+                .rows(&format!("{}_scale", spec.name()), 0..spec.shape[0])?,
         )?;
         Codes {
             scheme,

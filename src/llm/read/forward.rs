@@ -2,22 +2,24 @@
 
 use std::ops::Range;
 
-use candle_core::{DType, Module, Result, Tensor, bail};
+use candle_core::{Context, Module, Result, Tensor, bail};
 use candle_nn::VarBuilder;
 
 use super::stored_model::Model;
 use crate::llm::model::architecture::Architecture;
 use crate::llm::model::block::Block;
+use crate::llm::model::embedding::Embedding;
+use crate::llm::model::layers::Layers;
+use crate::llm::model::norm::Norm;
 use crate::llm::model::rope::Rope;
-use crate::llm::model::tensor_names::Spec;
-use crate::nn::norm::{RmsNorm, rms_norm};
+use crate::llm::model::tensors::{Role, TensorSpec};
 use crate::ops::data::to_vec;
-use crate::ops::linear::linear;
+
 use crate::quant::config::Config;
 use crate::quant::qat::handle::{Qat, Start};
 
 /// Reads some rows of an embedding or a head.
-pub(crate) type Rows<'a> = &'a dyn Fn(&Spec, Range<usize>) -> Result<Tensor>;
+pub(crate) type Rows<'a> = &'a dyn Fn(&TensorSpec, Range<usize>) -> Result<Tensor>;
 
 impl Model {
     /// A block whose scales, if it has any, are yet to be calibrated.
@@ -28,8 +30,16 @@ impl Model {
         weights: VarBuilder,
         rope: &Rope,
     ) -> Result<(Block, Qat)> {
-        Qat::new(config, Start::Calibration).build(weights, |qat, vb| {
-            Block::new(&self.architecture, block, rope, qat, vb)
+        let spec = &self.architecture.blocks[block];
+        Qat::new(config, Start::Calibration).build(weights.clone(), |qat, variables| {
+            let layers = Layers {
+                tensors: &spec.tensors,
+                norm: self.architecture.norm,
+                qat,
+                variables,
+                constants: weights,
+            };
+            Block::new(spec, &layers, rope)
         })
     }
 
@@ -54,18 +64,26 @@ impl Model {
     /// The same with another embedding.
     pub(crate) fn embed_with(&self, rows: Rows, tokens: &[u32], context: usize) -> Result<Tensor> {
         let a = &self.architecture;
-        let mut states = self.look_up(rows, &a.embedding(), tokens)?;
-        let gain = a.embedding_gain();
-        states.iter_mut().for_each(|state| *state *= gain);
-        Tensor::from_vec(
-            states,
-            (tokens.len() / context, context, a.hidden),
+        let shape = (tokens.len() / context, context, a.hidden);
+        let rows = Tensor::from_vec(
+            self.look_up(rows, &a.embedding, tokens)?,
+            shape,
             &self.device,
-        )
+        )?;
+        self.embedding()?.forward(rows, 0)
+    }
+
+    pub(crate) fn embedding(&self) -> Result<Embedding> {
+        Embedding::new(&self.architecture, |spec| self.tensor(spec))
     }
 
     /// The row of each token in the embedding or the head.
-    pub(crate) fn look_up(&self, rows: Rows, spec: &Spec, tokens: &[u32]) -> Result<Vec<f32>> {
+    pub(crate) fn look_up(
+        &self,
+        rows: Rows,
+        spec: &TensorSpec,
+        tokens: &[u32],
+    ) -> Result<Vec<f32>> {
         let Architecture { vocab, hidden, .. } = self.architecture;
         if let Some(token) = tokens.iter().find(|&&token| token as usize >= vocab) {
             bail!(
@@ -102,31 +120,29 @@ impl Model {
     pub(crate) fn final_states(&self, tokens: &[u32], context: usize) -> Result<Tensor> {
         let (rope, a) = (self.rope(context)?, &self.architecture);
         let states = self.embed(tokens, context)?;
-        for block in 0..a.blocks {
+        for block in 0..a.blocks.len() {
             self.advance(block, &states, self.block_weights(block)?, &rope)?;
         }
         self.final_norm()?.forward(&states)
     }
 
-    pub(crate) fn final_norm(&self) -> Result<RmsNorm> {
+    pub(crate) fn final_norm(&self) -> Result<Norm> {
         let a = &self.architecture;
-        let weights = VarBuilder::from_tensors(
-            [("weight".to_owned(), self.tensor(&a.final_norm())?)].into(),
-            DType::F32,
-            &self.device,
-        );
-        rms_norm(a.hidden, a.eps, weights)
+        Norm::new(a.norm, &a.outer, Role::FinalNorm, |spec| self.tensor(spec))?
+            .context("the model has no norm before its head")
     }
 
     /// The logits after each token of one sequence, as `[tokens, vocabulary]`.
     pub fn logits(&self, tokens: &[u32]) -> Result<Tensor> {
         let (states, head) = (
             self.final_states(tokens, tokens.len())?.squeeze(0)?,
-            self.architecture.head(),
+            self.architecture.head_matrix(),
         );
-        let parts = self
-            .slabs()
-            .map(|slab| linear(&states, &self.rows(&head, slab)?, None));
+        let parts = self.slabs().map(|slab| {
+            self.architecture
+                .head
+                .logits(&states, &self.rows(head, slab)?)
+        });
         Tensor::cat(&parts.collect::<Result<Vec<_>>>()?, 1)
     }
 }

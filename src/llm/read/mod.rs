@@ -1,4 +1,4 @@
-//! Folders, GGUF files, configs, tokenizers and texts.
+//! Folders, GGUF files,  tokenizers and texts.
 
 pub(crate) mod card;
 pub(crate) mod chat;
@@ -6,8 +6,8 @@ pub(crate) mod file_kind;
 pub(crate) mod folder;
 pub(crate) mod forward;
 pub(crate) mod generation;
-pub(crate) mod gguf_config;
-pub(crate) mod hf_config;
+pub(crate) mod gguf_file;
+
 pub(crate) mod model_path;
 pub(crate) mod records;
 pub(crate) mod shards;

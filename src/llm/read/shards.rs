@@ -90,13 +90,37 @@ fn open_shard(path: &Path) -> Result<Container> {
     })
 }
 
-/// transformers adds or drops the prefix `model.` as needed.
-fn usual_name(stored: &str) -> String {
-    let bare = stored.strip_prefix("model.").unwrap_or(stored);
-    match bare.split('.').next() {
-        Some("embed_tokens" | "layers" | "norm") => format!("model.{bare}"),
-        Some("lm_head") => bare.to_owned(),
-        _ => stored.to_owned(),
+/// Gives a stored tensor the name that a model's description has for it. transformers adds or drops
+/// the prefix of the base model as needed.
+pub(crate) struct Naming<'a> {
+    prefix: &'a str,
+    /// For the first part of each name after that prefix, whether it has the prefix.
+    roots: BTreeMap<&'a str, bool>,
+}
+
+fn root(name: &str) -> &str {
+    name.split_once('.').map_or(name, |(root, _)| root)
+}
+
+impl<'a> Naming<'a> {
+    pub(crate) fn new(prefix: &'a str, names: impl Iterator<Item = &'a str>) -> Self {
+        let entry = |name: &'a str| match name.strip_prefix(prefix) {
+            Some(bare) => (root(bare), true),
+            None => (root(name), false),
+        };
+        Self {
+            prefix,
+            roots: names.map(entry).collect(),
+        }
+    }
+
+    fn usual(&self, stored: &str) -> String {
+        let bare = stored.strip_prefix(self.prefix).unwrap_or(stored);
+        match self.roots.get(root(bare)) {
+            Some(true) => format!("{}{bare}", self.prefix),
+            Some(false) => bare.to_owned(),
+            None => stored.to_owned(),
+        }
     }
 }
 
@@ -107,7 +131,7 @@ fn float_dtype(info: &TensorInfo) -> Option<DType> {
 }
 
 impl Shards {
-    pub(crate) fn open(folder: &Path, config: &Value) -> Result<Self> {
+    pub(crate) fn open(folder: &Path, config: &Value, naming: &Naming) -> Result<Self> {
         let paths = Vec::from_iter(paths(folder, config)?);
         let mut shards = Self {
             files: paths
@@ -118,7 +142,7 @@ impl Shards {
         };
         for file in 0..paths.len() {
             for stored in shards.files[file].header.offset_keys() {
-                let (name, place) = (usual_name(&stored), (file, stored));
+                let (name, place) = (naming.usual(&stored), (file, stored));
                 if let Some(first) = shards.places.get(&name)
                     && !shards.agree([first, &place]).in_file(folder)?
                 {
@@ -189,9 +213,7 @@ impl Shards {
             Some(prefix) => format!(
                 "its names start with `{prefix:.80}`, so save the model again without its wrapper"
             ),
-            None if name == "lm_head.weight" => {
-                "if the embedding serves as the head, set `tie_word_embeddings` to true".into()
-            }
+
             None => {
                 "check that the weights are whole, and that transformers saved them for this config"
                     .into()

@@ -9,14 +9,16 @@ use candle_core::{DType, Device, Result, Tensor, bail};
 use candle_nn::VarBuilder;
 
 use super::folder::Folder;
-use super::{gguf_config, model_path};
+use super::{gguf_file, model_path};
 use crate::error::{Locate, listing};
 use crate::export::container::{bytes_of, require_finite};
 use crate::export::gguf::read::Gguf;
 use crate::ggml::decode::decode;
 use crate::ggml::types::TensorType;
+use crate::llm::family::description::{Config, Family};
+use crate::llm::family::registry;
 use crate::llm::model::architecture::Architecture;
-use crate::llm::model::tensor_names::{ROPE_DIVISORS, Spec};
+use crate::llm::model::tensors::TensorSpec;
 
 /// Values of the embedding or the head that are in memory at once.
 const SLAB: usize = 1 << 22;
@@ -29,12 +31,14 @@ pub(crate) enum Source {
     Gguf(Gguf),
 }
 
-/// A Llama, Mistral, Qwen2, Qwen3 or Gemma 3 model. Its weights stay on disk, and are read a block
-/// at a time.
+/// A language model of a [supported family](crate::llm). Its weights stay on disk, and are read a
+/// block at a time.
 #[derive(Debug)]
 pub struct Model {
     pub(crate) path: PathBuf,
     pub(crate) source: Source,
+    pub(crate) family: &'static Family,
+    pub(crate) config: Config,
     pub(crate) architecture: Architecture,
     pub(crate) device: Device,
 }
@@ -44,19 +48,23 @@ impl Model {
     /// all its tensors. Quantized weights, including those this crate writes, are read as floats.
     pub fn open(path: impl AsRef<Path>, device: &Device) -> Result<Self> {
         let path = path.as_ref();
-        let (architecture, source) = if path.is_dir() {
+        let (family, description, source) = if path.is_dir() {
             model_path::check_folder(path).in_file(path)?;
-            let (folder, architecture) = Folder::open(path)?;
-            (architecture, Source::Folder(folder))
+            let (folder, family, description) = Folder::open(path)?;
+            (family, description, Source::Folder(folder))
         } else {
             model_path::check_file(path).in_file(path)?;
             let file = Gguf::open(path)?;
-            (gguf_config::read(&file).in_file(path)?, Source::Gguf(file))
+            gguf_file::check(&file).in_file(path)?;
+            let (family, description) = registry::from_gguf(&file).in_file(path)?;
+            (family, description, Source::Gguf(file))
         };
         let model = Self {
             path: path.to_owned(),
             source,
-            architecture,
+            family,
+            config: description.config,
+            architecture: description.architecture,
             device: device.clone(),
         };
         model.check_tensors().in_file(path)?;
@@ -70,13 +78,15 @@ impl Model {
         };
         for spec in self.architecture.tensors() {
             let names = match &self.source {
-                Source::Folder(folder) => folder.check(&spec)?,
-                Source::Gguf(file) => match &file.stored(&spec.gguf_name)?.shape {
-                    shape if *shape == spec.shape => vec![spec.gguf_name],
+                Source::Folder(folder) => folder.check(spec)?,
+                Source::Gguf(file) => match &file.stored(&spec.gguf.name)?.shape {
+                    shape if *shape == spec.gguf.transform.shape(&spec.shape) => {
+                        vec![spec.gguf.name.clone()]
+                    }
                     shape => bail!(
                         "`{}` has shape {shape:?}, but the metadata call for {:?}",
-                        spec.gguf_name,
-                        spec.shape
+                        spec.gguf.name,
+                        spec.gguf.transform.shape(&spec.shape)
                     ),
                 },
             };
@@ -85,63 +95,58 @@ impl Model {
             }
         }
         unused.retain(|name| match self.source {
-            // Older checkpoints hold rope tables, which loaders work out from the config instead.
-            Source::Folder(_) => !["inv_freq", "cos_cached", "sin_cached"]
+            Source::Folder(_) => !self.family.ignored.iter().any(|end| name.ends_with(end)),
+            Source::Gguf(_) => self
+                .config
+                .gguf_vectors
                 .iter()
-                .any(|table| name.ends_with(&format!("rotary_emb.{table}"))),
-            Source::Gguf(_) => *name != ROPE_DIVISORS || self.architecture.rope_divisors.is_none(),
+                .all(|(known, _)| name != known),
         });
         if !unused.is_empty() {
             bail!(
                 "it has tensors that a supported {} model does not: {}; start from the plain float model, with any adapter merged into it",
-                self.architecture.family.name(),
+                self.family.model_type,
                 listing(unused)
             )
         }
         Ok(())
     }
 
-    /// Some rows of a tensor, as `f32` in the layout of transformers. A norm's weights are the
-    /// factors themselves.
-    pub(crate) fn rows(&self, spec: &Spec, rows: Range<usize>) -> Result<Tensor> {
+    /// Some rows of a tensor, in `f32` and as the model computes with it.
+    pub(crate) fn rows(&self, spec: &TensorSpec, rows: Range<usize>) -> Result<Tensor> {
         let read = || {
             let tensor = match &self.source {
-                Source::Folder(folder) if spec.is_shifted => (folder.rows(spec, rows)? + 1.0)?,
-                Source::Folder(folder) => folder.rows(spec, rows)?,
+                Source::Folder(folder) => {
+                    let stored = |rows| folder.rows(spec, rows);
+                    spec.hf.transform.load(&spec.shape, rows, stored)?
+                }
                 Source::Gguf(file) => {
-                    let shape = [&[rows.len()], &spec.shape[1..]].concat();
-                    let stored = decode(
-                        file.stored(&spec.gguf_name)?.dtype,
-                        &file.rows(&spec.gguf_name, rows.clone())?,
-                        &shape,
-                    )?;
-                    let order = rows
-                        .clone()
-                        .map(|row| (spec.gguf_row(row) - rows.start) as u32);
-                    stored.index_select(&Tensor::from_iter(order, &Device::Cpu)?, 0)?
+                    let (name, about) = (&spec.gguf.name, file.stored(&spec.gguf.name)?);
+                    spec.gguf.transform.load(&spec.shape, rows, |rows| {
+                        let shape = [&[rows.len()], &about.shape[1..]].concat();
+                        decode(about.dtype, &file.rows(name, rows)?, &shape)
+                    })?
                 }
             };
-            require_finite(&spec.name, &tensor)?;
+            require_finite(spec.name(), &tensor)?;
             tensor.to_device(&self.device)
         };
         read().in_file(&self.path)
     }
 
     pub(crate) fn head_rows(&self, rows: Range<usize>) -> Result<Tensor> {
-        self.rows(&self.architecture.head(), rows)
+        self.rows(self.architecture.head_matrix(), rows)
     }
 
     /// The type in which a GGUF file holds a copy of a tensor.
-    pub(crate) fn gguf_type(&self, spec: &Spec) -> Result<TensorType> {
+    pub(crate) fn gguf_type(&self, spec: &TensorSpec) -> Result<TensorType> {
         Ok(match &self.source {
-            Source::Gguf(file) => file.stored(&spec.gguf_name)?.dtype,
-            // llama.cpp wants norms and biases in f32.
-            Source::Folder(folder)
-                if spec.shape.len() == 1 || folder.packed.is_some() && spec.is_block_matrix() =>
-            {
+            Source::Gguf(file) => file.stored(&spec.gguf.name)?.dtype,
+            // llama.cpp wants what is never quantized in f32.
+            Source::Folder(folder) if !spec.is_quantizable() || folder.scheme(spec).is_some() => {
                 TensorType::F32
             }
-            Source::Folder(folder) => match folder.shards.float_dtype(&spec.name, &spec.shape)? {
+            Source::Folder(folder) => match folder.float_dtype(spec)? {
                 DType::F16 => TensorType::F16,
                 DType::BF16 => TensorType::BF16,
                 _ => TensorType::F32,
@@ -149,19 +154,19 @@ impl Model {
         })
     }
 
-    pub(crate) fn tensor(&self, spec: &Spec) -> Result<Tensor> {
+    pub(crate) fn tensor(&self, spec: &TensorSpec) -> Result<Tensor> {
         self.rows(spec, 0..spec.shape[0])
     }
 
     /// Hashes every value of every tensor. Decoding them also refuses a damaged one before any work.
     pub(crate) fn hash_weights(&self, hasher: &mut impl Hasher) -> Result<()> {
         for spec in self.architecture.tensors() {
-            let parts: Vec<_> = match spec.block.is_none() && spec.shape.len() == 2 {
+            let parts: Vec<_> = match spec.is_vocabulary() {
                 true => self.slabs().collect(),
                 false => std::iter::once(0..spec.shape[0]).collect(),
             };
             for rows in parts {
-                hasher.write(&bytes_of(&self.rows(&spec, rows)?)?);
+                hasher.write(&bytes_of(&self.rows(spec, rows)?)?);
             }
         }
         Ok(())
@@ -176,12 +181,12 @@ impl Model {
     pub(crate) fn gather(
         &self,
         block: usize,
-        read: impl Fn(&Spec) -> Result<Tensor>,
+        read: impl Fn(&TensorSpec) -> Result<Tensor>,
     ) -> Result<VarBuilder<'static>> {
-        let specs = self.architecture.block_tensors(block);
-        let tensors = specs
+        let tensors = self.architecture.blocks[block]
+            .tensors
             .iter()
-            .map(|spec| Ok((spec.local_name().to_owned(), read(spec)?)));
+            .map(|spec| Ok((spec.local_name(), read(spec)?)));
         Ok(VarBuilder::from_tensors(
             tensors.collect::<Result<HashMap<_, _>>>()?,
             DType::F32,

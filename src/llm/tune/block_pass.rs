@@ -1,4 +1,4 @@
-//! Tunes one block towards the float block's outputs.
+//! Tunes each block in turn towards the float block's outputs.
 
 use candle_core::Result;
 
@@ -8,7 +8,7 @@ use super::settings::Quantize;
 use super::streams::Streams;
 use super::workspace::Piece;
 use crate::error::Locate;
-use crate::llm::model::tensor_names::Spec;
+
 use crate::quant::config::{Config, Method};
 use crate::train::block::BlockTuner;
 use crate::train::schedule::Schedule;
@@ -18,75 +18,111 @@ const SHORT_RUN: usize = 128;
 /// Keeps the search for scales to a small part of a short run.
 const STEPS_PER_CALIBRATION_BATCH: usize = 8;
 
-/// A block's configuration, in which only the matrices of the plan train.
-fn config(quantized: &Quantized, block: usize, method: Method) -> Result<Config> {
-    let mut config = Config::float().method(method).freeze("*norm");
-    let specs = quantized.model.architecture.block_tensors(block);
-    for spec in specs.into_iter().filter(Spec::is_block_matrix) {
-        let layer = spec.local_name().trim_end_matches(".weight");
-        config = match quantized.plan.of(&spec) {
-            Some(layout) => config.weights_for(layer, layout.scheme()?),
-            None => config.freeze(layer),
-        };
-    }
-    Ok(config)
+/// The stage that quantizes the blocks, one after another.
+pub(crate) struct BlockPass<'a> {
+    pub(crate) settings: &'a Quantize,
+    pub(crate) quantized: &'a Quantized<'a>,
 }
 
-impl Quantize {
-    /// Chosen on single blocks of SmolLM2: see docs/language-models.md. Norms and biases stay as they are.
-    fn schedule(&self, method: Method) -> Schedule {
-        let steps = self.steps as f64;
-        let hard_finish = match self.steps {
-            SHORT_RUN.. => 0.15,
-            // A share that rounds to at least one step.
-            _ => (0.75 / steps).max(0.05),
-        };
-        let schedule = Schedule::new(self.steps)
-            .float_rate(0.0)
-            .hard_finish(hard_finish);
-        // STE's rate falls from the first step on, so a short run can start with a higher one.
-        let ste_rate = (0.088 / steps.sqrt()).min(0.03);
-        let smooth_rate = 0.14 / steps.max(SHORT_RUN as f64).sqrt();
-        match method {
-            Method::Ste => schedule
-                .grid_rate(ste_rate)
-                .scale_rate(0.006)
-                .betas(0.0, 0.9),
-            Method::Sigmoid => schedule
-                .grid_rate(smooth_rate)
-                .betas(0.7, 0.9)
-                .sharpness(15.0, 200.0),
-            Method::Normalized => schedule
-                .grid_rate(smooth_rate)
-                .betas(0.7, 0.9)
-                .sharpness(7.5, 100.0),
+/// Chosen on single blocks of SmolLM2: see docs/language-models.md. Biases stay as they are.
+fn schedule(method: Method, steps: usize) -> Schedule {
+    let count = steps as f64;
+    let hard_finish = match steps {
+        SHORT_RUN.. => 0.15,
+        // A share that rounds to at least one step.
+        _ => (0.75 / count).max(0.05),
+    };
+    let schedule = Schedule::new(steps)
+        .float_rate(0.0)
+        .hard_finish(hard_finish);
+    // STE's rate falls from the first step on, so a short run can start with a higher one.
+    let ste_rate = (0.088 / count.sqrt()).min(0.03);
+    let smooth_rate = 0.14 / count.max(SHORT_RUN as f64).sqrt();
+    match method {
+        Method::Ste => schedule
+            .grid_rate(ste_rate)
+            .scale_rate(0.006)
+            .betas(0.0, 0.9),
+        Method::Sigmoid => schedule
+            .grid_rate(smooth_rate)
+            .betas(0.7, 0.9)
+            .sharpness(15.0, 200.0),
+        Method::Normalized => schedule
+            .grid_rate(smooth_rate)
+            .betas(0.7, 0.9)
+            .sharpness(7.5, 100.0),
+    }
+}
+
+impl BlockPass<'_> {
+    /// Brings each block into the workspace, tuned on the windows of `tokens`. `report` gets a block,
+    /// its steps that are done, and whether it was there.
+    pub(crate) fn run(
+        &self,
+        tokens: &[u32],
+        mut report: impl FnMut(usize, usize, bool),
+    ) -> Result<()> {
+        let Self {
+            settings,
+            quantized,
+        } = *self;
+        let kept = (0..quantized.model.architecture.blocks.len())
+            .map(|block| quantized.workspace.has(Piece::Block(block)));
+        let kept = kept.collect::<Result<Vec<_>>>()?;
+        let streams = settings
+            .method
+            .filter(|_| kept.contains(&false))
+            .map(|_| Streams::new(quantized, tokens, settings.context))
+            .transpose()?;
+        for (block, is_there) in kept.into_iter().enumerate() {
+            let mut report = |step| report(block, step, is_there);
+            report(0);
+            self.visit(block, is_there, streams.as_ref(), &mut report)
+                .at(format_args!("block {block}"))?;
+            report(settings.steps_per_block());
         }
+        Ok(())
+    }
+
+    /// A block's configuration, in which only the matrices of the plan train.
+    fn config(&self, block: usize, method: Method) -> Result<Config> {
+        let mut config = Config::float().method(method);
+        let specs = self.quantized.model.architecture.blocks[block]
+            .tensors
+            .iter();
+        for spec in specs.filter(|spec| spec.is_block_matrix()) {
+            config = match self.quantized.plan.of(spec) {
+                Some(layout) => config.weights_for(spec.layer, layout.scheme()?),
+                None => config.freeze(spec.layer),
+            };
+        }
+        Ok(config)
     }
 
     /// Brings one block into the workspace, unless it `is_there`, and moves the streams past it.
-    pub(crate) fn tune_block(
+    fn visit(
         &self,
-        quantized: &Quantized,
         block: usize,
         is_there: bool,
         streams: Option<&Streams>,
         report: impl FnMut(usize),
     ) -> Result<()> {
-        let Quantized {
-            model,
-            plan,
-            workspace,
-            ..
-        } = quantized;
-        let planned = plan.among(model.architecture.block_tensors(block));
-        let tuning = streams
-            .zip(self.method)
-            .filter(|_| !is_there && !planned.is_empty());
-        if tuning.is_none() && !is_there {
+        let Self {
+            settings,
+            quantized,
+        } = *self;
+        let (model, workspace) = (quantized.model, &quantized.workspace);
+        let planned = quantized
+            .plan
+            .among(&model.architecture.blocks[block].tensors);
+        let method = settings
+            .method
+            .filter(|_| streams.is_some() && !is_there && !planned.is_empty());
+        if method.is_none() && !is_there {
             let rounded = planned.iter().map(|(spec, layout)| {
                 layout
                     .nearest(&model.tensor(spec)?)
-                    .in_layer(spec.local_name())
+                    .in_layer(&spec.local_name())
             });
             workspace.keep(Piece::Block(block), &rounded.collect::<Result<Vec<_>>>()?)?;
         }
@@ -95,28 +131,29 @@ impl Quantize {
         };
         let weights = model.block_weights(block)?;
         streams.forgive()?;
-        let importance = tuning.map(|_| streams.importance(&self.team)).transpose()?;
+        let importance = method
+            .map(|_| streams.importance(&settings.team))
+            .transpose()?;
         model.advance(block, &streams.float, weights.clone(), &streams.rope)?;
-        if let Some(((_, method), importance)) = tuning.zip(importance) {
-            let (module, qat) = model.block(
-                block,
-                config(quantized, block, method)?,
-                weights,
-                &streams.rope,
-            )?;
-            qat.set_team(&self.team);
-            let tuner = BlockTuner::new(self.schedule(method), self.windows_per_step())
-                .calibration_batches(self.steps.div_ceil(STEPS_PER_CALIBRATION_BATCH))
-                .weights(&importance)
-                .metric(read_metric(workspace, block, model)?)
-                .seed(self.seed.wrapping_add(block as u64));
+        if let Some((method, importance)) = method.zip(importance) {
+            let (module, qat) =
+                model.block(block, self.config(block, method)?, weights, &streams.rope)?;
+            qat.set_team(&settings.team);
+            let tuner = BlockTuner::new(
+                schedule(method, settings.steps),
+                settings.windows_per_step(),
+            )
+            .calibration_batches(settings.steps.div_ceil(STEPS_PER_CALIBRATION_BATCH))
+            .weights(&importance)
+            .metric(read_metric(workspace, block, model)?)
+            .seed(settings.seed.wrapping_add(block as u64));
             tuner.tune(&qat, &module, &streams.quantized, &streams.float, report)?;
             let trained = planned
                 .iter()
-                .map(|(spec, layout)| layout.encode(&qat.codes(spec.local_name())?));
+                .map(|(spec, layout)| layout.encode(&qat.codes(&spec.local_name())?));
             workspace.keep(Piece::Block(block), &trained.collect::<Result<Vec<_>>>()?)?;
         }
-        if block + 1 == model.architecture.blocks {
+        if block + 1 == model.architecture.blocks.len() {
             return Ok(());
         }
         // From the file, so that later blocks see exactly what is exported, resumed or not.
@@ -131,15 +168,14 @@ impl Quantize {
 
 #[cfg(test)]
 mod tests {
-    use super::super::types::format::Format;
+
     use super::*;
 
     #[test]
     fn every_number_of_steps_has_a_sound_schedule() -> Result<()> {
         for steps in (1..=300).chain([10_000, 1_000_000]) {
-            let settings = Quantize::new(Format::Size(0)).steps(steps);
             for method in [Method::Ste, Method::Sigmoid, Method::Normalized] {
-                settings.schedule(method).check(method)?;
+                schedule(method, steps).check(method)?;
             }
         }
         Ok(())

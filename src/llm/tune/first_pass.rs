@@ -6,15 +6,15 @@ use std::collections::HashMap;
 use candle_core::{Context, Result, Tensor};
 
 use super::quantized::{Matrices, Quantized, cut};
+use super::sensitivity::{Sensitivity, SensitivityPass, sensitivity_windows};
 use super::settings::Quantize;
-use super::shelf::Shelf;
-use super::survey::{Sensitivity, Survey, survey_windows};
+use super::spill::SpillFile;
+use super::types::candidates::{Candidates, Matrix};
 use super::types::layout::{Layout, Plan};
-use super::types::menu::{Item, Menu};
 use super::vocabulary::Metric;
 use super::workspace::{Piece, Workspace};
 use crate::error::Locate;
-use crate::llm::model::tensor_names::Spec;
+use crate::llm::model::tensors::TensorSpec;
 use crate::llm::read::stored_model::Model;
 use crate::parallel::team::Team;
 
@@ -28,7 +28,7 @@ const STEPS_PER_ROUNDING: f64 = 3.0;
 pub(crate) struct FirstPass<'a> {
     pub(crate) settings: &'a Quantize,
     pub(crate) model: &'a Model,
-    pub(crate) menu: &'a Menu,
+    pub(crate) candidates: &'a Candidates<'a>,
     /// The bytes for all matrices.
     pub(crate) budget: u64,
 }
@@ -36,7 +36,7 @@ pub(crate) struct FirstPass<'a> {
 /// The part that is at work.
 #[derive(Clone, Copy)]
 pub(crate) enum Part {
-    Survey,
+    Sensitivity,
     Vocabulary,
 }
 
@@ -45,20 +45,20 @@ impl<'a> FirstPass<'a> {
         self.settings.method.is_some()
     }
 
-    fn needs_survey(&self) -> bool {
-        self.menu.is_open() || self.is_tuned() && self.menu.has_vocabulary()
+    fn needs_sensitivity(&self) -> bool {
+        self.candidates.is_open() || self.is_tuned() && self.candidates.has_vocabulary()
     }
 
     /// The work of each part, in steps of tuning a block.
     pub(crate) fn work(&self) -> [usize; 2] {
         let (a, settings) = (&self.model.architecture, self.settings);
-        let [forward, back] = survey_windows(self.model, settings.windows, settings.context);
-        let values: usize = a.vocabulary().iter().map(Spec::values).sum();
+        let [forward, back] = sensitivity_windows(self.model, settings.windows, settings.context);
+        let values: usize = a.vocabulary().map(TensorSpec::values).sum();
         let rounding =
             (STEPS_PER_ROUNDING * values as f64 / a.block_values() as f64).ceil() as usize;
         [
-            usize::from(self.needs_survey()) * a.blocks * (forward / 3 + back),
-            usize::from(self.menu.has_vocabulary()) * rounding,
+            usize::from(self.needs_sensitivity()) * a.blocks.len() * (forward / 3 + back),
+            usize::from(self.candidates.has_vocabulary()) * rounding,
         ]
     }
 
@@ -70,29 +70,29 @@ impl<'a> FirstPass<'a> {
         workspace: Workspace,
         mut report: impl FnMut(Part, f64, bool),
     ) -> Result<Quantized<'a>> {
-        let (model, menu, team) = (self.model, self.menu, &workspace.team);
+        let (model, candidates, team) = (self.model, self.candidates, &workspace.team);
         let planned = |plan: &Plan| plan.among(model.architecture.vocabulary());
         if workspace.has(Piece::Types)? {
             let (plan, vocabulary) = workspace.read(Piece::Types, |bytes| {
-                let (choice, rest) = bytes.split_at_checked(menu.0.len())?;
-                let plan = menu.plan(choice)?;
+                let (choice, rest) = bytes.split_at_checked(candidates.0.len())?;
+                let plan = candidates.plan(choice)?;
                 cut(rest, &planned(&plan)).map(|vocabulary| (plan, vocabulary))
             })?;
             report(Part::Vocabulary, 1.0, true);
             return Quantized::new(model, plan, vocabulary, workspace);
         }
-        let (choice, metrics) = match self.needs_survey() {
+        let (choice, metrics) = match self.needs_sensitivity() {
             true => self.choose(tokens, &workspace, |share| {
-                report(Part::Survey, share, false)
+                report(Part::Sensitivity, share, false)
             })?,
-            false => (vec![0; menu.0.len()], HashMap::new()),
+            false => (vec![0; candidates.0.len()], HashMap::new()),
         };
-        let plan = menu
+        let plan = candidates
             .plan(&choice)
             .context("the ranks have other types to choose from")?;
         let (planned, mut vocabulary) = (planned(&plan), Matrices::new());
         for (index, (spec, layout)) in planned.iter().enumerate() {
-            let metric = metrics.get(&spec.name).filter(|_| self.is_tuned());
+            let metric = metrics.get(spec.name()).filter(|_| self.is_tuned());
             let report = |share| {
                 report(
                     Part::Vocabulary,
@@ -102,11 +102,11 @@ impl<'a> FirstPass<'a> {
             };
             let bytes = self
                 .round(spec, *layout, metric, team, report)
-                .in_layer(&spec.name)?;
-            vocabulary.insert(spec.name.clone(), bytes);
+                .in_layer(spec.name())?;
+            vocabulary.insert(spec.name().to_owned(), bytes);
         }
-        if menu.is_open() || !planned.is_empty() {
-            let matrices = planned.iter().map(|(spec, _)| &vocabulary[&spec.name]);
+        if candidates.is_open() || !planned.is_empty() {
+            let matrices = planned.iter().map(|(spec, _)| &vocabulary[spec.name()]);
             workspace.keep(
                 Piece::Types,
                 &Vec::from_iter([&choice].into_iter().chain(matrices)),
@@ -122,64 +122,68 @@ impl<'a> FirstPass<'a> {
         workspace: &Workspace,
         mut report: impl FnMut(f64),
     ) -> Result<(Vec<u8>, HashMap<String, Metric>)> {
-        let (model, menu, team, a) = (
+        let (model, candidates, team, a) = (
             self.model,
-            self.menu,
+            self.candidates,
             &workspace.team,
             &self.model.architecture,
         );
-        let survey = Survey {
+        let pass = SensitivityPass {
             model,
             team,
             workspace: self.is_tuned().then_some(workspace),
-            shelf: &Shelf::new(&workspace.scratch())?,
+            spill: &SpillFile::new(&workspace.scratch())?,
             context: self.settings.context,
             seed: self.settings.seed,
         };
-        let (mut costs, decides) = (HashMap::new(), menu.is_open() && team.rank() == 0);
+        let (mut costs, decides) = (HashMap::new(), candidates.is_open() && team.rank() == 0);
         report(0.0);
-        let visit = |spec: &Spec, weight: &Tensor, sensitivity: Sensitivity| {
+        let visit = |spec: &TensorSpec, weight: &Tensor, sensitivity: Sensitivity| {
             if decides {
                 let untuned = sensitivity
-                    .costs(weight, menu.options(spec))
-                    .in_layer(&spec.name)?;
+                    .costs(weight, candidates.options(spec))
+                    .in_layer(spec.name())?;
                 costs.insert(
-                    spec.name.clone(),
+                    spec.name().to_owned(),
                     Vec::from_iter(untuned.iter().map(|cost| cost * LEFT_BY_TUNING)),
                 );
             }
             Ok(())
         };
-        let [as_input, as_head] = survey.run(tokens, visit, report)?;
+        let [as_input, as_head] = pass.run(tokens, visit, report)?;
         let matrices = match a.tied {
             true => vec![(as_input + as_head)?],
             false => vec![as_input, as_head],
         };
-        let metrics = a.vocabulary().into_iter().zip(matrices);
-        let metrics = metrics
-            .map(|(spec, matrix)| Ok((spec.name, Metric::new(matrix).in_file(&model.path)?)));
+        let metrics = a.vocabulary().zip(matrices);
+        let metrics = metrics.map(|(spec, matrix)| {
+            Ok((
+                spec.name().to_owned(),
+                Metric::new(matrix).in_file(&model.path)?,
+            ))
+        });
         let metrics = metrics.collect::<Result<HashMap<_, _>>>()?;
         let choice = team.first("choosing types", || {
             if !decides {
-                return Ok(vec![0; menu.0.len()]);
+                return Ok(vec![0; candidates.0.len()]);
             }
-            let costs = menu
+            let costs = candidates
                 .0
                 .iter()
-                .map(|item| match costs.remove(&item.spec.name) {
+                .map(|matrix| match costs.remove(matrix.spec.name()) {
                     Some(costs) => Ok(costs),
                     None => self
-                        .vocabulary_costs(item, &metrics[&item.spec.name], tokens)
-                        .in_layer(&item.spec.name),
+                        .vocabulary_costs(matrix, &metrics[matrix.spec.name()], tokens)
+                        .in_layer(matrix.spec.name()),
                 });
-            menu.choose(model, &costs.collect::<Result<Vec<_>>>()?, self.budget)
+            candidates.choose(model, &costs.collect::<Result<Vec<_>>>()?, self.budget)
         })?;
         Ok((choice, metrics))
     }
 
     fn vocabulary_costs(
         &self,
-        Item { spec, options }: &Item,
+        Matrix { spec, options }: &Matrix,
         metric: &Metric,
         tokens: &[u32],
     ) -> Result<Vec<f64>> {
@@ -199,7 +203,7 @@ impl<'a> FirstPass<'a> {
     /// The embedding or the head in a layout. The ranks take its slabs in turn.
     fn round(
         &self,
-        spec: &Spec,
+        spec: &TensorSpec,
         layout: Layout,
         metric: Option<&Metric>,
         team: &Team,

@@ -10,13 +10,13 @@ use candle_core::{DType, Module, Result, Tensor, Var, bail};
 use candle_nn::{Optimizer, ParamsAdamW};
 
 use super::quantized::Quantized;
-use super::shelf::Note;
+use super::spill::Spilled;
 use crate::error::Locate;
 use crate::llm::model::block::Block;
 use crate::llm::model::rope::Rope;
 
 use crate::llm::read::stored_model::{Model, SLAB_TOKENS};
-use crate::ops::prediction::expected_rows;
+
 use crate::ops::record::backward;
 use crate::quant::config::Config;
 use crate::quant::qat::handle::Qat;
@@ -27,14 +27,14 @@ const RATE_TIMES_LEVELS: f64 = 0.016;
 /// With more steps than this, the rate falls as their root.
 const FULL_RATE_STEPS: f64 = 32.0;
 
-pub(crate) struct Distil<'a> {
+pub(crate) struct LastPass<'a> {
     pub(crate) quantized: &'a Quantized<'a>,
     pub(crate) steps: usize,
     pub(crate) batch: usize,
     pub(crate) context: usize,
 }
 
-impl Distil<'_> {
+impl LastPass<'_> {
     /// Goes through the windows of `tokens` in turn, and reports the visits done: each step visits each
     /// block twice.
     pub(crate) fn run(&self, tokens: &[u32], mut report: impl FnMut(usize)) -> Result<()> {
@@ -42,7 +42,7 @@ impl Distil<'_> {
         let (model, team) = (quantized.model, &quantized.workspace.team);
         let (rope, blocks, windows) = (
             model.rope(context)?,
-            model.architecture.blocks,
+            model.architecture.blocks.len(),
             tokens.len() / context,
         );
         // A rank beyond the batch goes along on a window that counts for nothing.
@@ -61,7 +61,7 @@ impl Distil<'_> {
                 .copied(),
         );
         report(0);
-        let targets = self.mean_rows(&model.final_states(&tokens, context)?, Some(model))?;
+        let targets = self.mean_gradients(&model.final_states(&tokens, context)?, Some(model))?;
         let inputs =
             model.embed_with(&|spec, rows| quantized.rows(spec, rows), &tokens, context)?;
         for step in 0..self.steps {
@@ -73,7 +73,7 @@ impl Distil<'_> {
             for block in 0..blocks {
                 let output = self.block(block, &rope)?.0.forward(&states)?.detach();
                 quantized
-                    .shelf
+                    .spill
                     .keep_input(block, std::mem::replace(&mut states, output))?;
                 report(2 * step * blocks + block + 1);
             }
@@ -91,23 +91,26 @@ impl Distil<'_> {
         Ok(())
     }
 
-    /// For `[windows, context, hidden]` states, the mean of the quantized head's rows under what that head
-    /// predicts from them, or else under what another does.
-    fn mean_rows(&self, states: &Tensor, other: Option<&Model>) -> Result<Tensor> {
-        let (quantized, head) = (self.quantized, self.quantized.model.architecture.head());
+    /// For `[windows, context, hidden]` states, the mean gradient of the quantized head's logits under what that
+    /// head predicts from them, or else under what another does.
+    fn mean_gradients(&self, states: &Tensor, other: Option<&Model>) -> Result<Tensor> {
+        let (quantized, head) = (
+            self.quantized,
+            self.quantized.model.architecture.head_matrix(),
+        );
         let (flat, other) = (
             states.detach().flatten_to(1)?,
-            other.filter(|_| quantized.plan.of(&head).is_some()),
+            other.filter(|_| quantized.plan.of(head).is_some()),
         );
         let means = (0..flat.dim(0)?).step_by(SLAB_TOKENS).map(|start| {
             let slabs = quantized.model.slabs().map(|slab| {
-                let ours = quantized.rows(&head, slab.clone())?;
+                let ours = quantized.rows(head, slab.clone())?;
                 Ok([
-                    other.map_or(Ok(ours.clone()), |other| other.rows(&head, slab))?,
+                    other.map_or(Ok(ours.clone()), |other| other.rows(head, slab))?,
                     ours,
                 ])
             });
-            expected_rows(
+            quantized.model.architecture.head.mean_logit_gradients(
                 &flat.narrow(0, start, SLAB_TOKENS.min(flat.dim(0)? - start))?,
                 slabs,
             )
@@ -124,11 +127,11 @@ impl Distil<'_> {
 
     /// The gradient of the divergence by the last block's output.
     ///
-    /// By a state, it is the difference of the head's mean rows under the two predictions.
+    /// By a state, it is the difference of the logits' mean gradients under the two predictions.
     fn head_gradient(&self, output: &Tensor, targets: &Tensor) -> Result<Tensor> {
         let (quantized, output) = (self.quantized, Var::from_tensor(output)?);
         let states = quantized.model.final_norm()?.forward(&output)?;
-        let grads = (&states * (self.mean_rows(&states, None)? - targets)?)?.backward()?;
+        let grads = (&states * (self.mean_gradients(&states, None)? - targets)?)?.backward()?;
         gradient(&grads, &output)
     }
 
@@ -137,20 +140,20 @@ impl Distil<'_> {
         let Quantized {
             model,
             plan,
-            shelf,
+            spill,
             workspace,
             ..
         } = self.quantized;
-        let recall = |note| shelf.recall(note, block, &model.device);
-        let input = Var::from_tensor(&shelf.input(block, &model.device)?)?;
+        let recall = |kind| spill.recall(kind, block, &model.device);
+        let input = Var::from_tensor(&spill.input(block, &model.device)?)?;
         let (module, qat) = self.block(block, rope)?;
         let mut grads = backward(&(module.forward(&input)? * grad)?)?;
         let (planned, weights) = (
-            plan.among(model.architecture.block_tensors(block)),
+            plan.among(&model.architecture.blocks[block].tensors),
             qat.parameters(),
         );
         let by_gains = planned.iter().map(|(spec, layout)| {
-            let weight = &weights[spec.local_name()];
+            let weight = &weights[&spec.local_name()];
             (gradient(&grads, weight)? * weight.detach())?
                 .reshape(((), layout.block_size()))?
                 .sum(1)
@@ -159,9 +162,9 @@ impl Distil<'_> {
         workspace
             .team
             .sum(&format!("step {step} of the last pass"), &mut by_gains)?;
-        let (mut gains, mut groups) = (recall(Note::Gains)?, Vec::new());
+        let (mut gains, mut groups) = (recall(Spilled::Gains)?, Vec::new());
         for ((spec, layout), by_gain) in planned.iter().zip(by_gains) {
-            let name = spec.local_name().to_owned();
+            let name = spec.local_name();
             let gain = match gains.get(&name) {
                 Some(gain) => Var::from_tensor(gain)?,
                 None => Var::zeros(by_gain.shape(), DType::F32, &model.device)?,
@@ -176,11 +179,11 @@ impl Distil<'_> {
         }
         let mut adam = Adam::with_groups(groups)?;
         if step > 0 {
-            adam.load_state(&recall(Note::Moments)?)?;
+            adam.load_state(&recall(Spilled::Moments)?)?;
         }
         adam.step(&grads)?;
-        shelf.keep(Note::Gains, block, &gains)?;
-        shelf.keep(Note::Moments, block, &adam.state()?)?;
+        spill.keep(Spilled::Gains, block, &gains)?;
+        spill.keep(Spilled::Moments, block, &adam.state()?)?;
         gradient(&grads, &input)
     }
 
@@ -216,7 +219,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn expected_rows_give_the_gradient_of_the_divergence() -> Result<()> {
+    fn mean_logit_gradients_give_the_gradient_of_the_divergence() -> Result<()> {
         let vb = crate::train::seeded::seeded_var_builder(0, &Device::Cpu);
         let random = |rows: usize, name| {
             vb.get_with_hints((rows, 8), name, Init::Uniform { lo: -3.0, up: 3.0 })
@@ -235,7 +238,8 @@ mod tests {
         )? * 6.0)?;
         let mean = |states: &Tensor, predicting: &Tensor| {
             let slabs = predicting.chunk(3, 0)?.into_iter().zip(head.chunk(3, 0)?);
-            expected_rows(states, slabs.map(|pair| Ok(pair.into())))
+            crate::llm::model::head::Head::Linear
+                .mean_logit_gradients(states, slabs.map(|pair| Ok(pair.into())))
         };
         let found = (mean(&states.detach(), &head)? - mean(&float, &float_head)?)?;
         let error = (found - gradient(&total.backward()?, &states)?)?;

@@ -1,4 +1,5 @@
-//! Calibration windows, the choice of types, the block-by-block run, the last pass and their workspace.
+//! The stages of a run: calibration data, sensitivity and the choice of types, the blocks one by one, and
+//! the last pass. Also its settings and its workspace.
 
 pub(crate) mod block_pass;
 pub(crate) mod first_pass;
@@ -7,10 +8,10 @@ mod output_metric;
 pub(crate) mod own_text;
 pub(crate) mod quantized;
 mod sampler;
+mod sensitivity;
 pub(crate) mod settings;
-mod shelf;
+mod spill;
 pub(crate) mod streams;
-mod survey;
 pub(crate) mod types;
 pub(crate) mod vocabulary;
 pub(crate) mod windows;

@@ -1,7 +1,8 @@
 //! What an error in a block's output counts, by its direction.
 //!
 //! The predictions depend far more on some directions of the states than on others. An error `e` adds
-//! about `eᵀ M e / 2` to the divergence, where `M` holds the second moments of the survey's gradients.
+//! about `eᵀ M e / 2` to the divergence, where `M` holds the second moments of the gradients that
+//! the sensitivity pass takes.
 
 use candle_core::{Result, Tensor};
 
@@ -27,8 +28,8 @@ pub(super) fn keep_metric(workspace: &Workspace, block: usize, grad: &Tensor) ->
     workspace.keep(Piece::Metric(block), &[bytes])
 }
 
-/// The metric of a block, in which the mean channel counts about 1. None if no survey has kept one, or if the
-/// predictions did not depend on the block.
+/// The metric of a block, in which the mean channel counts about 1. None if the sensitivity pass kept
+/// none, or if the predictions did not depend on the block.
 pub(super) fn read_metric(
     workspace: &Workspace,
     block: usize,

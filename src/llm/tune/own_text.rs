@@ -9,10 +9,10 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::sampler::Sampler;
-use super::settings::Quantize;
+
 use super::workspace::{Piece, Workspace};
 use crate::error::Locate;
-use crate::llm::model::kv_cache::KvCache;
+use crate::llm::model::architecture::BlockSpec;
 use crate::llm::read::stored_model::Model;
 use crate::llm::read::tokenizer::special::kind;
 use crate::llm::read::tokens::LazyTokenizer;
@@ -123,25 +123,30 @@ impl Openings {
     }
 }
 
-impl Quantize {
+/// The stage in which the model writes.
+pub(crate) struct TextWriter<'a> {
+    pub(crate) model: &'a Model,
+    pub(crate) openings: &'a Openings,
+    pub(crate) workspace: &'a Workspace,
+    /// The tokens in a window.
+    pub(crate) context: usize,
+    pub(crate) seed: u64,
+}
+
+impl TextWriter<'_> {
     /// The windows that all ranks write at once, when `left` remain.
-    fn batch_of(&self, model: &Model, left: usize) -> usize {
-        let a = &model.architecture;
-        let per_window = 2 * a.blocks * self.context * a.kv_heads * a.head_size;
+    fn batch_of(&self, left: usize) -> usize {
+        let a = &self.model.architecture;
+        let per_window =
+            self.context * a.blocks.iter().map(BlockSpec::cached_values).sum::<usize>();
         let most = CACHED.max(CACHED_PER_WEIGHT * a.block_values()) / per_window;
-        left.div_ceil(left.div_ceil(most.clamp(1, MAX_BATCH) * self.team.ranks()))
+        left.div_ceil(left.div_ceil(most.clamp(1, MAX_BATCH) * self.workspace.team.ranks()))
     }
 
     /// Writes `count` windows, but for the batches that the workspace has. It reports the share
     /// that is done, and whether the batch at hand was there.
-    pub(crate) fn write_text(
-        &self,
-        model: &Model,
-        openings: &Openings,
-        count: usize,
-        workspace: &Workspace,
-        mut report: impl FnMut(f64, bool),
-    ) -> Result<Vec<u32>> {
+    pub(crate) fn run(&self, count: usize, mut report: impl FnMut(f64, bool)) -> Result<Vec<u32>> {
+        let (model, workspace, team) = (self.model, self.workspace, &self.workspace.team);
         let (mut bytes, mut sampler, width) = (Vec::new(), None, 4 * self.context);
         while bytes.len() < count * width {
             let first = bytes.len() / width;
@@ -155,7 +160,7 @@ impl Quantize {
                 report((bytes.len() / width) as f64 / count as f64, true);
                 continue;
             }
-            let windows = first..first + self.batch_of(model, count - first);
+            let windows = first..first + self.batch_of(count - first);
             let mut report = |positions: usize| {
                 let done = first * self.context + windows.len() * positions;
                 report(done as f64 / (count * self.context) as f64, false)
@@ -165,13 +170,13 @@ impl Quantize {
                 Some(sampler) => sampler,
                 None => sampler.insert(Sampler::new(model, self.context, RESIDENT)?),
             };
-            let written = match &Vec::from_iter(self.team.share(windows.clone()))[..] {
+            let written = match &Vec::from_iter(team.share(windows.clone()))[..] {
                 [] => Ok(Vec::new()),
-                mine => self.write_batch(model, sampler, openings, mine, report),
+                mine => self.write_batch(sampler, mine, report),
             };
             let written =
                 written.map(|tokens| tokens.into_iter().flat_map(u32::to_le_bytes).collect());
-            let shares = self.team.gather("writing text", written)?;
+            let shares = team.gather("writing text", written)?;
             let in_turn = (0..windows.len())
                 .map(|at| &shares[at % shares.len()][at / shares.len() * width..][..width]);
             let batch = Vec::from_iter(in_turn).concat();
@@ -188,16 +193,11 @@ impl Quantize {
 
     fn write_batch(
         &self,
-        model: &Model,
         sampler: &Sampler,
-        openings: &Openings,
         windows: &[usize],
         mut report: impl FnMut(usize),
     ) -> Result<Vec<u32>> {
-        let a = &model.architecture;
-        let caches =
-            (0..a.blocks).map(|_| KvCache::new(a, windows.len(), self.context, &model.device));
-        let mut caches = caches.collect::<Result<Vec<_>>>()?;
+        let (openings, mut caches) = (self.openings, sampler.caches(windows.len(), self.context)?);
         let mut drafts = Vec::from_iter(windows.iter().map(|&window| {
             let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
             rng.set_stream(window as u64);

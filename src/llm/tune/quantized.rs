@@ -7,10 +7,10 @@ use std::ops::Range;
 use candle_core::{Context, Device, Result, Tensor};
 use candle_nn::VarBuilder;
 
-use super::shelf::{Note, Shelf};
+use super::spill::{SpillFile, Spilled};
 use super::types::layout::{Layout, Plan};
 use super::workspace::{Piece, Workspace};
-use crate::llm::model::tensor_names::Spec;
+use crate::llm::model::tensors::TensorSpec;
 use crate::llm::read::stored_model::Model;
 use crate::ops::data::to_vec;
 
@@ -18,10 +18,10 @@ use crate::ops::data::to_vec;
 pub(super) type Matrices = HashMap<String, Vec<u8>>;
 
 /// Cuts `bytes` into the `planned` matrices, unless they are too many or too few.
-pub(super) fn cut(mut bytes: &[u8], planned: &[(Spec, Layout)]) -> Option<Matrices> {
-    let next = |(spec, layout): &(Spec, Layout)| {
+pub(super) fn cut(mut bytes: &[u8], planned: &[(&TensorSpec, Layout)]) -> Option<Matrices> {
+    let next = |(spec, layout): &(&TensorSpec, Layout)| {
         Some((
-            spec.name.clone(),
+            spec.name().to_owned(),
             bytes.split_off(..layout.byte_len(spec.values()))?.to_vec(),
         ))
     };
@@ -33,7 +33,7 @@ pub(crate) struct Quantized<'a> {
     pub(crate) model: &'a Model,
     pub(crate) plan: Plan,
     pub(crate) workspace: Workspace,
-    pub(super) shelf: Shelf,
+    pub(super) spill: SpillFile,
     /// The embedding and the head, unless they are the source's.
     vocabulary: Matrices,
     /// What is left of the block that is being written.
@@ -48,7 +48,7 @@ impl<'a> Quantized<'a> {
         workspace: Workspace,
     ) -> Result<Self> {
         Ok(Self {
-            shelf: Shelf::new(&workspace.scratch())?,
+            spill: SpillFile::new(&workspace.scratch())?,
             outgoing: RefCell::default(),
             model,
             plan,
@@ -63,14 +63,14 @@ impl<'a> Quantized<'a> {
     }
 
     /// Some rows of the embedding or the head.
-    pub(crate) fn rows(&self, spec: &Spec, rows: Range<usize>) -> Result<Tensor> {
-        let Some((layout, bytes)) = self.plan.of(spec).zip(self.vocabulary.get(&spec.name)) else {
+    pub(crate) fn rows(&self, spec: &TensorSpec, rows: Range<usize>) -> Result<Tensor> {
+        let Some((layout, bytes)) = self.plan.of(spec).zip(self.vocabulary.get(spec.name())) else {
             return self.model.rows(spec, rows);
         };
-        let (width, device) = (layout.byte_len(spec.shape[1]), &self.model.device);
+        let (width, device) = (layout.byte_len(spec.columns()), &self.model.device);
         layout.decode(
             &bytes[rows.start * width..rows.end * width],
-            &[rows.len(), spec.shape[1]],
+            &[rows.len(), spec.columns()],
             device,
         )
     }
@@ -79,15 +79,15 @@ impl<'a> Quantized<'a> {
     fn block(&self, block: usize) -> Result<Matrices> {
         let planned = self
             .plan
-            .among(self.model.architecture.block_tensors(block));
+            .among(&self.model.architecture.blocks[block].tensors);
         let mut matrices = self
             .workspace
             .read(Piece::Block(block), |bytes| cut(&bytes, &planned))?;
-        let gains = self.shelf.recall(Note::Gains, block, &Device::Cpu)?;
+        let gains = self.spill.recall(Spilled::Gains, block, &Device::Cpu)?;
         for (spec, layout) in planned {
             if let Some((bytes, gains)) = matrices
-                .get_mut(&spec.name)
-                .zip(gains.get(spec.local_name()))
+                .get_mut(spec.name())
+                .zip(gains.get(&spec.local_name()))
             {
                 layout.amplify(bytes, &to_vec(gains)?);
             }
@@ -99,7 +99,7 @@ impl<'a> Quantized<'a> {
     pub(super) fn weights(&self, block: usize) -> Result<VarBuilder<'static>> {
         let (model, matrices) = (self.model, self.block(block)?);
         model.gather(block, |spec| {
-            match self.plan.of(spec).zip(matrices.get(&spec.name)) {
+            match self.plan.of(spec).zip(matrices.get(spec.name())) {
                 Some((layout, bytes)) => layout.decode(bytes, &spec.shape, &model.device),
                 None => model.tensor(spec),
             }
@@ -107,17 +107,17 @@ impl<'a> Quantized<'a> {
     }
 
     /// The bytes to write for a matrix of the plan. Asked in order, it opens each block once.
-    pub(crate) fn bytes(&self, spec: &Spec) -> Result<Vec<u8>> {
+    pub(crate) fn bytes(&self, spec: &TensorSpec) -> Result<Vec<u8>> {
         let mut outgoing = self.outgoing.borrow_mut();
         let bytes = match spec.block {
-            None => self.vocabulary.get(&spec.name).cloned(),
+            None => self.vocabulary.get(spec.name()).cloned(),
             Some(block) => {
-                if !outgoing.contains_key(&spec.name) {
+                if !outgoing.contains_key(spec.name()) {
                     *outgoing = self.block(block)?;
                 }
-                outgoing.remove(&spec.name)
+                outgoing.remove(spec.name())
             }
         };
-        bytes.with_context(|| format!("`{}` was not quantized", spec.name))
+        bytes.with_context(|| format!("`{}` was not quantized", spec.name()))
     }
 }

@@ -6,18 +6,20 @@ use candle_core::{Module, Result, Tensor, bail};
 
 use crate::kernel::layer::softmax::exponentiate_rows;
 use crate::llm::model::block::Block;
+use crate::llm::model::embedding::Embedding;
 use crate::llm::model::kv_cache::KvCache;
+use crate::llm::model::norm::Norm;
 use crate::llm::model::rope::Rope;
 use crate::llm::read::stored_model::{Model, SLAB_TOKENS};
-use crate::nn::norm::RmsNorm;
 use crate::ops::data::to_vec;
-use crate::ops::linear::linear;
+
 use crate::quant::config::Config;
 
 pub(super) struct Sampler<'a> {
     model: &'a Model,
     rope: Rope,
-    norm: RmsNorm,
+    embedding: Embedding,
+    norm: Norm,
     /// The first slabs of the head, and the first blocks. The others are read again for each position.
     slabs: Vec<Tensor>,
     blocks: Vec<Block>,
@@ -59,14 +61,15 @@ impl<'a> Sampler<'a> {
         };
         let slabs = model.slabs().take_while(|slab| fits(slab.len() * a.hidden));
         let slabs = slabs
-            .map(|slab| model.rows(&a.head(), slab))
+            .map(|slab| model.head_rows(slab))
             .collect::<Result<_>>()?;
-        let blocks = (0..a.blocks).take_while(|_| fits(a.block_values()));
+        let blocks = (0..a.blocks.len()).take_while(|&block| fits(a.blocks[block].values()));
         let blocks = blocks
             .map(|block| Self::read(model, block, &rope))
             .collect::<Result<_>>()?;
         Ok(Self {
             model,
+            embedding: model.embedding()?,
             norm: model.final_norm()?,
             rope,
             slabs,
@@ -80,14 +83,24 @@ impl<'a> Sampler<'a> {
             .0)
     }
 
+    /// An empty cache for each block.
+    pub(super) fn caches(&self, sequences: usize, capacity: usize) -> Result<Vec<KvCache>> {
+        let blocks = self.model.architecture.blocks.iter();
+        blocks
+            .map(|block| KvCache::new(&block.attention, sequences, capacity, &self.model.device))
+            .collect()
+    }
+
     /// What the head reads after one more token of each sequence.
     fn states(&self, tokens: &[u32], caches: &mut [KvCache]) -> Result<Tensor> {
         let (model, a) = (self.model, &self.model.architecture);
         let rows = tokens
             .iter()
-            .map(|&token| model.rows(&a.embedding(), token as usize..token as usize + 1));
-        let mut states = (Tensor::stack(&rows.collect::<Result<Vec<_>>>()?, 0)?
-            * f64::from(a.embedding_gain()))?;
+            .map(|&token| model.rows(&a.embedding, token as usize..token as usize + 1));
+        let rows = Tensor::stack(&rows.collect::<Result<Vec<_>>>()?, 0)?;
+        let mut states = self
+            .embedding
+            .forward(rows, caches.first().map_or(0, |cache| cache.len))?;
         for (block, cache) in caches.iter_mut().enumerate() {
             states = match self.blocks.get(block) {
                 Some(kept) => kept.step(&states, cache)?,
@@ -104,13 +117,13 @@ impl<'a> Sampler<'a> {
         caches: &mut [KvCache],
         uniform: impl FnMut(usize) -> f32,
     ) -> Result<Vec<u32>> {
-        let (model, head) = (self.model, self.model.architecture.head());
+        let model = self.model;
         let slabs = model
             .slabs()
             .enumerate()
             .map(|(index, slab)| match self.slabs.get(index) {
                 Some(kept) => Ok(kept.clone()),
-                None => model.rows(&head, slab),
+                None => model.head_rows(slab),
             });
         Ok(draw::<1>(model, &self.states(tokens, caches)?, slabs, uniform)?.into_flattened())
     }
@@ -138,11 +151,8 @@ pub(super) fn draw<const N: usize>(
             .step_by(SLAB_TOKENS)
             .zip(draws.chunks_mut(SLAB_TOKENS))
         {
-            let mut terms = to_vec(&linear(
-                &states.narrow(0, start, draws.len())?,
-                &head,
-                None,
-            )?)?;
+            let states = states.narrow(0, start, draws.len())?;
+            let mut terms = to_vec(&model.architecture.head.logits(&states, &head)?)?;
             let sums = exponentiate_rows(
                 &mut terms,
                 &Vec::from_iter(draws.iter().map(|draws| draws[0].top)),
@@ -187,7 +197,7 @@ mod tests {
 
     fn compare_steps_with_sequences() -> Result<()> {
         let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(0);
-        for family in ["llama", "mistral", "qwen2", "qwen3", "gemma3_text"] {
+        for family in ["llama", "mistral", "qwen2", "qwen3", "gemma3_text", "gpt2"] {
             let folder = format!(
                 "{}/tests/fixtures/transformers/{family}",
                 env!("CARGO_MANIFEST_DIR")
@@ -198,12 +208,9 @@ mod tests {
                 .random::<[[u32; 20]; 3]>()
                 .map(|tokens| tokens.map(|token| token % 48));
             // The head and one of the two blocks stay in memory.
-            let sampler = Sampler::new(&model, 20, a.head().values() + a.block_values())?;
+            let sampler = Sampler::new(&model, 20, a.head_matrix().values() + a.block_values())?;
             assert_eq!((sampler.slabs.len(), sampler.blocks.len()), (1, 1));
-            let mut caches = [
-                KvCache::new(a, 3, 20, &Device::Cpu)?,
-                KvCache::new(a, 3, 20, &Device::Cpu)?,
-            ];
+            let mut caches = sampler.caches(3, 20)?;
             let steps =
                 (0..20).map(|at| sampler.states(&sequences.map(|tokens| tokens[at]), &mut caches));
             let found = Tensor::stack(&steps.collect::<Result<Vec<_>>>()?, 1)?;

@@ -129,11 +129,16 @@ impl Quantize {
         }
     }
 
+    /// Plain rounding counts as one step.
+    pub(crate) fn steps_per_block(&self) -> usize {
+        self.method.map_or(1, |_| self.steps)
+    }
+
     pub(crate) fn windows_per_step(&self) -> usize {
         self.batch.unwrap_or(self.team.ranks())
     }
 
-    /// All that the work depends on. A run may go on with another team.
+    /// All that the work depends on, by which an unfinished run knows its settings. It may go on with another team.
     pub(crate) fn description(&self) -> String {
         format!("{:?}", self.clone().team(&Team::alone()))
     }

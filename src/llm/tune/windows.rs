@@ -1,4 +1,4 @@
-//! The calibration windows.
+//! The calibration data, as windows of tokens.
 
 use std::hash::{Hash, Hasher};
 
@@ -36,6 +36,29 @@ pub(crate) enum Calibration {
 }
 
 impl Calibration {
+    pub(crate) fn new(
+        settings: &Quantize,
+        model: &Model,
+        tokenizer: &LazyTokenizer,
+        text: &Text,
+    ) -> Result<Self> {
+        if settings.method.is_none() && !matches!(settings.format, Format::Size(_)) {
+            return Ok(Self::Drawn(Windows::default()));
+        }
+        model.rope(settings.context)?;
+        if !text.is_generated {
+            return Windows::drawn(settings, tokenizer, text).map(Self::Drawn);
+        }
+        if Windows::to_write(settings).saturating_mul(settings.context) > MAX_WRITTEN {
+            bail!(
+                "{} windows of {} tokens are beyond the limit; have the model write at most {MAX_WRITTEN} tokens in all",
+                settings.windows,
+                settings.context
+            )
+        }
+        Openings::new(model, tokenizer, settings.context).map(Self::ToWrite)
+    }
+
     /// Hashes all that the blocks' windows depend on, besides the settings and the weights.
     pub(crate) fn hash_into(&self, hasher: &mut impl Hasher) {
         match self {
@@ -45,67 +68,50 @@ impl Calibration {
     }
 }
 
-impl Quantize {
-    fn last_windows(&self) -> usize {
-        self.windows
-            .min(self.last_steps().saturating_mul(self.windows_per_step()))
-    }
+/// The windows of the last pass.
+fn last_windows(settings: &Quantize) -> usize {
+    let seen = settings
+        .last_steps()
+        .saturating_mul(settings.windows_per_step());
+    settings.windows.min(seen)
+}
 
-    /// The windows that a model writes if it is given no text.
-    pub(crate) fn own_windows(&self) -> usize {
-        self.windows
-            .saturating_add(self.last_windows())
+impl Windows {
+    /// How many a model writes if it is given no text.
+    pub(crate) fn to_write(settings: &Quantize) -> usize {
+        settings
+            .windows
+            .saturating_add(last_windows(settings))
             .saturating_add(HELD_OUT)
     }
 
-    /// Shares out [`own_windows`](Self::own_windows).
-    pub(crate) fn share_out(&self, mut blocks: Vec<u32>) -> Windows {
-        let mut last_pass = blocks.split_off(self.windows * self.context);
-        let held_out = last_pass.split_off(self.last_windows() * self.context);
-        Windows {
+    /// Shares out those that it wrote.
+    pub(crate) fn written(settings: &Quantize, mut blocks: Vec<u32>) -> Self {
+        let mut last_pass = blocks.split_off(settings.windows * settings.context);
+        let held_out = last_pass.split_off(last_windows(settings) * settings.context);
+        Self {
             blocks,
             last_pass,
             held_out,
         }
     }
 
-    pub(crate) fn calibration(
-        &self,
-        model: &Model,
-        tokenizer: &LazyTokenizer,
-        text: &Text,
-    ) -> Result<Calibration> {
-        if self.method.is_none() && !matches!(self.format, Format::Size(_)) {
-            return Ok(Calibration::Drawn(Windows::default()));
-        }
-        model.rope(self.context)?;
-        if !text.is_generated {
-            return self.draw(tokenizer, text).map(Calibration::Drawn);
-        }
-        if self.own_windows().saturating_mul(self.context) > MAX_WRITTEN {
-            bail!(
-                "{} windows of {} tokens are beyond the limit; have the model write at most {MAX_WRITTEN} tokens in all",
-                self.windows,
-                self.context
-            )
-        }
-        Openings::new(model, tokenizer, self.context).map(Calibration::ToWrite)
-    }
-
-    fn draw(&self, tokenizer: &LazyTokenizer, text: &Text) -> Result<Windows> {
-        if self.context == 1 && tokenizer.get()?.opening().is_some() {
+    /// Picks them from a text.
+    fn drawn(settings: &Quantize, tokenizer: &LazyTokenizer, text: &Text) -> Result<Self> {
+        if settings.context == 1 && tokenizer.get()?.opening().is_some() {
             bail!(
                 "a window of 1 token would hold only this model's BOS; give a context of at least 2"
             )
         }
-        let tokens = tokenizer.windows(text, [self.windows, self.context], SURPLUS)?;
-        let available = tokens.len() / self.context;
-        let order = Batches::new(available, available, self.seed)?
+        let tokens = tokenizer.windows(text, [settings.windows, settings.context], SURPLUS)?;
+        let available = tokens.len() / settings.context;
+        let order = Batches::new(available, available, settings.seed)?
             .indices(0, &candle_core::Device::Cpu)?
             .to_vec1::<u32>()?;
-        let window = |&index: &u32| &tokens[index as usize * self.context..][..self.context];
+        let window =
+            |&index: &u32| &tokens[index as usize * settings.context..][..settings.context];
         let mut picks = order.iter().cycle();
-        let [blocks, last_pass] = [self.windows, self.last_windows()].map(|count| {
+        let [blocks, last_pass] = [settings.windows, last_windows(settings)].map(|count| {
             picks
                 .by_ref()
                 .take(count)
@@ -113,7 +119,8 @@ impl Quantize {
                 .copied()
                 .collect()
         });
-        let (used, spare) = order.split_at(available.min(self.windows + self.last_windows()));
+        let (used, spare) =
+            order.split_at(available.min(settings.windows + last_windows(settings)));
         // Windows of conversations may share an exchange with their neighbours.
         let is_apart = |index: &&u32| {
             !text.has_chats() || used.iter().all(|other| other.abs_diff(**index) > 1)
@@ -125,7 +132,7 @@ impl Quantize {
             .flat_map(window)
             .copied()
             .collect();
-        Ok(Windows {
+        Ok(Self {
             blocks,
             last_pass,
             held_out,

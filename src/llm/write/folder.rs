@@ -12,15 +12,14 @@ use super::hf_files::Files;
 use crate::error::Locate;
 use crate::export::container::{self, Entry, bytes_of};
 use crate::export::{atomic, compressed};
-use crate::llm::model::tensor_names::Spec;
+use crate::llm::model::tensors::TensorSpec;
 use crate::llm::read::stored_model::{Model, Source};
 use crate::llm::tune::quantized::Quantized;
 use crate::llm::tune::types::layout::Layout;
 
 pub(crate) fn write(quantized: &Quantized, files: Files, out: &Path) -> Result<()> {
-    let (model, specs) = (quantized.model, quantized.model.architecture.tensors());
-    let mut entries = Vec::new();
-    for spec in &specs {
+    let (model, mut entries) = (quantized.model, Vec::new());
+    for spec in model.architecture.tensors() {
         match quantized.plan.of(spec) {
             Some(layout) => entries.extend(trained(quantized, spec, layout)?),
             None => entries.push(untouched(model, spec)?),
@@ -40,11 +39,15 @@ pub(crate) fn write(quantized: &Quantized, files: Files, out: &Path) -> Result<(
     Ok(())
 }
 
-fn trained<'a>(quantized: &'a Quantized, spec: &'a Spec, layout: Layout) -> Result<[Entry<'a>; 3]> {
+fn trained<'a>(
+    quantized: &'a Quantized,
+    spec: &'a TensorSpec,
+    layout: Layout,
+) -> Result<[Entry<'a>; 3]> {
     let (scheme, group_size) = (layout.scheme()?, layout.block_size());
     let (name, [rows, columns], dtype) = (
-        &spec.name,
-        [spec.shape[0], spec.shape[1]],
+        spec.name(),
+        [spec.shape[0], spec.columns()],
         scheme.precision.dtype(),
     );
     // A file holds its widest types first, so each weight's codes come before its scales.
@@ -77,22 +80,16 @@ fn trained<'a>(quantized: &'a Quantized, spec: &'a Spec, layout: Layout) -> Resu
     ])
 }
 
-fn untouched<'a>(model: &'a Model, spec: &'a Spec) -> Result<Entry<'a>> {
-    let (name, shape) = (spec.name.clone(), spec.shape.clone());
+fn untouched<'a>(model: &'a Model, spec: &'a TensorSpec) -> Result<Entry<'a>> {
+    let (name, shape) = (spec.name().to_owned(), spec.hf.transform.shape(&spec.shape));
     Ok(match &model.source {
-        Source::Folder(folder) => Entry::lazy(
-            name,
-            folder.shards.float_dtype(&spec.name, &shape)?.into(),
-            shape,
-            || folder.shards.bytes(&spec.name),
-        ),
-        Source::Gguf(_) => Entry::lazy(name, DType::F32.into(), shape, || {
-            let tensor = model.tensor(spec)?;
-            bytes_of(&if spec.is_shifted {
-                (tensor - 1.0)?
-            } else {
-                tensor
+        Source::Folder(folder) => {
+            Entry::lazy(name, folder.float_dtype(spec)?.into(), shape, || {
+                folder.shards.bytes(spec.name())
             })
+        }
+        Source::Gguf(_) => Entry::lazy(name, DType::F32.into(), shape, || {
+            spec.hf.transform.store(&model.tensor(spec)?, DType::F32)
         }),
     })
 }

@@ -2,16 +2,16 @@
 
 use std::path::Path;
 
-use candle_core::Result;
+use candle_core::{DType, Result};
 
-use super::{gguf_config, gguf_generation, gguf_tokenizer};
+use super::{gguf_generation, gguf_tokenizer};
 use crate::error::Locate;
-use crate::export::container::bytes_of;
 
 use crate::export::gguf::value::Value;
 use crate::export::gguf::write::{Outgoing, Version, header_size, tensor_size, write_file};
 use crate::ggml::types::TensorType;
-use crate::llm::model::tensor_names::{ROPE_DIVISORS, Spec};
+use crate::llm::model::storage::Transform;
+use crate::llm::model::tensors::TensorSpec;
 use crate::llm::read::card::Card;
 
 use crate::llm::read::stored_model::{Model, Source};
@@ -34,7 +34,7 @@ pub(crate) fn metadata(model: &Model, tokenizer: &LazyTokenizer) -> Result<Vec<(
                 tokenizer.get()?,
             );
             [
-                gguf_config::metadata(a, Card::of_folder(folder)),
+                configuration(model, Card::of_folder(folder)),
                 gguf_tokenizer::metadata(tokenizer, a.vocab).in_file(&tokenizer.path)?,
                 gguf_generation::metadata(&generation, tokenizer, a.vocab).in_file(&folder.path)?,
             ]
@@ -53,15 +53,34 @@ pub(crate) fn metadata(model: &Model, tokenizer: &LazyTokenizer) -> Result<Vec<(
     Ok(metadata)
 }
 
-/// The bytes of all of the file but its matrices.
+/// The name, the licence and the sizes of a model that came without metadata.
+fn configuration(model: &Model, card: Card) -> Vec<(String, Value)> {
+    let family = model.family.gguf_name;
+    let mut general = vec![("general.architecture", family), ("general.type", "model")];
+    general.extend(card.name.as_deref().map(|name| ("general.name", name)));
+    general.extend(
+        card.licence
+            .iter()
+            .map(|([_, key], value)| (*key, value.as_str())),
+    );
+    let general = general
+        .into_iter()
+        .map(|(key, text)| (key.to_owned(), Value::text(text)));
+    let own = model.config.gguf.iter();
+    general
+        .chain(own.map(|(key, value)| (format!("{family}.{key}"), value.clone())))
+        .collect()
+}
+
+/// The bytes of all of the file but the tensors that may be quantized.
 pub(crate) fn overhead(model: &Model, metadata: &[(String, Value)]) -> Result<u64> {
-    let specs = model.architecture.tensors();
-    let tensors = tensors(model, specs.iter().map(|spec| untouched(model, spec)))?;
-    let vectors = tensors.iter().filter(|tensor| tensor.shape.len() == 1);
-    Ok(header_size(metadata, &tensors)?
-        + vectors
-            .map(|tensor| tensor_size(tensor.dtype, &tensor.shape))
-            .sum::<Result<u64>>()?)
+    let copies = |is_wanted: fn(&&TensorSpec) -> bool| {
+        let specs = model.architecture.tensors().filter(is_wanted);
+        tensors(model, specs.map(|spec| untouched(model, spec)))
+    };
+    let sizes = copies(|spec| !spec.is_quantizable())?.into_iter();
+    let sizes = sizes.map(|tensor| tensor_size(tensor.dtype, &tensor.shape));
+    Ok(header_size(metadata, &copies(|_| true)?)? + sizes.sum::<Result<u64>>()?)
 }
 
 pub(crate) fn write(
@@ -70,13 +89,18 @@ pub(crate) fn write(
     mut metadata: Vec<(String, Value)>,
     out: &Path,
 ) -> Result<()> {
-    let (model, specs) = (quantized.model, quantized.model.architecture.tensors());
-    let own = specs.iter().map(|spec| match quantized.plan.of(spec) {
-        Some(Layout::Gguf(dtype)) => Ok(outgoing(spec, dtype, || {
-            quantized.bytes(spec).map(|bytes| reordered(spec, bytes))
-        })),
-        _ => untouched(model, spec),
-    });
+    let model = quantized.model;
+    let own = model
+        .architecture
+        .tensors()
+        .map(|spec| match quantized.plan.of(spec) {
+            Some(Layout::Gguf(dtype)) => Ok(outgoing(spec, dtype, || {
+                spec.gguf
+                    .transform
+                    .store_encoded(quantized.bytes(spec)?, spec.shape[0])
+            })),
+            _ => untouched(model, spec),
+        });
     let tensors = tensors(model, own)?;
     let weights = |dtype: &TensorType| -> usize {
         tensors
@@ -101,64 +125,42 @@ fn tensors<'a>(
     model: &'a Model,
     own: impl Iterator<Item = Result<Outgoing<'a>>>,
 ) -> Result<Vec<Outgoing<'a>>> {
-    let mut tensors = own.collect::<Result<Vec<_>>>()?;
-    tensors.extend(
-        model
-            .architecture
-            .rope_divisors
-            .as_ref()
-            .map(|divisors| Outgoing {
-                name: ROPE_DIVISORS.to_owned(),
-                shape: vec![divisors.len()],
-                dtype: TensorType::F32,
-                bytes: Box::new(|| {
-                    Ok(divisors
-                        .iter()
-                        .flat_map(|divisor| divisor.to_le_bytes())
-                        .collect())
-                }),
-            }),
-    );
-    Ok(tensors)
+    let vectors = model.config.gguf_vectors.iter().map(|(name, values)| {
+        Ok(Outgoing {
+            name: (*name).to_owned(),
+            shape: vec![values.len()],
+            dtype: TensorType::F32,
+            bytes: Box::new(|| Ok(values.iter().flat_map(|x| x.to_le_bytes()).collect())),
+        })
+    });
+    own.chain(vectors).collect()
 }
 
 fn outgoing<'a>(
-    spec: &Spec,
+    spec: &TensorSpec,
     dtype: TensorType,
     bytes: impl FnOnce() -> Result<Vec<u8>> + 'a,
 ) -> Outgoing<'a> {
     Outgoing {
-        name: spec.gguf_name.clone(),
-        shape: spec.shape.clone(),
+        name: spec.gguf.name.clone(),
+        shape: spec.gguf.transform.shape(&spec.shape),
         dtype,
         bytes: Box::new(bytes),
     }
 }
 
-/// Blocks lie along rows, so the rows can be reordered after they are encoded.
-fn reordered(spec: &Spec, encoded: Vec<u8>) -> Vec<u8> {
-    if spec.block.is_none() {
-        return encoded;
-    }
-    let (mut ordered, width) = (vec![0; encoded.len()], encoded.len() / spec.shape[0]);
-    for (row, bytes) in encoded.chunks(width).enumerate() {
-        ordered[spec.gguf_row(row) * width..][..width].copy_from_slice(bytes);
-    }
-    ordered
-}
-
-fn untouched<'a>(model: &'a Model, spec: &'a Spec) -> Result<Outgoing<'a>> {
-    let (a, dtype) = (&model.architecture, model.gguf_type(spec)?);
+/// A tensor with the source's values.
+fn untouched<'a>(model: &'a Model, spec: &'a TensorSpec) -> Result<Outgoing<'a>> {
+    let (dtype, transform) = (model.gguf_type(spec)?, spec.gguf.transform);
     Ok(outgoing(spec, dtype, move || match &model.source {
-        Source::Gguf(file) => file.rows(&spec.gguf_name, 0..spec.shape[0]),
-        // The queries' norm makes up for a scalar that GGUF cannot state.
-        Source::Folder(_) if spec.local_name() == "self_attn.q_norm.weight" => {
-            let gain = (a.gguf_query_scalar() as f64 / a.query_scalar as f64).sqrt();
-            bytes_of(&(model.tensor(spec)? * gain)?)
-        }
+        Source::Gguf(file) => file.rows(&spec.gguf.name, 0..transform.shape(&spec.shape)[0]),
         Source::Folder(_) if dtype == TensorType::F32 => {
-            Ok(reordered(spec, bytes_of(&model.tensor(spec)?)?))
+            transform.store(&model.tensor(spec)?, DType::F32)
         }
-        Source::Folder(folder) => Ok(reordered(spec, folder.shards.bytes(&spec.name)?)),
+        // This spares a copy in f32 of a matrix as large as the embedding.
+        Source::Folder(folder) if spec.hf.transform == Transform::None => {
+            transform.store_encoded(folder.shards.bytes(spec.name())?, spec.shape[0])
+        }
+        Source::Folder(folder) => transform.store(&model.tensor(spec)?, folder.float_dtype(spec)?),
     }))
 }

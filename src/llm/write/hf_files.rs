@@ -2,10 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use candle_core::Result;
+use candle_core::{Error, Result};
 use serde_json::{Value, json};
 
-use super::hf_config;
 use crate::error::Locate;
 use crate::export::compressed;
 use crate::llm::read::card::Card;
@@ -53,16 +52,24 @@ pub(crate) fn files(
     let a = &model.architecture;
     let (mut config, mut files, card) = match &model.source {
         Source::Folder(folder) => (
-            hf_config::amended(&folder.config, a),
+            folder.config.clone(),
             carried(folder)?,
             Card::of_folder(folder),
         ),
         Source::Gguf(file) => {
             let (tokenizer, card) = (tokenizer.get()?, Card::of_gguf(file));
-            let mut config = hf_config::config(a).in_file(&file.path)?;
+            let mut config = model
+                .config
+                .hf
+                .clone()
+                .map_err(Error::msg)
+                .in_file(&file.path)?;
+            config["model_type"] = model.family.model_type.into();
+            config["torch_dtype"] = "float32".into();
             let files = converted(
                 tokenizer,
                 &Generation::of_gguf(file, tokenizer, a.vocab),
+                a.context,
                 &mut config,
             );
             if let Some(name) = &card.name {
@@ -71,6 +78,12 @@ pub(crate) fn files(
             (config, files, card)
         }
     };
+    // A model's own config.json is made true of the weights as they are written.
+    config["architectures"] = json!([model.family.class]);
+    config["tie_word_embeddings"] = a.tied.into();
+    if let Some(keys) = config.as_object_mut() {
+        keys.remove("transformers_weights");
+    }
     config["quantization_config"] = compressed::config(bits, group_size);
     config["candle_qat_format_version"] = VERSION.into();
     files.push(pretty("config.json", &config));
@@ -117,10 +130,15 @@ fn carried(folder: &Folder) -> Result<Files> {
 }
 
 /// The files for a model that came without any. The special tokens' numbers also go into `config`.
-fn converted(tokenizer: &Tokenizer, generation: &Generation, config: &mut Value) -> Files {
+fn converted(
+    tokenizer: &Tokenizer,
+    generation: &Generation,
+    context: usize,
+    config: &mut Value,
+) -> Files {
     let mut settings = json!({
         "tokenizer_class": "PreTrainedTokenizerFast",
-        "model_max_length": config["max_position_embeddings"],
+        "model_max_length": context,
         "add_bos_token": tokenizer.adds_bos,
         "add_eos_token": tokenizer.adds_eos,
         "clean_up_tokenization_spaces": tokenizer.cleans_spaces.unwrap_or(false),

@@ -2,9 +2,9 @@
 
 pub(crate) mod folder;
 pub(crate) mod gguf;
-pub(crate) mod gguf_config;
+
 pub(crate) mod gguf_generation;
 pub(crate) mod gguf_tokenizer;
-pub(crate) mod hf_config;
+
 pub(crate) mod hf_files;
 pub(crate) mod output;

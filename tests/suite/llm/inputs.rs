@@ -184,9 +184,9 @@ fn damaged_folders() -> Result<()> {
 #[test]
 fn types_that_candle_lacks_are_read_as_sources() -> Result<()> {
     let blocks = tensors_in(&in_repository("tests/data/blocks.safetensors"));
-    for (number, name) in [(20, "IQ4_NL"), (42, "Q2_0")] {
-        let tiny = Tiny::new("llama");
-        // Rows of 64, as the embedding's are. Its f32 values leave room for them.
+    for (number, name, width) in [(20, "IQ4_NL", 64), (42, "Q2_0", 64), (35, "TQ2_0", 256)] {
+        let tiny = Tiny::sized("llama", width);
+        // Rows as wide as the embedding's. Its f32 values leave room for them.
         let [bytes, values] =
             ["bytes", "values"].map(|part| &blocks[&format!("{number}/{name}/{part}")]);
         let (bytes, path) = (bytes.to_vec1::<u8>()?.repeat(20), tiny.gguf());

@@ -5,6 +5,7 @@ mod chats;
 mod command;
 mod editing;
 mod folders;
+mod gpt2;
 #[cfg(feature = "cli")]
 mod hub;
 mod inputs;
@@ -13,6 +14,7 @@ mod metadata;
 mod mpi;
 mod outputs;
 mod own_text;
+mod recorded;
 mod report;
 mod resume;
 mod sliding;

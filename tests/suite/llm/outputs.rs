@@ -18,7 +18,7 @@ pub fn gguf_tensor(path: &Path, name: &str) -> QTensor {
 
 #[test]
 fn logits_match_transformers_for_each_family() -> Result<()> {
-    for family in FAMILIES {
+    for family in FAMILIES.into_iter().chain(["gpt2"]) {
         let folder = in_repository("tests/fixtures/transformers").join(family);
         let recorded = tensors_in(&folder.join("expected.safetensors"));
         let tokens: Vec<u32> = flat(&recorded["tokens"])

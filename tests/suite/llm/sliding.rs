@@ -5,28 +5,6 @@ use candle_core::quantized::gguf_file::Value as Entry;
 use super::editing::*;
 use super::*;
 
-/// A model that transformers saved, with a tokenizer.
-fn fixture(family: &str) -> (Tiny, Tensors) {
-    let (tiny, folder) = (
-        Tiny::new("llama"),
-        in_repository("tests/fixtures/transformers").join(family),
-    );
-    tiny.take_tensors();
-    for entry in folder.read_dir().unwrap().flatten() {
-        std::fs::copy(entry.path(), tiny.path.join(entry.file_name())).unwrap();
-    }
-    (tiny, tensors_in(&folder.join("expected.safetensors")))
-}
-
-/// Sets keys of the config, and removes those that are given as `"absent"`.
-fn configure(tiny: &Tiny, changes: Value) {
-    tiny.edit("config.json", |config| {
-        let keys = config.as_object_mut().unwrap();
-        keys.extend(changes.as_object().unwrap().clone());
-        keys.retain(|_, value| value != "absent");
-    });
-}
-
 #[test]
 fn every_conversion_gives_the_logits_of_transformers() -> Result<()> {
     for family in ["mistral", "gemma3_text"] {

@@ -240,3 +240,19 @@ fn a_stopped_run_keeps_its_types_and_embedding() -> Result<()> {
     assert!(std::fs::read(out)? == std::fs::read(tiny.beside("unbroken.gguf"))?);
     Ok(())
 }
+
+#[test]
+fn a_type_that_is_only_read_is_never_chosen_and_cannot_be_asked_for() -> Result<()> {
+    let tiny = Tiny::sized("llama", 256);
+    let asked = nearest(Format::Q4_0).embedding(TensorType::TQ2_0);
+    assert_refused(
+        tiny.quantize(&asked, "asked.gguf"),
+        &["embed_tokens", "TQ2_0 has no grid", "Q2_K"],
+    );
+    let (model, settings) = (open(&tiny.path), nearest(Format::Size(0)));
+    let smallest = small(Format::Size(settings.file_size(&model)?)).method(None);
+    let text = Text::new(prose(1, 1500));
+    let report = smallest.run_and_report(&model, &text, tiny.beside("small.gguf"), |_| {})?;
+    assert!(report.types.contains_key("Q2_0") && !report.types.contains_key("TQ2_0"));
+    Ok(())
+}

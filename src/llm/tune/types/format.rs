@@ -118,12 +118,7 @@ impl Format {
         match (self, self.main_type()) {
             (Self::Int { bits, .. }, _) => bits.into(),
             (Self::Size(bytes), _) => {
-                let weights: usize = model
-                    .architecture
-                    .tensors()
-                    .iter()
-                    .map(|spec| spec.values())
-                    .sum();
+                let weights: usize = model.architecture.tensors().map(|spec| spec.values()).sum();
                 (8.0 * bytes as f64 / weights as f64 - 0.5) as usize
             }
             (_, dtype) => dtype.map_or(0, |dtype| 8 * dtype.row().bytes / dtype.row().values),
@@ -134,9 +129,11 @@ impl Format {
 /// The grid of a compressed-tensors folder.
 pub(crate) fn int_scheme(model: &Model, bits: u8, group_size: usize) -> Result<Scheme> {
     // Loaders convert scales to the model's dtype. f16 survives that in an f32 model too.
-    let embedding = model.architecture.embedding();
+
     let precision = match &model.source {
-        Source::Folder(folder) if folder.loads_as_bf16(&embedding)? => Precision::Bf16,
+        Source::Folder(folder) if folder.loads_as_bf16(&model.architecture.embedding)? => {
+            Precision::Bf16
+        }
         _ => Precision::F16,
     };
     Ok(Scheme::int(bits)

@@ -11,7 +11,7 @@ use crate::export::gguf::encode;
 use crate::ggml::block::half_at;
 use crate::ggml::decode::decode;
 use crate::ggml::types::TensorType;
-use crate::llm::model::tensor_names::Spec;
+use crate::llm::model::tensors::TensorSpec;
 use crate::ops::data::to_vec;
 use crate::quant::grid::codes::Codes;
 use crate::quant::grid::scheme::{Calibration, Precision, Scheme};
@@ -28,13 +28,16 @@ pub(crate) enum Layout {
 pub(crate) struct Plan(pub(crate) BTreeMap<String, Layout>);
 
 impl Plan {
-    pub(crate) fn of(&self, spec: &Spec) -> Option<Layout> {
-        self.0.get(&spec.name).copied()
+    pub(crate) fn of(&self, spec: &TensorSpec) -> Option<Layout> {
+        self.0.get(spec.name()).copied()
     }
 
     /// Those of `specs` that it has.
-    pub(crate) fn among(&self, specs: Vec<Spec>) -> Vec<(Spec, Layout)> {
-        let planned = |spec: Spec| self.of(&spec).map(|layout| (spec, layout));
+    pub(crate) fn among<'a>(
+        &self,
+        specs: impl IntoIterator<Item = &'a TensorSpec>,
+    ) -> Vec<(&'a TensorSpec, Layout)> {
+        let planned = |spec| self.of(spec).map(|layout| (spec, layout));
         specs.into_iter().filter_map(planned).collect()
     }
 }

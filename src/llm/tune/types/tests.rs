@@ -4,7 +4,7 @@ use candle_core::Module;
 use candle_nn::{Init, VarBuilder};
 
 use super::*;
-use crate::llm::read::stored_model::Model;
+use crate::llm::family::registry;
 use crate::llm::tune::types::format::Format;
 use crate::llm::tune::types::presets::preset_type;
 use crate::quant::grid::scheme::Granularity;
@@ -195,25 +195,21 @@ fn presets_give_every_matrix_the_type_that_llama_cpp_gives() -> Result<()> {
     let root = env!("CARGO_MANIFEST_DIR");
     let cases: Vec<Case> =
         serde_json::from_slice(&std::fs::read(format!("{root}/tests/data/presets.json"))?).unwrap();
-    let mut a = Model::open(format!("{root}/tests/fixtures/transformers/llama"), CPU)?.architecture;
     assert_eq!(cases.len(), 3);
     for (sizes, expected) in cases {
-        (
-            a.blocks,
-            a.hidden,
-            a.intermediate,
-            a.heads,
-            a.kv_heads,
-            a.tied,
-        ) = sizes;
-        a.head_size = a.hidden / a.heads;
+        let (blocks, hidden, intermediate, heads, kv_heads, tied) = sizes;
+        let config = serde_json::json!({
+            "model_type": "llama", "vocab_size": 8, "num_hidden_layers": blocks, "hidden_size": hidden, "intermediate_size": intermediate,
+            "num_attention_heads": heads, "num_key_value_heads": kv_heads, "tie_word_embeddings": tied,
+        });
+        let a = registry::from_hf(&config)?.1.architecture;
         for preset in [
             Q2_0, Q2_K_S, Q2_K, Q3_K_S, Q3_K_M, Q3_K_L, IQ4_XS, IQ4_NL, Q4_K_S, Q4_K_M, Q5_K_S,
             Q5_K_M, Q5_1, Q6_K,
         ] {
-            let matrices = a.tensors().into_iter().filter(|spec| spec.shape.len() == 2);
+            let matrices = a.tensors().filter(|spec| spec.is_quantizable());
             let found =
-                matrices.map(|spec| (preset_type(preset, &a, &spec).unwrap() as u32).to_string());
+                matrices.map(|spec| (preset_type(preset, &a, spec).unwrap() as u32).to_string());
             assert_eq!(
                 Vec::from_iter(found).join(" "),
                 expected[&format!("{preset:?}")],

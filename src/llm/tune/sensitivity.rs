@@ -13,12 +13,12 @@ use rand_chacha::ChaCha8Rng;
 use super::last_pass::gradient;
 use super::output_metric::keep_metric;
 use super::sampler::draw;
-use super::shelf::Shelf;
+use super::spill::SpillFile;
 use super::types::layout::Layout;
 use super::vocabulary::second_moments;
 use super::workspace::Workspace;
 use crate::llm::model::rope::Rope;
-use crate::llm::model::tensor_names::Spec;
+use crate::llm::model::tensors::TensorSpec;
 use crate::llm::read::stored_model::Model;
 use crate::ops::data::to_vec;
 use crate::ops::linear::linear;
@@ -100,18 +100,18 @@ impl Sensitivity {
     }
 }
 
-pub(super) struct Survey<'a> {
+pub(super) struct SensitivityPass<'a> {
     pub(super) model: &'a Model,
     pub(super) team: &'a Team,
     /// Where the blocks' metrics go, if they are to be tuned.
     pub(super) workspace: Option<&'a Workspace>,
-    pub(super) shelf: &'a Shelf,
+    pub(super) spill: &'a SpillFile,
     pub(super) context: usize,
     pub(super) seed: u64,
 }
 
 /// The windows that go forward, out of those there are, and the first of them that also go back.
-pub(super) fn survey_windows(model: &Model, windows: usize, context: usize) -> [usize; 2] {
+pub(super) fn sensitivity_windows(model: &Model, windows: usize, context: usize) -> [usize; 2] {
     let forward = GRADIENT_TOKENS.max(TOKENS_PER_CHANNEL * model.architecture.hidden);
     [forward, GRADIENT_TOKENS].map(|tokens| tokens.div_ceil(context).min(windows))
 }
@@ -122,17 +122,17 @@ fn outer_products(states: &Tensor) -> Result<Tensor> {
     linear(&columns, &columns, None)
 }
 
-impl Survey<'_> {
+impl<'a> SensitivityPass<'a> {
     /// Gives `visit` each matrix of the blocks, and `report` the share that is done. It returns what
     /// an error counts in a row of the embedding, and in one of the head.
     pub(super) fn run(
         &self,
         tokens: &[u32],
-        mut visit: impl FnMut(&Spec, &Tensor, Sensitivity) -> Result<()>,
+        mut visit: impl FnMut(&TensorSpec, &Tensor, Sensitivity) -> Result<()>,
         mut report: impl FnMut(f64),
     ) -> Result<[Tensor; 2]> {
         let (model, a, context) = (self.model, &self.model.architecture, self.context);
-        let [forward, back] = survey_windows(model, tokens.len() / context, context);
+        let [forward, back] = sensitivity_windows(model, tokens.len() / context, context);
         // Every rank has a window to go back on.
         let [forward, back] = [forward, back].map(|count| count.max(self.team.ranks()));
         let mine = self
@@ -144,50 +144,51 @@ impl Survey<'_> {
             model.embed(&Vec::from_iter(mine), context)?,
             model.rope(context)?,
         );
+        let blocks = a.blocks.len();
         let returning = Vec::from_iter(self.team.share(0..back));
-        for block in 0..a.blocks {
-            self.shelf.keep_input(
+        for block in 0..blocks {
+            self.spill.keep_input(
                 block,
                 states.narrow(0, 0, returning.len())?.force_contiguous()?,
             )?;
             model.advance(block, &states, model.block_weights(block)?, &rope)?;
-            report((block + 1) as f64 / (2 * a.blocks) as f64);
+            report((block + 1) as f64 / (2 * blocks) as f64);
         }
         let head_inputs = outer_products(&model.final_norm()?.forward(&states)?.detach())?;
         let (grad, differing) =
             self.drawn_gradient(&states.narrow(0, 0, returning.len())?, &returning)?;
         drop(states);
-        for block in (0..a.blocks).rev() {
+        for block in (0..blocks).rev() {
             if let Some(workspace) = self.workspace {
                 keep_metric(workspace, block, &grad)?;
             }
             for (spec, weight, [rows, columns]) in self.go_back(block, &rope, &grad)? {
                 visit(
-                    &spec,
+                    spec,
                     &weight,
                     Sensitivity::new(rows, columns, back * context),
                 )?;
             }
-            report(1.0 - block as f64 / (2 * a.blocks) as f64);
+            report(1.0 - block as f64 / (2 * blocks) as f64);
         }
         let mut sums = [
             outer_products(&grad)?,
             head_inputs,
             Tensor::new(differing as f32, &model.device)?,
         ];
-        self.team.sum("the survey's moments", &mut sums)?;
+        self.team.sum("the sensitivity's moments", &mut sums)?;
         // A logit's error counts as far as the prediction is in doubt.
         let doubt = f64::from(sums[2].to_scalar::<f32>()?.max(1.0)) / (back * context) as f64;
         Ok([
-            (second_moments(&sums[0], back * context)? * f64::from(a.embedding_gain()).powi(2))?,
+            (second_moments(&sums[0], back * context)? * f64::from(a.embedding_gain).powi(2))?,
             (second_moments(&sums[1], forward * context)? * doubt)?,
         ])
     }
 
     /// A gradient by the last block's `output` whose covariance is the Fisher information: the difference of
-    /// the head's rows for two drawn tokens, over √2. Also how often the two differ.
+    /// the gradients of two drawn tokens' logits, over √2. Also how often the two differ.
     fn drawn_gradient(&self, output: &Tensor, windows: &[usize]) -> Result<(Tensor, usize)> {
-        let (model, head) = (self.model, self.model.architecture.head());
+        let (model, head) = (self.model, self.model.architecture.head_matrix());
         let output = Var::from_tensor(&output.force_contiguous()?)?;
         let states = model.final_norm()?.forward(&output)?.flatten_to(1)?;
         let mut generators = Vec::from_iter(windows.iter().map(|&window| {
@@ -195,17 +196,23 @@ impl Survey<'_> {
             generator.set_stream(window as u64);
             generator
         }));
-        let slabs = model.slabs().map(|slab| model.rows(&head, slab));
+        let slabs = model.slabs().map(|slab| model.head_rows(slab));
         let pairs = draw::<2>(model, &states.detach(), slabs, |token| {
             generators[token / self.context].random()
         })?;
         let rows = model.look_up(
             &|spec, rows| model.rows(spec, rows),
-            &head,
+            head,
             pairs.as_flattened(),
         )?;
         let rows = Tensor::from_vec(rows, (pairs.len(), 2, ()), &model.device)?.chunk(2, 1)?;
-        let difference = ((&rows[0] - &rows[1])?.squeeze(1)? * std::f64::consts::FRAC_1_SQRT_2)?;
+        let [first, second] = [0, 1].map(|draw| {
+            model
+                .architecture
+                .head
+                .logit_gradients(&states.detach(), rows[draw].squeeze(1)?)
+        });
+        let difference = ((first? - second?)? * std::f64::consts::FRAC_1_SQRT_2)?;
         let differing = pairs
             .iter()
             .filter(|[first, second]| first != second)
@@ -218,43 +225,48 @@ impl Survey<'_> {
 
     /// Replaces the gradient of a block's output by that of its input. Returns its matrices, each with the
     /// sums of its windows' squared gradients along the rows and along the columns.
-    fn go_back(&self, block: usize, rope: &Rope, grad: &Tensor) -> Result<Vec<Measured>> {
-        let (model, inputs) = (self.model, self.shelf.input(block, &self.model.device)?);
+    fn go_back(&self, block: usize, rope: &Rope, grad: &Tensor) -> Result<Vec<Measured<'a>>> {
+        let (model, inputs) = (self.model, self.spill.input(block, &self.model.device)?);
         let (module, qat) =
             model.block(block, Config::float(), model.block_weights(block)?, rope)?;
-        let (mut specs, weights) = (model.architecture.block_tensors(block), qat.parameters());
-        specs.retain(Spec::is_block_matrix);
+        let (specs, weights) = (&model.architecture.blocks[block].tensors, qat.parameters());
+        let specs = Vec::from_iter(specs.iter().filter(|spec| spec.is_block_matrix()));
         let mut squares = HashMap::new();
         for window in 0..inputs.dim(0)? {
             let input = Var::from_tensor(&inputs.narrow(0, window, 1)?)?;
             let grads = backward(&(module.forward(&input)? * grad.narrow(0, window, 1)?)?)?;
             for spec in &specs {
-                let sum = squares.remove(&spec.name).map_or_else(
+                let sum = squares.remove(spec.name()).map_or_else(
                     || Tensor::zeros(&spec.shape[..], DType::F32, &model.device),
                     Ok,
                 )?;
                 squares.insert(
-                    &spec.name,
-                    (sum + gradient(&grads, &weights[spec.local_name()])?.sqr()?)?,
+                    spec.name(),
+                    (sum + gradient(&grads, &weights[&spec.local_name()])?.sqr()?)?,
                 );
             }
             grad.slice_set(&gradient(&grads, &input)?.force_contiguous()?, 0, window)?;
         }
         let margins = specs
             .iter()
-            .flat_map(|spec| [1, 0].map(|along| squares[&spec.name].sum(along)));
+            .flat_map(|spec| [1, 0].map(|along| squares[spec.name()].sum(along)));
         let mut margins = margins.collect::<Result<Vec<_>>>()?;
         self.team
-            .sum(&format!("the survey of block {block}"), &mut margins)?;
-        let measured = |(spec, margins): (&Spec, &[Tensor])| {
+            .sum(&format!("the sensitivity of block {block}"), &mut margins)?;
+        let measured = |(spec, margins): (&'a TensorSpec, &[Tensor])| {
             Ok((
-                spec.clone(),
-                weights[spec.local_name()].detach(),
+                spec,
+                weights[&spec.local_name()].detach(),
                 [to_vec(&margins[0])?, to_vec(&margins[1])?],
             ))
         };
-        specs.iter().zip(margins.chunks(2)).map(measured).collect()
+        specs
+            .into_iter()
+            .zip(margins.chunks(2))
+            .map(measured)
+            .collect()
     }
 }
 
-type Measured = (Spec, Tensor, [Vec<f32>; 2]);
+/// A matrix, its values, and its sums along the rows and along the columns.
+type Measured<'a> = (&'a TensorSpec, Tensor, [Vec<f32>; 2]);

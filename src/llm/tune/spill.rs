@@ -12,7 +12,7 @@ use crate::error::Locate;
 
 /// What is kept of a block between its visits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Note {
+pub(super) enum Spilled {
     Input,
     /// The logarithms of the factors on each weight's scales.
     Gains,
@@ -24,17 +24,17 @@ pub(super) type Tensors = HashMap<String, Tensor>;
 /// The name that a block's input is kept under.
 const STATES: &str = "states";
 
-/// Where a note starts, its length, and its room.
+/// Where an entry starts, its length, and its room.
 type Place = (u64, usize, usize);
 
-/// A file with no name, which goes with the process however that ends.
-pub(super) struct Shelf {
+/// A temporary file with no name, which goes with the process however that ends.
+pub(super) struct SpillFile {
     folder: PathBuf,
     file: File,
-    places: RefCell<HashMap<(Note, usize), Place>>,
+    places: RefCell<HashMap<(Spilled, usize), Place>>,
 }
 
-impl Shelf {
+impl SpillFile {
     pub(super) fn new(folder: &Path) -> Result<Self> {
         Ok(Self {
             file: tempfile::tempfile_in(folder)
@@ -45,22 +45,22 @@ impl Shelf {
         })
     }
 
-    pub(super) fn keep(&self, note: Note, block: usize, tensors: &Tensors) -> Result<()> {
+    pub(super) fn keep(&self, kind: Spilled, block: usize, tensors: &Tensors) -> Result<()> {
         let (bytes, mut file) = (safetensors::serialize(tensors, None)?, &self.file);
         let mut places = self.places.borrow_mut();
-        let (start, room) = match places.get(&(note, block)) {
+        let (start, room) = match places.get(&(kind, block)) {
             Some(&(start, _, room)) if bytes.len() <= room => {
                 (file.seek(SeekFrom::Start(start))?, room)
             }
             _ => (file.seek(SeekFrom::End(0))?, bytes.len()),
         };
-        places.insert((note, block), (start, bytes.len(), room));
+        places.insert((kind, block), (start, bytes.len(), room));
         file.write_all(&bytes).in_file(&self.folder)
     }
 
     /// What was last kept, or nothing.
-    pub(super) fn recall(&self, note: Note, block: usize, device: &Device) -> Result<Tensors> {
-        let Some(&(start, len, _)) = self.places.borrow().get(&(note, block)) else {
+    pub(super) fn recall(&self, kind: Spilled, block: usize, device: &Device) -> Result<Tensors> {
+        let Some(&(start, len, _)) = self.places.borrow().get(&(kind, block)) else {
             return Ok(Tensors::new());
         };
         let (mut bytes, mut file) = (vec![0; len], &self.file);
@@ -70,11 +70,11 @@ impl Shelf {
     }
 
     pub(super) fn keep_input(&self, block: usize, states: Tensor) -> Result<()> {
-        self.keep(Note::Input, block, &[(STATES.to_owned(), states)].into())
+        self.keep(Spilled::Input, block, &[(STATES.to_owned(), states)].into())
     }
 
     pub(super) fn input(&self, block: usize, device: &Device) -> Result<Tensor> {
-        self.recall(Note::Input, block, device)?
+        self.recall(Spilled::Input, block, device)?
             .remove(STATES)
             .context("a block's input was not kept")
     }

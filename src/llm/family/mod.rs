@@ -1,0 +1,16 @@
+//! The families of models. One file has a family's config keys, and its tensors with their names
+//! and storage in both formats. Nothing outside this folder asks which family a model has.
+
+pub(crate) mod description;
+mod gemma3;
+mod gguf_config;
+mod gpt2;
+mod hf_config;
+mod layer;
+mod limits;
+mod llama;
+mod llama_like;
+mod mistral;
+mod qwen2;
+mod qwen3;
+pub(crate) mod registry;

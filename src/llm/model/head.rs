@@ -1,0 +1,43 @@
+//! From the final states to logits, and the gradients of those logits by the states.
+//!
+//! A head's matrix is too large to hold whole, so each method takes some of its rows. All that
+//! depends on how logits follow from them is here.
+
+use candle_core::{Result, Tensor};
+
+use crate::ops::linear::linear;
+use crate::ops::prediction::expected_rows;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Head {
+    /// A logit is the product of the states and a token's row.
+    Linear,
+}
+
+impl Head {
+    /// The `[states, tokens]` logits of the tokens with these `rows`.
+    pub(crate) fn logits(self, states: &Tensor, rows: &Tensor) -> Result<Tensor> {
+        match self {
+            Self::Linear => linear(states, rows, None),
+        }
+    }
+
+    /// For `[states, hidden]` and one token's row for each, the gradient of that token's logit.
+    pub(crate) fn logit_gradients(self, _states: &Tensor, rows: Tensor) -> Result<Tensor> {
+        match self {
+            Self::Linear => Ok(rows),
+        }
+    }
+
+    /// The mean of those gradients over all tokens, under a prediction. Each of the `slabs` has the
+    /// rows that make the prediction, and the rows whose logits are meant.
+    pub(crate) fn mean_logit_gradients(
+        self,
+        states: &Tensor,
+        slabs: impl Iterator<Item = Result<[Tensor; 2]>>,
+    ) -> Result<Tensor> {
+        match self {
+            Self::Linear => expected_rows(states, slabs),
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! The types that each matrix may have, and the choice among them.
+
+use candle_core::{Result, bail};
+
+use super::budget::{Offer, cheapest_avoiding};
+use super::format::{Format, int_scheme};
+use super::layout::{Layout, Plan};
+use super::presets::preset_type;
+use crate::error::Locate;
+use crate::export::gguf::write::tensor_size;
+use crate::ggml::types::TensorType;
+use crate::llm::model::tensors::TensorSpec;
+use crate::llm::read::folder::require_packable;
+use crate::llm::read::stored_model::Model;
+use crate::llm::tune::settings::Quantize;
+use crate::ops::quantization::NO_NORMALIZED_TABLE;
+use crate::quant::config::Method;
+
+/// A file has a type that only recent runtimes read only if it would otherwise diverge this many times as much.
+const WORTH_A_RECENT_TYPE: f64 = 1.1;
+
+/// A matrix and its options. None is a copy of the source's.
+pub(crate) struct Matrix<'a> {
+    pub(crate) spec: &'a TensorSpec,
+    pub(crate) options: Vec<Option<Layout>>,
+}
+
+/// Every tensor of a model that may be quantized.
+pub(crate) struct Candidates<'a>(pub(crate) Vec<Matrix<'a>>);
+
+impl Matrix<'_> {
+    /// The bytes of each option in a GGUF file.
+    fn sizes(&self, model: &Model) -> Result<Vec<u64>> {
+        let size = |option: &Option<Layout>| match option {
+            Some(Layout::Gguf(dtype)) => tensor_size(*dtype, &self.spec.shape),
+            _ => tensor_size(model.gguf_type(self.spec)?, &self.spec.shape),
+        };
+        self.options.iter().map(size).collect()
+    }
+}
+
+impl<'a> Candidates<'a> {
+    /// Refuses types that do not fit the model, or the other settings.
+    pub(crate) fn new(settings: &Quantize, model: &'a Model) -> Result<Self> {
+        if matches!(settings.format, Format::Int { .. })
+            && (settings.embedding.is_some() || settings.for_candle)
+        {
+            bail!(
+                "a compressed-tensors folder has no GGUF types; choose a GGUF format, or leave out the embedding's type and the option for candle"
+            )
+        }
+        let specs = model
+            .architecture
+            .tensors()
+            .filter(|spec| spec.is_quantizable());
+        let matrix = |spec: &'a TensorSpec| {
+            let options = options(settings, model, spec).in_layer(spec.name())?;
+            Ok(Matrix { spec, options })
+        };
+        specs.map(matrix).collect::<Result<_>>().map(Self)
+    }
+
+    /// Whether any matrix has a choice.
+
+    pub(crate) fn is_open(&self) -> bool {
+        self.0.iter().any(|matrix| matrix.options.len() > 1)
+    }
+
+    pub(crate) fn options(&self, spec: &TensorSpec) -> &[Option<Layout>] {
+        let matrix = self
+            .0
+            .iter()
+            .find(|matrix| matrix.spec.name() == spec.name());
+        matrix.map_or(&[None], |matrix| &matrix.options)
+    }
+
+    /// Whether the embedding or the head may be quantized.
+    pub(crate) fn has_vocabulary(&self) -> bool {
+        let matrices = self.0.iter().filter(|matrix| matrix.spec.is_vocabulary());
+        matrices
+            .flat_map(|matrix| matrix.options.iter().flatten())
+            .any(|layout| !layout.is_float())
+    }
+
+    /// The least bytes of all matrices in a GGUF file.
+    pub(crate) fn smallest(&self, model: &Model) -> Result<u64> {
+        self.0
+            .iter()
+            .map(|matrix| Ok(matrix.sizes(model)?.into_iter().min().unwrap_or(0)))
+            .sum()
+    }
+
+    /// The place of each matrix's option, for the least sum of their `costs` in `budget` bytes.
+    pub(crate) fn choose(&self, model: &Model, costs: &[Vec<f64>], budget: u64) -> Result<Vec<u8>> {
+        let offers = |(matrix, costs): (&Matrix, &Vec<f64>)| {
+            if !costs.iter().all(|cost| cost.is_finite()) {
+                bail!(
+                    "the predictions have no finite gradient by `{}`; the model's weights are damaged",
+                    matrix.spec.name()
+                )
+            }
+            let offers = matrix
+                .sizes(model)?
+                .into_iter()
+                .zip(costs)
+                .zip(&matrix.options);
+            let offer = |((size, &cost), option): (_, &Option<Layout>)| Offer {
+                size,
+                cost,
+                is_avoided: option.is_some_and(Layout::is_recent),
+            };
+            Ok(offers.map(offer).collect())
+        };
+        let offers = self
+            .0
+            .iter()
+            .zip(costs)
+            .map(offers)
+            .collect::<Result<Vec<Vec<_>>>>()?;
+        let choice = cheapest_avoiding(&offers, budget, WORTH_A_RECENT_TYPE);
+        Ok(choice.into_iter().map(|option| option as u8).collect())
+    }
+
+    /// None unless `choice` has one of its options for each matrix.
+    pub(crate) fn plan(&self, choice: &[u8]) -> Option<Plan> {
+        let mut plan = Plan::default();
+        for (matrix, &option) in self.0.iter().zip(choice) {
+            let layout = matrix.options.get(usize::from(option))?;
+            plan.0
+                .extend(layout.map(|layout| (matrix.spec.name().to_owned(), layout)));
+        }
+        (choice.len() == self.0.len()).then_some(plan)
+    }
+}
+
+fn options(settings: &Quantize, model: &Model, spec: &TensorSpec) -> Result<Vec<Option<Layout>>> {
+    let asked = settings.embedding.filter(|_| spec.is_vocabulary());
+    let only = match (settings.format, asked) {
+        (_, Some(dtype)) => Some(Layout::Gguf(dtype)),
+        (Format::Size(_), _) => {
+            let all = TensorType::trained()
+                .map(|dtype| Some(Layout::Gguf(dtype)))
+                .chain([None]);
+            return Ok(all
+                .filter(|&option| admit(settings, model, spec, option).is_ok())
+                .collect());
+        }
+        (Format::Q4_0 | Format::Q4_1 | Format::Q5_0 | Format::Q8_0, _) => settings
+            .format
+            .main_type()
+            .filter(|_| spec.is_block_matrix())
+            .map(Layout::Gguf),
+        (Format::Int { bits, group_size }, _) => {
+            let layout = Layout::Int(int_scheme(model, bits, group_size)?, group_size);
+            spec.is_block_matrix().then_some(layout)
+        }
+        (preset, _) => match (preset_type(preset, &model.architecture, spec), spec.block) {
+            (None, None) => Some(Layout::Gguf(TensorType::F16)),
+            (dtype, _) => dtype.or(preset.main_type()).map(Layout::Gguf),
+        },
+    };
+    admit(settings, model, spec, only).map(|()| vec![only])
+}
+
+/// Refuses an option that the matrix cannot have.
+fn admit(
+    settings: &Quantize,
+    model: &Model,
+    spec: &TensorSpec,
+    option: Option<Layout>,
+) -> Result<()> {
+    let dtype = match option {
+        Some(Layout::Int(scheme, _)) => {
+            require_packable(spec)?;
+            return scheme.for_weight(&spec.shape).map(drop);
+        }
+        Some(Layout::Gguf(dtype)) => dtype,
+        None if settings.for_candle => model.gguf_type(spec)?,
+        None => return Ok(()),
+    };
+    if option.is_some() && !dtype.is_float() {
+        dtype.training()?;
+    }
+    if settings.for_candle && dtype.in_candle().is_none() {
+        bail!(
+            "it would be {dtype:?}, which candle does not read; choose another format or embedding type, or a size"
+        )
+    }
+    if !dtype.fits(spec.columns()) {
+        let fitting = TensorType::ALL.iter().filter(|other| {
+            (other.is_float() || other.training().is_ok()) && other.fits(spec.columns())
+        });
+        bail!(
+            "{dtype:?}'s groups of {} do not divide {} columns; types that fit are {:?}",
+            dtype.row().values,
+            spec.columns(),
+            Vec::from_iter(fitting)
+        )
+    }
+    let trains =
+        option.filter(|_| spec.is_block_matrix() && settings.method == Some(Method::Normalized));
+    if trains
+        .map(Layout::scheme)
+        .transpose()?
+        .is_some_and(|scheme| scheme.uneven().is_some())
+    {
+        bail!("it would be {dtype:?}, and {NO_NORMALIZED_TABLE}")
+    }
+    Ok(())
+}
