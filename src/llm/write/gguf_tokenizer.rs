@@ -24,7 +24,9 @@ pub(crate) fn metadata(tokenizer: &Tokenizer, vocab: usize) -> Result<Vec<(Strin
         &tokenizer.definition["model"],
         vocabulary(tokenizer, vocab)?,
     );
-    if model["type"] != "BPE" {
+    // The first files state no type, and only BPE has merges.
+    let is_bpe = model["type"] == "BPE" || model["type"].is_null() && model["merges"].is_array();
+    if !is_bpe {
         bail!(
             "its model is {}, and only BPE can be converted to GGUF; {REMEDY}",
             model["type"]

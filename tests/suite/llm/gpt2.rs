@@ -85,6 +85,17 @@ fn the_first_checkpoints_and_other_spellings_of_the_config_read_alike() -> Resul
         }),
     );
     assert!(bits(&logits(&tiny.path)) == before);
+    let tokenized = |path: &Path| open(path).tokenize(&Text::new(prose(3, 40)), 1000);
+    let expected = tokenized(&tiny.path)?;
+    tiny.edit("tokenizer.json", |tokenizer| {
+        tokenizer["model"].as_object_mut().unwrap().remove("type");
+        tokenizer["model"]["merges"] = json!(["t h", "Ġ th"]);
+        tokenizer["pre_tokenizer"]
+            .as_object_mut()
+            .unwrap()
+            .remove("use_regex");
+    });
+    assert_eq!(tokenized(&tiny.gguf())?, expected);
     // A head of its own counts, whatever the config says.
     tiny.edit_tensors(|tensors| {
         let doubled = (&tensors["wte.weight"] * 2.0).unwrap();
