@@ -1,12 +1,12 @@
-//! Every public item of release 25312d5, with the signature and the traits that it had there. A
-//! change that breaks a program written against that release stops this file from compiling.
-//! Add each new release's items, and edit none.
+//! Every public item of releases 25312d5 and 9bcfe0e, with the signature and the traits that it
+//! had there. A change that breaks a program written against one stops this file from compiling.
+//! Add each new release's items, and edit none. candle-qat-nn has its own in its tests.
 #![allow(clippy::type_complexity, reason = "the types are the test")]
 
 use std::collections::HashMap;
 use std::fmt::{Debug, Display};
 use std::ops::RangeInclusive;
-use std::panic::UnwindSafe;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::path::Path;
 
 use candle_core::backprop::GradStore;
@@ -212,6 +212,134 @@ const _: fn() = || {
     }
 };
 
+// What release 9bcfe0e added.
+const _: fn() = || {
+    use candle_core::Error;
+    use candle_core::quantized::GgmlDType;
+    use candle_qat::parallel::{Collective, Team};
+
+    /// It has only the methods that a user had to write.
+    #[derive(Debug)]
+    struct Alone;
+    impl Collective for Alone {
+        fn rank(&self) -> usize {
+            0
+        }
+        fn ranks(&self) -> usize {
+            1
+        }
+        fn gather(&self, bytes: &[u8]) -> Result<Vec<Vec<u8>>> {
+            Ok(vec![bytes.to_vec()])
+        }
+        fn sum(&self, values: &Tensor) -> Result<Tensor> {
+            Ok(values.clone())
+        }
+    }
+    type Blocks = &'static [&'static str];
+    type Steps = Box<dyn FnMut(usize)>;
+
+    traits!([Copy + Eq + Default + UnwindSafe] Products);
+    traits!([Clone + UnwindSafe] Codes, GgufReport, GgufTensor);
+    traits!([Display] GgufReport);
+    traits!([Clone + Default + UnwindSafe + RefUnwindSafe] Team);
+    let _ = [Products::F32, Products::Bf16];
+    let _: Box<dyn Collective> = Box::new(Alone);
+    let _: Vec<u8> = Team::alone().share([1u8]).collect();
+
+    signatures! {
+        round_table => fn(&Tensor, &[f64], f64) -> Result<Tensor>;
+        Scheme::table => fn(&[f32]) -> Result<Scheme>;
+        Scheme::nf4 => fn() -> Scheme;
+        Config::lora => fn(Config, &str, usize) -> Config;
+
+        Qat::load_integer::<u8> => fn(File, &'static Device, Build) -> Result<(u8, Qat)>;
+        [Qat::export_gguf, Qat::export_gguf_f16_scales] => [fn(&Qat, File) -> Result<GgufReport>; 2];
+        Qat::codes => fn(&Qat, &str) -> Result<Codes>;
+        Qat::join => fn(&Qat, &Team) -> Result<()>;
+        Qat::set_products => fn(&Qat, Products);
+        Codes::scheme => fn(&Codes) -> Scheme;
+        Codes::shape => fn(&Codes) -> &[usize];
+        Codes::codes => fn(&Codes) -> Vec<i32>;
+        [Codes::table, Codes::zero_points] => [fn(&Codes) -> Option<&[f32]>; 2];
+        Codes::scales => fn(&Codes) -> &[f32];
+        Codes::run => fn(&Codes) -> usize;
+        Codes::dequantize => fn(&Codes, &Device) -> Result<Tensor>;
+        Summary::floats => fn(&Summary) -> &[LayerSummary];
+        Summary::bytes => fn(&Summary) -> usize;
+        |row| row.note => fn(LayerSummary) -> Option<String>;
+        |report| (report.tensors, report.dropped_activations) => fn(GgufReport) -> (Vec<GgufTensor>, Vec<String>);
+        |t| (t.name, t.dtype, t.bytes, t.unpacked, t.rounded_scales) => fn(GgufTensor) -> (String, GgmlDType, usize, Option<String>, bool);
+
+        Trainer::clip_norm => fn(Trainer, f64) -> Result<Trainer>;
+        Trainer::accumulate => fn(&mut Trainer, &Tensor) -> Result<()>;
+        BlockTuner::tune_model::<u8> => fn(&BlockTuner, &Qat, Blocks, &[u8], fn(&u8) -> Result<Tensor>, Steps) -> Result<()>;
+        BlockTuner::tune_block::<u8> => fn(&BlockTuner, &Qat, &str, &[u8], fn(&u8) -> Result<(Tensor, Tensor)>, Steps) -> Result<()>;
+
+        Team::alone => fn() -> Team;
+        Team::new => fn(Alone) -> Result<Team>;
+        Team::from_launcher => fn() -> Result<Team>;
+        [Team::rank, Team::ranks, Team::rank_on_host] => [fn(&Team) -> usize; 3];
+        Team::run::<u8, Error> => fn(&Team, Box<dyn FnOnce() -> Result<u8>>) -> Result<u8>;
+        Team::require_same => fn(&Team, &str, &str) -> Result<()>;
+        Collective::rank_on_host => fn(&Alone) -> usize;
+    }
+};
+
+#[cfg(feature = "llm")]
+const _: fn() = || {
+    use std::collections::BTreeMap;
+
+    use candle_qat::llm::{
+        Format, Model, Progress, Quantize, Report, Score, Stage, TensorType, Text,
+    };
+    use candle_qat::parallel::Team;
+
+    traits!([Copy + Eq + UnwindSafe] Stage);
+    traits!([Copy + Eq + std::hash::Hash + UnwindSafe] TensorType);
+    traits!([Clone + PartialEq + UnwindSafe] Report);
+    let _ = [
+        Stage::Writing,
+        Stage::Blocks,
+        Stage::LastPass,
+        Stage::Report,
+        Stage::Survey,
+        Stage::Embedding,
+    ];
+    {
+        use Format::*;
+        let _ = [
+            Size(1u64),
+            Q2_0,
+            Q2_K_S,
+            Q2_K,
+            Q3_K_S,
+            Q3_K_M,
+            Q3_K_L,
+            IQ4_XS,
+        ];
+        let _ = [IQ4_NL, Q4_K_S, Q4_K_M, Q5_K_S, Q5_K_M, Q5_1, Q6_K];
+    }
+    {
+        use TensorType::*;
+        let _ = [F32, F16, BF16, Q2_0, Q4_0, Q4_1, Q5_0, Q5_1, Q8_0];
+        let _ = [Q2_K, Q3_K, Q4_K, Q5_K, Q6_K, IQ4_NL, IQ4_XS];
+    }
+    signatures! {
+        Text::generated => fn() -> Text;
+        Text::as_str => fn(&Text) -> &str;
+        Quantize::products => fn(Quantize, Products) -> Quantize;
+        Quantize::embedding => fn(Quantize, TensorType) -> Quantize;
+        Quantize::for_candle => fn(Quantize) -> Quantize;
+        Quantize::team => fn(Quantize, &Team) -> Quantize;
+        Quantize::file_size => fn(&Quantize, &Model) -> Result<u64>;
+        Quantize::run_and_report => fn(&Quantize, &Model, &Text, File, Box<dyn FnMut(Progress)>) -> Result<Report>;
+        |at| at.stage => fn(Progress) -> Stage;
+        |score| score.equal_choices => fn(Score) -> Option<f64>;
+        |r| (r.bytes, r.bits_per_weight, r.types) => fn(Report) -> (u64, f64, BTreeMap<String, usize>);
+        |r| [r.tuned, r.untuned] => fn(Report) -> [Option<Score>; 2];
+    }
+};
+
 #[cfg(feature = "cli")]
 #[test]
 fn the_command_keeps_its_flags_and_their_values() {
@@ -220,6 +348,11 @@ fn the_command_keeps_its_flags_and_their_values() {
             "quantize",
             "--text --format --group-size --out --rounding --steps --distil-steps --windows --context --batch --seed --device \
              q4_0 q4_1 q5_0 q8_0 int2 int3 int4 int8 sigmoid normalized ste nearest cpu cuda metal",
+        ),
+        (
+            "quantize",
+            "--size --embedding --for-candle --products --json bf16 f32 q2_0 q2_k_s q2_k q3_k_s q3_k_m q3_k_l \
+             iq4_xs iq4_nl q4_k_s q4_k_m q5_k_s q5_k_m q5_1 q6_k q3_k q4_k q5_k",
         ),
         (
             "perplexity",

@@ -3,7 +3,7 @@
 
 use candle_core::{DType, Module, Result};
 use candle_nn::VarBuilder;
-use candle_qat::{Config, Qat, Schedule, Trainer};
+use candle_qat::{Config, Qat, Schedule, Scheme, Trainer};
 
 use crate::checkpoint::rich_config;
 use crate::support::*;
@@ -42,6 +42,23 @@ fn version_1_files_give_their_recorded_outputs() -> Result<()> {
     );
     net.train(&mut trainer, 20)?;
     assert!(trainer.is_finished());
+    Ok(())
+}
+
+#[test]
+fn a_version_1_checkpoint_with_lora_loads_and_trains_to_its_recorded_end() -> Result<()> {
+    let fixture = |name| in_repository(&format!("tests/fixtures/v1/lora-{name}.safetensors"));
+    let recorded = tensors_in(&fixture("outputs"));
+    let config = Config::new(Scheme::int(3)).freeze("first").lora("*", 2);
+    let (net, qat) = Net::fresh(&config, 1)?;
+    let mut trainer = Trainer::new(&qat, Schedule::new(1))?;
+    trainer.load(fixture("checkpoint"))?;
+    let outputs = || qat.evaluate(|| net.forward(&recorded["inputs"]));
+    assert_eq!(trainer.steps_done(), 20);
+    assert_near(&flat(&outputs()?), &flat(&recorded["outputs"]), 1e-5);
+    net.train(&mut trainer, 40)?;
+    assert!(trainer.is_finished());
+    assert_near(&flat(&outputs()?), &flat(&recorded["final_outputs"]), 1e-3);
     Ok(())
 }
 
