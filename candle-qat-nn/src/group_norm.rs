@@ -23,7 +23,7 @@ impl GroupNorm {
         groups: usize,
         eps: f64,
     ) -> Result<Self> {
-        let (held, shift) = (Float::new(&weight), Float::new(&bias));
+        let (held, shift) = (Float::of_norm(&weight), Float::of_norm(&bias));
         candle_nn::GroupNorm::new(weight, bias, channels, groups, eps)?;
         Ok(Self {
             weight: held,

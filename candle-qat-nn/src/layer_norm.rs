@@ -17,8 +17,8 @@ pub struct LayerNorm {
 impl LayerNorm {
     fn of(weight: &Tensor, bias: Option<&Tensor>, remove_mean: bool, eps: f64) -> Self {
         Self {
-            weight: Float::new(weight),
-            bias: bias.map(Float::new),
+            weight: Float::of_norm(weight),
+            bias: bias.map(Float::of_norm),
             remove_mean,
             eps,
         }

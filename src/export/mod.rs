@@ -2,11 +2,10 @@
 
 pub(crate) mod atomic;
 pub(crate) mod bits;
-
 #[cfg(feature = "llm")]
 pub(crate) mod compressed;
 pub(crate) mod container;
 pub(crate) mod gguf;
-mod load;
 pub(crate) mod manifest;
 pub(crate) mod packed;
+mod view;

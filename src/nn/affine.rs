@@ -88,8 +88,7 @@ impl Affine {
             .map(|bias| bias.tensor().to_dtype(x.dtype()))
             .transpose()?;
         let (weight, control) = (self.weight.operand()?, &self.weight.0.control);
-        control
-            .multiplying(|| op(&x, weight, bias.as_ref()))
-            .in_layer(&self.name)
+        let y = control.multiplying(|| op(&x, weight, bias.as_ref()));
+        self.weight.output(y.in_layer(&self.name)?)
     }
 }

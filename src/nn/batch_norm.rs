@@ -102,7 +102,7 @@ fn fold(qat: &Qat, affine: &mut Affine, norm: &BatchNorm) -> Result<()> {
         .reshape(weight.shape())?;
     let (weight, bias) = qat.fold(
         &affine.name,
-        &affine.weight,
+        &mut affine.weight,
         old_bias,
         [folded, bias],
         &sources,

@@ -14,7 +14,7 @@ use super::linear::Linear;
 pub use super::running_norm::RunningNorm;
 pub use crate::ops::attach::{with_gradient, with_norm_gradient, with_softmax_gradient};
 use crate::ops::transposed_conv::transposed_conv;
-use crate::quant::qat::adopt::{parameter, while_building};
+use crate::quant::qat::adopt::{parameter, unnumbered_parameter, while_building};
 use crate::quant::weight::master::Parameter;
 use crate::quant::weight::slot::Weight;
 
@@ -114,6 +114,12 @@ pub struct Float(Parameter);
 impl Float {
     /// Takes over a tensor. One of another origin stays as it is.
     pub fn new(tensor: &Tensor) -> Self {
+        Self(unnumbered_parameter(tensor))
+    }
+
+    /// For the norms alone, whose tensors packed files number. With it, any other layer would shift
+    /// the numbers in the files of models that have that layer.
+    pub fn of_norm(tensor: &Tensor) -> Self {
         Self(parameter(tensor))
     }
 

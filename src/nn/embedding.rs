@@ -49,12 +49,12 @@ impl Embedding {
 impl Module for Embedding {
     fn forward(&self, indices: &Tensor) -> Result<Tensor> {
         let indices = self.0.0.control.enter(layer_of(self.0.name()), indices)?;
-        match self.0.operand()? {
+        let rows = match self.0.operand()? {
             Operand::Integer(packed) => packed.rows(&indices),
             weight => {
                 candle_nn::Embedding::new(weight.tensor()?, self.0.dims()[1]).forward(&indices)
             }
-        }
-        .in_layer(self.0.name())
+        };
+        self.0.output(rows.in_layer(self.0.name())?)
     }
 }

@@ -9,8 +9,8 @@ use crate::kernel::quantize::grid;
 
 /// The grid of a quantized weight, whose steps the rate is counted in. It stays on its device.
 pub(crate) struct Limits {
-    pub(crate) run: usize,
-    /// In `f32`, with one entry for each run.
+    pub(crate) group_size: usize,
+    /// In `f32`, with one entry for each group.
     pub(crate) grid: Grid,
     /// The positions on the grid that the weights stay between, if any.
     pub(crate) span: Option<[f32; 2]>,
@@ -37,14 +37,18 @@ pub(crate) fn update(
     with_slices(
         [grad, scale, zero.unwrap_or(scale)],
         |[grad, scale, zeros]| {
-            let limits = limits.map(|&Limits { run, span, .. }| Reach {
-                run,
-                grid: grid::Grid {
-                    scale,
-                    zero_point: zero.map(|_| zeros),
+            let limits = limits.map(
+                |&Limits {
+                     group_size, span, ..
+                 }| Reach {
+                    run: group_size,
+                    grid: grid::Grid {
+                        scale,
+                        zero_point: zero.map(|_| zeros),
+                    },
+                    span,
                 },
-                span,
-            });
+            );
             with_mut(weight, |weight| {
                 with_mut(mean, |mean| {
                     with_mut(variance, |variance| {
@@ -78,12 +82,19 @@ pub(super) fn fallback(
         ((variance.detach() * f64::from(step.correction))?.sqrt()? + f64::from(step.epsilon))?;
     let change = ((mean.detach() / spread)? * f64::from(step.rate))?.to_dtype(weight.dtype())?;
     let kept = (weight.detach() * f64::from(step.keep))?;
-    let Some(Limits { run, grid, span }) = limits else {
+    let Some(Limits {
+        group_size,
+        grid,
+        span,
+    }) = limits
+    else {
         return weight.set(&(kept - change)?);
     };
     let Grid { scale, zero_point } = grid.map(|t| t.detach().reshape(((), 1)))?;
-    let mut moved =
-        (kept.reshape(((), *run))? - change.reshape(((), *run))?.broadcast_mul(&scale.abs()?)?)?;
+    let mut moved = (kept.reshape(((), *group_size))?
+        - change
+            .reshape(((), *group_size))?
+            .broadcast_mul(&scale.abs()?)?)?;
     drop((kept, change));
     if let Some(span) = span {
         let [a, b] = span.map(|position| match &zero_point {

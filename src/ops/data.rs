@@ -110,6 +110,12 @@ pub(super) fn share_storage(a: &Tensor, b: &Tensor) -> Result<bool> {
     Ok(address(a)? == address(b)?)
 }
 
+/// Whether two tensors on any device lie in the same storage.
+pub(crate) fn is_view_of(view: &Tensor, tensor: &Tensor) -> bool {
+    let address = |t: &Tensor| std::ptr::from_ref::<Storage>(&t.storage_and_layout().0).addr();
+    address(view) == address(tensor)
+}
+
 /// The elements in row-major order, borrowed if they already lie that way in that type.
 fn elements<'a, T: Lane>(storage: &'a CpuStorage, layout: &Layout) -> Result<Cow<'a, [T]>> {
     if storage.dtype() == T::DTYPE {

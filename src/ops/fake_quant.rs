@@ -59,16 +59,17 @@ pub fn fake_quantize(
         zero_point: zero_point.cloned(),
     };
     grid.check()?;
-    let (grid, run) = grid.tile(&shape)?;
+    let (grid, group_size) = grid.tile(&shape)?;
     let levels = [*levels.start(), *levels.end()];
     Quantization {
         grid,
         anchor: None,
-        run,
+        group_size,
         levels,
         table: None,
         rounding,
         k: None,
+        on_gradient: None,
     }
     .apply(&expand(x, &shape)?)
 }
@@ -107,6 +108,7 @@ impl Quantization {
             anchor: Some(anchor),
             rounding: Rounding::Hard,
             k: None,
+            on_gradient: None,
             ..*self
         }
         .apply(&x.detach())
@@ -120,6 +122,9 @@ fn fused<T: Lane>(spec: &Quantization, x: &Tensor) -> Result<Tensor> {
         "fake-quantize",
         op.inputs().each_ref(),
         output,
-        move |_, grad| with_slices([grad], |[grad]| op.backward::<T>(grad))?,
+        move |_, grad| {
+            op.announce_gradient()?;
+            with_slices([grad], |[grad]| op.backward::<T>(grad))?
+        },
     )
 }

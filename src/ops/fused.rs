@@ -30,6 +30,11 @@ impl Fused {
         self.spec.inputs(&self.x)
     }
 
+    /// Call this before [`backward`](Self::backward), while no tensor is borrowed.
+    pub(super) fn announce_gradient(&self) -> Result<()> {
+        self.spec.announce_gradient()
+    }
+
     pub(super) fn forward<T: Lane>(&self) -> Result<Vec<T>> {
         self.with_kernel(|kernel, x| match &self.spec.table {
             Some(table) => TableQuant::new(kernel, table).forward(x),
@@ -68,7 +73,7 @@ impl Fused {
                 one_loop: Isa::best().suits_long_loops(),
                 rule: self.rule,
                 levels: self.spec.levels.map(|level| T::of(level.into())),
-                run: self.spec.run,
+                run: self.spec.group_size,
                 grid: Grid {
                     scale,
                     zero_point: grid.zero_point.is_some().then_some(zero),

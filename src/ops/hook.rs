@@ -4,10 +4,13 @@ use candle_core::{CpuStorage, CustomOp1, DType, Device, Layout, Result, Shape, T
 
 use super::record::{backward, record};
 
-/// `x`, which calls `notice` whenever a gradient passes back through it.
-pub(crate) fn on_backward(x: &Tensor, notice: impl Fn() + Send + Sync + 'static) -> Result<Tensor> {
+/// `x`, which calls `notice` whenever a gradient passes back through it. An error ends that pass.
+pub(crate) fn on_backward(
+    x: &Tensor,
+    notice: impl Fn() -> Result<()> + Send + Sync + 'static,
+) -> Result<Tensor> {
     struct Notice<F>(F);
-    impl<F: Fn()> CustomOp1 for Notice<F> {
+    impl<F: Fn() -> Result<()>> CustomOp1 for Notice<F> {
         fn name(&self) -> &'static str {
             "notice"
         }
@@ -17,12 +20,11 @@ pub(crate) fn on_backward(x: &Tensor, notice: impl Fn() + Send + Sync + 'static)
         }
 
         fn bwd(&self, _: &Tensor, _: &Tensor, _: &Tensor) -> Result<Option<Tensor>> {
-            self.0();
-            Ok(None)
+            self.0().map(|()| None)
         }
     }
     let zero = Var::zeros((), DType::F32, &Device::Cpu)?.apply_op1(Notice(notice))?;
-    x.broadcast_add(&zero.to_device(x.device())?)
+    x.broadcast_add(&zero.to_device(x.device())?.to_dtype(x.dtype())?)
 }
 
 /// A node of the graph that outlasts a step, for code that needs a `&Tensor`. Its owner writes

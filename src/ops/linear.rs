@@ -139,6 +139,7 @@ pub(crate) fn quantized_linear(
         inputs,
         output,
         move |[x, .., b], grad| {
+            op.announce_gradient()?;
             with_slices([x, grad], |[xs, grad]| {
                 let [by_x, by_b] = plan.by_others([x, b], &weight, grad)?;
                 let [by_latent, by_scale, by_zero, by_k] =

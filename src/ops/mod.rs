@@ -20,6 +20,7 @@ pub(crate) mod record;
 pub(crate) mod round;
 pub(crate) mod round_table;
 pub(crate) mod rounding;
+pub(crate) mod statistics;
 pub(crate) mod transformer;
 pub(crate) mod transposed_conv;
 

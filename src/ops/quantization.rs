@@ -1,5 +1,7 @@
 //! What a fake quantization needs besides its input: the grid, the levels and the rounding.
 
+use std::sync::Arc;
+
 use candle_core::{Result, Shape, Tensor, bail};
 
 use super::data::{Lane, in_lanes, with_slices};
@@ -52,7 +54,7 @@ impl Grid {
     }
 
     /// Expands to every axis of `shape` from the first to the last that the grid varies along.
-    /// Element `i` then uses entry `i / run % entries`; returns that run.
+    /// Element `i` then uses entry `i / group_size % entries`; returns that size.
     pub(super) fn tile(&self, shape: &Shape) -> Result<(Self, usize)> {
         let dims = shape.dims();
         let varies = |axis: &usize| {
@@ -81,22 +83,28 @@ impl Grid {
     }
 }
 
-/// Fake quantization with one grid entry for each run of elements, so that groups need no reshape.
+/// Fake quantization with one grid entry for each group of consecutive elements, with no reshape.
 #[derive(Clone)]
 pub(crate) struct Quantization {
     pub(crate) grid: Grid,
     /// A constant grid that takes the place of `grid` inside the rounding.
     pub(crate) anchor: Option<Grid>,
-    pub(crate) run: usize,
+    pub(crate) group_size: usize,
     pub(crate) levels: [i32; 2],
     /// Uneven levels in place of those integers. The grid then has no zero points.
     pub(crate) table: Option<Table>,
     pub(crate) rounding: Rounding,
     /// A learned sharpness that replaces the rounding's own.
     pub(crate) k: Option<Tensor>,
+    /// Called as each backward pass through the op begins, which its error ends.
+    pub(crate) on_gradient: Option<Arc<dyn Fn() -> Result<()> + Send + Sync>>,
 }
 
 impl Quantization {
+    pub(super) fn announce_gradient(&self) -> Result<()> {
+        self.on_gradient.as_ref().map_or(Ok(()), |notice| notice())
+    }
+
     /// Whether the grid or the sharpness wants a gradient.
     pub(super) fn is_tracked(&self) -> bool {
         let inputs = [&self.grid.zero_point, &self.k].into_iter().flatten();

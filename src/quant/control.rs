@@ -1,5 +1,10 @@
-//! The switches that all layers of one model read.
+//! The switches that all layers of one model read, and which of them hold for which thread.
+//!
+//! The rounding is the model's. A phase, a focus and a listener belong to a [`Scope`], which a
+//! thread opens for the length of a call and no other thread can change. A thread that has opened
+//! none is a worker, and follows the scope that it works for.
 
+use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, ThreadId};
 
@@ -9,6 +14,9 @@ use super::pattern::matches;
 use crate::kernel::layer::matmul::product::Products;
 use crate::ops::products::with_products;
 use crate::ops::rounding::Rounding;
+
+/// The most threads that a model remembers anything about.
+const REMEMBERED_THREADS: usize = 256;
 
 /// What a thread does with the model for a while, instead of training it.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,32 +46,89 @@ pub(crate) struct Mode {
 /// Sees the name and the input of each layer that is called, and gives the input to use.
 pub(crate) type Listener = Arc<dyn Fn(&str, Tensor) -> Result<Tensor> + Send + Sync>;
 
+/// The values that tensors had before they were tuned, by name.
+pub(crate) type Originals = HashMap<String, Tensor>;
+
+/// The switches of one thread, for the length of one call.
+#[derive(Clone, Default)]
+struct Scope {
+    phase: Option<Phase>,
+    /// The pattern of the only layers that learn.
+    focus: Option<Arc<str>>,
+    listener: Option<Listener>,
+    /// What a teaching pass reads in place of the variables.
+    originals: Option<Arc<Originals>>,
+    /// Whether a backward pass is a `Trainer`'s, which tells the weights of its steps itself.
+    is_trainers: bool,
+}
+
+impl Scope {
+    fn has_in_focus(&self, name: &str) -> bool {
+        self.focus.iter().all(|focus| matches(focus, name))
+    }
+}
+
 struct State {
     rounding: Rounding,
     products: Products,
-    /// The phases that are under way, oldest first.
-    phases: Vec<(ThreadId, Phase)>,
-    /// The thread that last set the rounding.
+    /// The open scopes, oldest first.
+    scopes: Vec<(ThreadId, Scope)>,
+    /// The thread that last prepared or calibrated the model, or set its rounding.
     trainer: ThreadId,
+    /// The threads whose forward passes a gradient came back through, oldest first.
+    training_workers: VecDeque<ThreadId>,
+    /// The first two threads that ran a backward pass since the rounding was set.
+    backward_threads: Vec<ThreadId>,
     loaded: bool,
     midway: bool,
-    /// The pattern of the only layers that learn.
-    focus: Option<String>,
-    listener: Option<Listener>,
-    /// An error of a call that could not return it.
-    failure: Option<String>,
+    /// For a thread, the error of a call that could not return it.
+    failures: VecDeque<(ThreadId, String)>,
 }
 
 impl State {
-    /// A thread has its own phase. One without any is taken for a worker of the latest phase,
-    /// unless it is the one that trains.
-    fn phase(&self) -> Option<Phase> {
-        let latest = self.phases.last()?;
-        let me = thread::current().id();
-        let own = self.phases.iter().rfind(|(thread, _)| *thread == me);
-        own.or((me != self.trainer).then_some(latest))
-            .map(|entry| entry.1)
+    fn scope_of(&self, thread: ThreadId) -> Option<&Scope> {
+        let entry = self.scopes.iter().rfind(|(owner, _)| *owner == thread);
+        entry.map(|(_, scope)| scope)
     }
+
+    /// The scope that holds for this thread.
+    ///
+    /// A thread cannot tell which other started it. So one without a scope of its own works for
+    /// the trainer if it has done so before, and otherwise for an evaluation, if there is one.
+    fn scope(&self) -> Option<&Scope> {
+        let (_, latest) = self.scopes.last()?;
+        let me = thread::current().id();
+        if let Some(own) = self.scope_of(me) {
+            return Some(own);
+        }
+        // A loop that never anneals is known only by its backward passes.
+        if me == self.trainer || !self.midway && self.backward_threads == [me] {
+            return None;
+        }
+        if self.rounding != Rounding::Hard && self.training_workers.contains(&me) {
+            return self.scope_of(self.trainer);
+        }
+        let mut scopes = self.scopes.iter().map(|(_, scope)| scope);
+        let evaluation = scopes.rfind(|scope| scope.phase == Some(Phase::Evaluating));
+        evaluation.or(Some(latest))
+    }
+
+    fn phase(&self) -> Option<Phase> {
+        self.scope()?.phase
+    }
+
+    fn take_failure(&mut self) -> Option<String> {
+        let is_mine = |(owner, _): &(ThreadId, _)| *owner == thread::current().id();
+        let mine = self.failures.iter().position(is_mine)?;
+        self.failures.remove(mine).map(|(_, failure)| failure)
+    }
+}
+
+fn remember<T>(list: &mut VecDeque<T>, item: T) {
+    if list.len() == REMEMBERED_THREADS {
+        list.pop_front();
+    }
+    list.push_back(item);
 }
 
 pub(crate) struct Control(Mutex<State>);
@@ -100,23 +165,22 @@ impl Control {
                 Rounding::Ste
             },
             products: Products::F32,
-            phases: Vec::new(),
+            scopes: Vec::new(),
             trainer: thread::current().id(),
+            training_workers: VecDeque::new(),
+            backward_threads: Vec::new(),
             loaded,
             midway: false,
-            focus: None,
-            listener: None,
-            failure: None,
+            failures: VecDeque::new(),
         }))
     }
 
     /// The mode of the layer or tensor with this name, on this thread.
     pub(crate) fn mode(&self, name: &str) -> Mode {
         let state = lock(&self.0);
-        let (phase, in_focus) = (
-            state.phase(),
-            state.focus.iter().all(|focus| matches(focus, name)),
-        );
+        let (phase, in_focus) = state
+            .scope()
+            .map_or((None, true), |s| (s.phase, s.has_in_focus(name)));
         Mode {
             phase,
             rounding: match phase {
@@ -133,11 +197,14 @@ impl Control {
 
     /// Every layer takes its input through here. In a phase, that ends any graph behind it.
     pub(crate) fn enter(&self, layer: &str, x: &Tensor) -> Result<Tensor> {
-        let (phase, listener, failure) = {
+        let (phase, listener) = {
             let mut state = lock(&self.0);
-            (state.phase(), state.listener.clone(), state.failure.take())
+            if let Some(failure) = state.take_failure() {
+                return Err(Error::Msg(failure));
+            }
+            let scope = state.scope();
+            scope.map_or((None, None), |s| (s.phase, s.listener.clone()))
         };
-        failure.map_or(Ok(()), |failure| Err(Error::Msg(failure)))?;
         let x = if phase.is_some() {
             x.detach()
         } else {
@@ -149,9 +216,26 @@ impl Control {
         }
     }
 
-    /// Leaves an error for the next layer that is called to return.
+    /// Leaves an error for the next layer that this thread calls to return.
     pub(super) fn fail(&self, error: &Error) {
-        lock(&self.0).failure = Some(error.to_string());
+        let mut state = lock(&self.0);
+        state.take_failure();
+        remember(
+            &mut state.failures,
+            (thread::current().id(), error.to_string()),
+        );
+    }
+
+    /// Notes a gradient of a forward pass that ran on `forward`. Tells whether a `Trainer` takes it.
+    pub(super) fn note_gradient(&self, forward: ThreadId) -> bool {
+        let (mut state, me) = (lock(&self.0), thread::current().id());
+        if !state.training_workers.contains(&forward) {
+            remember(&mut state.training_workers, forward);
+        }
+        if state.backward_threads.len() < 2 && !state.backward_threads.contains(&me) {
+            state.backward_threads.push(me);
+        }
+        state.scope_of(me).is_some_and(|scope| scope.is_trainers)
     }
 
     pub(super) fn rounding(&self) -> Rounding {
@@ -161,6 +245,7 @@ impl Control {
     pub(super) fn set_rounding(&self, rounding: Rounding) {
         let mut state = lock(&self.0);
         (state.rounding, state.trainer) = (rounding, thread::current().id());
+        state.backward_threads.clear();
     }
 
     pub(super) fn set_midway(&self, midway: bool) {
@@ -184,35 +269,98 @@ impl Control {
         }
     }
 
+    pub(super) fn is_loaded(&self) -> bool {
+        lock(&self.0).loaded
+    }
+
     /// Lets a loaded model learn.
     pub(super) fn wake(&self) {
         lock(&self.0).loaded = false;
     }
 
-    pub(crate) fn in_focus(&self, name: &str) -> bool {
-        lock(&self.0).focus.iter().all(|focus| matches(focus, name))
+    /// Whether a call of the layer `name` on this thread is within the focus.
+    pub(super) fn in_focus(&self, name: &str) -> bool {
+        let state = lock(&self.0);
+        state.scope().is_none_or(|scope| scope.has_in_focus(name))
     }
 
-    pub(crate) fn during<R>(&self, phase: Phase, body: impl FnOnce() -> R) -> R {
+    /// Whether `name` is within the focus that this very thread has set, if any.
+    pub(super) fn in_own_focus(&self, name: &str) -> bool {
+        let state = lock(&self.0);
+        let own = state.scope_of(thread::current().id());
+        own.is_none_or(|scope| scope.has_in_focus(name))
+    }
+
+    /// What a teaching pass on this thread reads in place of the tensor `name`.
+    pub(super) fn original(&self, name: &str) -> Option<Tensor> {
+        let state = lock(&self.0);
+        state.scope()?.originals.as_ref()?.get(name).cloned()
+    }
+
+    /// Runs `body` in this thread's scope, with a `change`.
+    fn scoped<R>(&self, change: impl FnOnce(&mut Scope), body: impl FnOnce() -> R) -> R {
         let me = thread::current().id();
-        lock(&self.0).phases.push((me, phase));
+        {
+            let mut state = lock(&self.0);
+            let mut scope = state.scope_of(me).cloned().unwrap_or_default();
+            change(&mut scope);
+            state.scopes.push((me, scope));
+        }
         let leave = || {
-            let phases = &mut lock(&self.0).phases;
-            if let Some(mine) = phases.iter().rposition(|(thread, _)| *thread == me) {
-                phases.remove(mine);
+            let scopes = &mut lock(&self.0).scopes;
+            if let Some(mine) = scopes.iter().rposition(|(owner, _)| *owner == me) {
+                scopes.remove(mine);
             }
         };
         undone_by(leave, body)
     }
 
+    /// Runs `body` in a phase, with no focus and no listener.
+    fn during<R>(
+        &self,
+        phase: Phase,
+        originals: Option<Arc<Originals>>,
+        body: impl FnOnce() -> R,
+    ) -> R {
+        let fresh = Scope {
+            phase: Some(phase),
+            originals,
+            ..Scope::default()
+        };
+        self.scoped(|scope| *scope = fresh, body)
+    }
+
+    pub(super) fn evaluating<R>(&self, body: impl FnOnce() -> R) -> R {
+        self.during(Phase::Evaluating, None, body)
+    }
+
+    /// Calibration is the remedy for pending errors, so it drops them.
+    pub(super) fn calibrating<R>(&self, body: impl FnOnce() -> R) -> R {
+        {
+            let mut state = lock(&self.0);
+            state.trainer = thread::current().id();
+            state.backward_threads.clear();
+            state.failures.clear();
+        }
+        self.during(Phase::Calibrating, None, body)
+    }
+
+    /// Runs `body` on the float model, in which layers read `originals` in place of their variables.
+    pub(crate) fn teaching<R>(&self, originals: Originals, body: impl FnOnce() -> R) -> R {
+        self.during(Phase::Teaching, Some(Arc::new(originals)), body)
+    }
+
     /// Runs `body` while only the layers that match `pattern` learn, and the others round hard.
     pub(crate) fn focused<R>(&self, pattern: &str, body: impl FnOnce() -> R) -> R {
-        let mut outer = lock(&self.0).focus.replace(pattern.to_owned());
-        undone_by(|| lock(&self.0).focus = outer.take(), body)
+        self.scoped(|scope| scope.focus = Some(pattern.into()), body)
     }
 
     pub(crate) fn listening<R>(&self, listener: Listener, body: impl FnOnce() -> R) -> R {
-        let mut outer = lock(&self.0).listener.replace(listener);
-        undone_by(|| lock(&self.0).listener = outer.take(), body)
+        self.scoped(|scope| scope.listener = Some(listener), body)
+    }
+
+    /// Runs a `Trainer`'s backward pass.
+    pub(crate) fn for_trainer<R>(&self, backward: impl FnOnce() -> R) -> R {
+        self.scoped(|scope| scope.is_trainers = true, backward)
     }
 }

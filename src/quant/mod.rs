@@ -4,6 +4,7 @@ pub(crate) mod activation;
 pub(crate) mod config;
 pub(crate) mod control;
 pub(crate) mod grid;
+pub(crate) mod hold;
 pub(crate) mod pattern;
 pub(crate) mod qat;
 pub(crate) mod weight;

@@ -154,6 +154,14 @@ impl Adam {
             .for_each(|params| [params.beta1, params.beta2] = betas);
     }
 
+    /// Forgets the updates of one variable.
+    pub(super) fn reset(&self, name: &str) -> Result<()> {
+        let slots = self.slots.iter().filter(|slot| slot.name == name);
+        slots
+            .flat_map(|slot| [&slot.mean, &slot.variance, &slot.count])
+            .try_for_each(|var| var.set(&var.zeros_like()?))
+    }
+
     pub(super) fn state_vars(&self) -> impl Iterator<Item = (String, &Var)> {
         self.slots.iter().flat_map(|slot| {
             let parts = [

@@ -6,7 +6,7 @@ use super::block::{BlockTuner, error_slope};
 use super::order::Order;
 use super::taps::Tap;
 use crate::error::{Locate, listing};
-use crate::quant::control::Phase;
+use crate::quant::control::Originals;
 use crate::quant::grid::scales::Role;
 use crate::quant::pattern::matches;
 use crate::quant::qat::handle::Qat;
@@ -57,22 +57,28 @@ impl BlockTuner {
                 .iter()
                 .try_for_each(|&pick| forward(&entries[pick as usize]).map(drop))
         })?;
-        let mut originals = Vec::new();
+        // Layers read `originals` in a teaching pass, which no other thread notices. A variable that
+        // the model reads itself can only be overwritten for that time.
+        let (mut originals, mut direct) = (Originals::new(), Vec::new());
+        let masters = qat.masters();
         for (index, block) in blocks.iter().map(AsRef::as_ref).enumerate() {
             let tap = Tap::find(qat, block, || forward(&entries[0]))?;
-            exchange(&mut originals)?;
-            let pairs = qat.control().during(Phase::Teaching, || {
+            exchange(&mut direct)?;
+            let pairs = qat.control().teaching(originals.clone(), || {
                 let pair = |entry| Ok((entry, tap.read(qat, || forward(entry))?.detach()));
                 entries.iter().map(pair).collect::<Result<Vec<_>>>()
             });
-            exchange(&mut originals)?;
+            exchange(&mut direct)?;
             for piece in qat.control().focused(block, || qat.trainable()) {
-                if matches!(piece.role, Role::Latent | Role::Float)
-                    && originals.iter().all(|(var, _)| var.id() != piece.var.id())
-                {
-                    let values = piece.var.detach().force_contiguous()?;
-                    originals.push((piece.var, values));
+                let master = masters.iter().find(|master| master.name == piece.name);
+                let Some(master) = master.filter(|_| !originals.contains_key(&piece.name)) else {
+                    continue;
+                };
+                let values = piece.var.detach().force_contiguous()?;
+                if master.is_read_directly() && piece.role == Role::Float {
+                    direct.push((piece.var, values.clone()));
                 }
+                originals.insert(piece.name, values);
             }
             self.tune_block(
                 qat,

@@ -144,8 +144,12 @@ impl Trainer {
         }
         values.iter().try_for_each(|(var, value)| var.set(value))?;
         for latent in self.qat.latents() {
-            latent.note_checkpoint(step)?;
+            latent.note_restored(step)?;
         }
+        for master in self.qat.masters() {
+            master.renew_sources()?;
+        }
+        self.constants.forget_values();
         for activation in self.qat.activations() {
             activation.forget_batch();
             activation.note_trained(step > 0);

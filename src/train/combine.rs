@@ -3,15 +3,21 @@
 use candle_core::backprop::GradStore;
 use candle_core::{Result, Tensor, Var};
 
+use super::constants::Constants;
 use crate::ops::data::to_vec;
 use crate::parallel::team::Team;
 use crate::quant::qat::handle::Qat;
 
+/// Sent in place of whether a variable was reached.
+const SOURCE_OF_A_CONSTANT: f32 = -1.0;
+
 /// From each rank's sum of gradients and their number, those of all. A variable that a rank's batch
-/// did not reach counts as zeros there. Running statistics become their means.
+/// did not reach counts as zeros there. Running statistics become their means. A variable that one rank
+/// found to be the source of a constant is that on all.
 pub(super) fn combine(
     (qat, team): (&Qat, &Team),
     vars: &[(String, Var)],
+    constants: &mut Constants,
     step: usize,
     mine: Result<(GradStore, usize)>,
 ) -> Result<(GradStore, usize)> {
@@ -21,7 +27,10 @@ pub(super) fn combine(
     let lists = mine.and_then(|(found, count)| {
         let reached = vars
             .iter()
-            .map(|(_, var)| f32::from(found.get(var).is_some()));
+            .map(|(name, var)| match constants.is_source(name) {
+                true => SOURCE_OF_A_CONSTANT,
+                false => f32::from(found.get(var).is_some()),
+            });
         let mut lists = vec![vec![count as f32], reached.collect()];
         for master in &statistics {
             lists.push(to_vec(&master.var)?);
@@ -50,6 +59,11 @@ pub(super) fn combine(
                 .to_dtype(master.var.dtype())?,
         )?;
     }
+    for (at, (name, _)) in vars.iter().enumerate() {
+        if all.iter().any(|lists| lists[1][at] == SOURCE_OF_A_CONSTANT) {
+            constants.note_source(name);
+        }
+    }
     let reached = vars
         .iter()
         .enumerate()
@@ -60,17 +74,8 @@ pub(super) fn combine(
         .map(|(_, var)| grads.remove(var).map_or_else(|| var.zeros_like(), Ok));
     let mut sums = parts.collect::<Result<Vec<_>>>()?;
     team.sum(&purpose, &mut sums)?;
-    let latents = qat.latents();
-    for ((name, var), sum) in reached.into_iter().zip(sums) {
+    for ((_, var), sum) in reached.into_iter().zip(sums) {
         grads.insert(var, sum);
-        let owns = |owner: &str| {
-            name.strip_prefix(owner)
-                .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
-        };
-        latents
-            .iter()
-            .filter(|latent| owns(latent.name()))
-            .for_each(|latent| latent.note_gradient());
     }
     Ok((grads, all.iter().map(|lists| lists[0][0] as usize).sum()))
 }

@@ -1,20 +1,15 @@
-//! Finds weights that a loss does not reach, or reaches in vain. candle's optimizers say nothing.
-
-use std::collections::{BTreeMap, HashSet};
+//! Finds weights that a loss does not reach. candle's optimizers skip them without an error.
 
 use candle_core::backprop::GradStore;
-use candle_core::{Result, Storage, Tensor, TensorId, Var, bail};
+use candle_core::{Result, Var, bail};
 
 use crate::error::listing;
 use crate::quant::grid::scales::Role;
-use crate::quant::qat::handle::Qat;
-use crate::quant::qat::state::Piece;
+use crate::quant::qat::tensors::Piece;
 
 /// A layer that the first step missed may run in this many before its want of a gradient is an
 /// error. Calls that are no part of a loss count too, so one is not enough.
 const PATIENCE: usize = 16;
-
-const COMPUTED_FROM: &str = "not trained: the constructor computes a constant from it";
 
 fn refuse(cut: Vec<String>) -> Result<()> {
     if !cut.is_empty() {
@@ -43,8 +38,6 @@ pub(super) struct Audit {
     /// Those that have had none, each with the steps in which its layer ran.
     waiting: Vec<(Piece, usize)>,
     is_first: bool,
-    /// Variables that a constant of the model was computed from, and would not follow.
-    pinned: BTreeMap<String, Var>,
 }
 
 impl Audit {
@@ -53,12 +46,11 @@ impl Audit {
         Self {
             waiting: trainable.into_iter().map(|piece| (piece, 0)).collect(),
             is_first: true,
-            pinned: BTreeMap::new(),
         }
     }
 
-    /// Checks the gradients of one loss, and takes out those that must not be followed.
-    pub(super) fn review(&mut self, qat: &Qat, loss: &Tensor, grads: &mut GradStore) -> Result<()> {
+    /// Checks the gradients of one loss. Tells whether they reach a variable for the first time.
+    pub(super) fn review(&mut self, grads: &GradStore) -> Result<bool> {
         let (missed, reached): (Vec<_>, Vec<_>) = self
             .waiting
             .iter()
@@ -71,11 +63,9 @@ impl Audit {
             let suspects = missed.iter().filter(|entry| {
                 is_cut(entry) || entry.0.usage.as_ref().is_some_and(|usage| usage.ever())
             });
-            return refuse(suspects.map(|(piece, _)| piece.name.clone()).collect());
+            refuse(suspects.map(|(piece, _)| piece.name.clone()).collect())?;
         }
-        if !reached.is_empty() {
-            self.pin_sources(qat, loss)?;
-        }
+        let reaches_more = !reached.is_empty();
         self.waiting
             .retain(|(piece, _)| grads.get(&piece.var).is_none());
         for (piece, steps) in &mut self.waiting {
@@ -86,8 +76,7 @@ impl Audit {
             .filter_map(|(piece, _)| piece.usage.as_ref())
             .for_each(|usage| usage.forget());
         self.is_first = false;
-        self.pinned.values().for_each(|var| drop(grads.remove(var)));
-        Ok(())
+        Ok(reaches_more)
     }
 
     /// For a tensor outside this crate's layers: whether any layer of the nearest module that has
@@ -104,41 +93,5 @@ impl Audit {
                 .reduce(|a, b| a || b)
         };
         modules.into_iter().find_map(within).unwrap_or(true)
-    }
-
-    /// Finds the nodes of the graph that a constructor made. Unless they are views, they keep their
-    /// values while their variables train, and the export would then be another model.
-    fn pin_sources(&mut self, qat: &Qat, loss: &Tensor) -> Result<()> {
-        let place = |tensor: &Tensor| std::ptr::from_ref::<Storage>(&tensor.storage_and_layout().0);
-        let mut sources = HashSet::<TensorId>::new();
-        for node in loss
-            .sorted_nodes()
-            .into_iter()
-            .filter(|node| qat.predates(node))
-        {
-            if let Some(name) = qat.dropped(node) {
-                bail!(
-                    "the model uses `{name}` directly, and also computes a layer's tensor from it, which trains apart; only one of the two can be exported"
-                )
-            }
-            let leaves = node
-                .sorted_nodes()
-                .into_iter()
-                .filter(|leaf| leaf.is_variable());
-            sources.extend(
-                leaves
-                    .filter(|leaf| place(leaf) != place(node))
-                    .map(Tensor::id),
-            );
-        }
-        for master in qat
-            .masters()
-            .iter()
-            .filter(|master| sources.contains(&master.var.id()))
-        {
-            master.note.set(COMPUTED_FROM).ok();
-            self.pinned.insert(master.name.clone(), master.var.clone());
-        }
-        Ok(())
     }
 }

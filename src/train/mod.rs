@@ -5,6 +5,7 @@ pub(crate) mod block;
 mod blockwise;
 pub(crate) mod checkpoint;
 mod combine;
+mod constants;
 pub(crate) mod gradients;
 pub(crate) mod loss;
 mod order;

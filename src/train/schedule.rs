@@ -9,7 +9,7 @@ use crate::ops::rounding::Rounding;
 use crate::quant::config::Method;
 use crate::quant::grid::scales::Role;
 use crate::quant::qat::handle::Qat;
-use crate::quant::qat::state::Piece;
+use crate::quant::qat::tensors::Piece;
 
 /// Rate times final k. With much less, weights settle on the boundaries and imitate fractions,
 /// which hard rounding then takes away.
@@ -326,7 +326,7 @@ impl Qat {
         }
     }
 
-    /// The part of that which needs no other rank.
+    /// Sets the model up for `step`, without tracking ranges, and so without the other ranks.
     pub(super) fn resume(&self, schedule: &Schedule, step: usize) -> Result<()> {
         schedule.check(self.config().method)?;
         if step == 0 || step >= schedule.steps {

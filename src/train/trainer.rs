@@ -6,6 +6,7 @@ use candle_nn::ParamsAdamW;
 
 use super::adam::{Adam, ParamGroup};
 use super::combine::combine;
+use super::constants::{Constants, refuse_dropped};
 use super::gradients::Audit;
 use super::schedule::Schedule;
 use crate::error::Locate;
@@ -27,6 +28,7 @@ pub struct Trainer {
     pub(super) accumulated: Option<(GradStore, usize)>,
     vars: Vec<(String, Var)>,
     audit: Audit,
+    pub(super) constants: Constants,
     max_norm: Option<f64>,
     /// Whether the model has yet to be checked for its ranges.
     pub(super) is_unchecked: bool,
@@ -80,6 +82,7 @@ impl Trainer {
                 .iter()
                 .map(|piece| (piece.name.clone(), piece.var.clone()))
                 .collect(),
+            constants: Constants::new(qat, &trainable),
             audit: Audit::new(trainable),
             max_norm: None,
             is_unchecked: true,
@@ -113,8 +116,8 @@ impl Trainer {
     /// Takes one step down the gradient of `loss`. Layers that the batch did not reach, such as
     /// experts, stay as they are.
     ///
-    /// It fails, and changes nothing, if the loss or a gradient is not finite, or if a layer runs
-    /// and the loss gives it no gradient.
+    /// It fails, and changes nothing, if the loss or a gradient is not finite, if a layer runs and
+    /// the loss gives it no gradient, or if a weight was given values that its scales do not fit.
     ///
     /// After [`Qat::join`], the step goes down the mean of all ranks' losses, and fails on all if it
     /// does on one. They may then go on with another batch.
@@ -122,28 +125,33 @@ impl Trainer {
         self.step_on_sum(Some(loss), 1)
     }
 
-    /// The same for a loss that is the sum of `count` of them. A rank with none only follows the others.
+    /// [`step`](Self::step) for a loss that is the sum of `count` of them. A rank with none only follows the others.
     pub(super) fn step_on_sum(&mut self, loss: Option<&Tensor>, count: usize) -> Result<()> {
         let grads = loss.map_or(Ok(GradStore::default()), |loss| self.gradients(loss));
         let mine = grads.and_then(|grads| self.with_accumulated(grads, count));
         let (mut grads, count) = match self.qat.peers() {
-            Some(team) => combine((&self.qat, &team), &self.vars, self.step, mine)?,
+            Some(team) => combine(
+                (&self.qat, &team),
+                &self.vars,
+                &mut self.constants,
+                self.step,
+                mine,
+            )?,
             None => mine?,
         };
         if count > 1 {
             // A sum of finite gradients may overflow.
             self.adam.check(&grads, None)?;
         }
+        self.constants.before_update(&mut grads, &self.adam)?;
         self.rescale(&mut grads, count)?;
-        for (group, rate) in self
-            .schedule
-            .rates(self.qat.config().method, self.step)
-            .into_iter()
-            .enumerate()
-        {
+        let rates = self.schedule.rates(self.qat.config().method, self.step);
+        for (group, rate) in rates.into_iter().enumerate() {
             self.adam.set_group_rate(group, rate)?;
         }
-        let latents = self.qat.latents();
+        let (mut latents, [.., grid_rate]) = (self.qat.latents(), rates);
+        latents.retain(|latent| latent.is_reached_by(&grads));
+        latents.iter().for_each(|latent| latent.begin_update());
         self.adam.step_within(&grads, |name| {
             latents
                 .iter()
@@ -151,6 +159,9 @@ impl Trainer {
                 .map(|latent| latent.limits())
                 .transpose()
         })?;
+        latents
+            .iter()
+            .for_each(|latent| latent.end_update(grid_rate));
         (self.step, self.accumulated) = (self.step + 1, None);
         self.qat.advance(&self.schedule, self.step)
     }
@@ -169,9 +180,18 @@ impl Trainer {
             self.is_unchecked = false;
         }
         let remedy = "the backward pass failed; if candle lacks one for an op, name the tensors before that op in Config::freeze";
-        let (mut all, mut grads) = (backward(loss).at(remedy)?, GradStore::default());
+        let mut all = self
+            .qat
+            .control()
+            .for_trainer(|| backward(loss))
+            .at(remedy)?;
+        let mut grads = GradStore::default();
         self.adam.check(&all, Some((loss, self.step)))?;
-        self.audit.review(&self.qat, loss, &mut all)?;
+        if self.audit.review(&all)? {
+            refuse_dropped(&self.qat, loss)?;
+        }
+        let is_last = self.step + 1 == self.schedule.steps();
+        self.constants.review(loss, &mut all, self.step, is_last);
         for (_, var) in &self.vars {
             all.remove(var).map(|grad| grads.insert(var, grad.detach()));
         }
@@ -180,6 +200,11 @@ impl Trainer {
                 "the loss at step {} has no gradient; compute it outside Qat::evaluate, from the model that is trained",
                 self.step
             )
+        }
+        for latent in self.qat.latents() {
+            if latent.is_reached_by(&grads) {
+                latent.check_before_update().in_layer(latent.name())?;
+            }
         }
         Ok(grads)
     }

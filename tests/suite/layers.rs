@@ -112,7 +112,7 @@ fn folding_keeps_the_function_and_survives_export() -> Result<()> {
 
 #[test]
 fn weights_loaded_into_a_var_map_later_need_new_scales() -> Result<()> {
-    let (config, mut map) = (Config::new(Scheme::int(4)), VarMap::new());
+    let (config, mut map) = (Config::new(Scheme::int(4)), Net::map(1)?);
     let (reference, source) = Net::calibrated(&config, 0)?;
     let (net, qat) = Qat::prepare(
         config,

@@ -22,4 +22,6 @@ mod states;
 mod support;
 mod tables;
 mod team;
+mod threads;
 mod training;
+mod weights;

@@ -1,6 +1,6 @@
 //! Random models, and random orders of the public calls on them.
 
-use candle_core::{DType, Module, ModuleT, Result, Tensor};
+use candle_core::{DType, Module, ModuleT, Result, Tensor, Var};
 use candle_nn::{Init, Optimizer, SGD, VarBuilder, VarMap};
 use candle_qat::*;
 use rand::seq::IndexedRandom;
@@ -24,7 +24,7 @@ enum Part {
     Expert,
 }
 
-type Stage = Box<dyn Fn(&Tensor) -> Result<Tensor>>;
+type Stage = Box<dyn Fn(&Tensor) -> Result<Tensor> + Send + Sync>;
 
 fn build(parts: &[Part], qat: &Qat, vb: VarBuilder) -> Result<Stage> {
     let embedding = qat.embedding(WIDTH, WIDTH, vb.pp("embed"))?;
@@ -67,8 +67,8 @@ fn build(parts: &[Part], qat: &Qat, vb: VarBuilder) -> Result<Stage> {
     }))
 }
 
-/// Gives every tensor of the map new values.
-fn refill(map: &VarMap, seed: u64) -> Result<()> {
+/// Gives every tensor of the map new values. The first row of the embedding is `outlier` times the rest.
+fn refill(map: &VarMap, seed: u64, outlier: f32) -> Result<()> {
     for (name, var) in map.data().lock().unwrap().iter() {
         let (lo, up) = if name.ends_with("running_var") || name.ends_with("bn.weight") {
             (0.5, 1.5)
@@ -80,6 +80,28 @@ fn refill(map: &VarMap, seed: u64) -> Result<()> {
             name,
             Init::Uniform { lo, up },
         )?)?;
+        if name == "embed.weight" {
+            enlarge_first_row(var, outlier)?;
+        }
+    }
+    Ok(())
+}
+
+fn enlarge_first_row(var: &Var, factor: f32) -> Result<()> {
+    let factors = (0..WIDTH).map(|row| if row == 0 { factor } else { 1.0 });
+    var.set(&var.broadcast_mul(&Tensor::from_iter(factors, CPU)?.unsqueeze(1)?)?)
+}
+
+/// Writes that leave the function nearly as it is, and that no scales may be refused for.
+fn nudge(qat: &Qat, earlier: &mut Vec<(Var, Tensor)>, prunes: bool) -> Result<()> {
+    for (var, then) in earlier.drain(..) {
+        var.set(&((var.as_tensor() + then)? * 0.5)?)?;
+    }
+    for var in qat.vars() {
+        if prunes && var.dims() == [WIDTH, WIDTH] {
+            var.set(&(var.as_tensor() * var.abs()?.gt(0.01)?.to_dtype(DType::F32)?)?)?;
+        }
+        earlier.push((var.clone(), var.detach().force_contiguous()?));
     }
     Ok(())
 }
@@ -140,7 +162,8 @@ fn run(seed: u64) -> Result<()> {
     );
     let vb = VarBuilder::from_varmap(&map, DType::F32, CPU);
     let (float, _) = Qat::prepare(Config::float(), vb.clone(), make)?;
-    refill(&map, 0)?;
+    let outlier = [1.0, 1.0, 4.0][seed as usize % 3];
+    refill(&map, 0, outlier)?;
     let mut target = float(&tokens)?.detach();
     let (mut model, mut qat) = Qat::prepare(config.clone(), vb, make)?;
     let (schedule, checkpoint) = (
@@ -148,13 +171,14 @@ fn run(seed: u64) -> Result<()> {
         folder.path().join("run"),
     );
     let (mut trainer, mut shares_map) = (None::<Trainer>, true);
+    let (mut earlier, mut has_own_optimizer) = (Vec::new(), false);
     let calibration = rng.random_range(0..3);
-    for turn in 0..10 {
+    for turn in 0..12 {
         let loss = || candle_nn::loss::mse(&model(&tokens)?, &target);
         match if turn == calibration {
             0
         } else {
-            rng.random_range(0..11)
+            rng.random_range(0..15)
         } {
             0 => qat.calibrate(|| model(&tokens).map(drop))?,
             1 => trainer = Some(Trainer::new(&qat, schedule.clone())?),
@@ -162,7 +186,10 @@ fn run(seed: u64) -> Result<()> {
                 .iter_mut()
                 .filter(|trainer| !trainer.is_finished())
                 .try_for_each(|trainer| trainer.step(&loss()?))?,
-            4 => SGD::new(qat.vars(), 1e-3)?.backward_step(&loss()?)?,
+            4 => {
+                has_own_optimizer = true;
+                SGD::new(qat.vars(), 1e-3)?.backward_step(&loss()?)?;
+            }
             5 => qat.anneal(&schedule, rng.random_range(0..=4))?,
             6 => trainer.iter_mut().try_for_each(|trainer| {
                 trainer
@@ -180,9 +207,41 @@ fn run(seed: u64) -> Result<()> {
                     (Qat::prepare(config.clone(), vb, make)?, None, false);
             }
             10 if shares_map && rng.random_ratio(1, 2) => {
-                refill(&map, turn + 1)?;
+                refill(&map, turn + 1, outlier)?;
                 target = float(&tokens)?.detach();
+                earlier.clear();
             }
+            11 => {
+                let was_sound = qat.summary().is_ok();
+                nudge(&qat, &mut earlier, rng.random())?;
+                assert!(!was_sound || qat.summary().is_ok(), "seed {seed}");
+            }
+            12 if shares_map && rng.random_ratio(1, 2) => {
+                let mut vars = qat.named_vars().into_iter();
+                let embedding = vars.find(|(name, _)| name == "embed.weight");
+                // A float embedding has no scales to misfit. Under an optimizer of one's own, the
+                // write would pass for a step.
+                let is_checked = !has_own_optimizer && qat.codes("embed.weight").is_ok();
+                if let Some((_, var)) = embedding.filter(|_| is_checked) {
+                    enlarge_first_row(&var, 4.0)?;
+                    target = float(&tokens)?.detach();
+                    earlier.clear();
+                }
+            }
+            13 => {
+                let score = || qat.evaluate(|| model(&tokens)).map(|y| bits(&y));
+                let there = std::thread::scope(|scope| scope.spawn(score).join().unwrap());
+                assert_eq!(there?, score()?, "seed {seed}");
+            }
+            14 => std::thread::scope(|scope| {
+                let evaluation = scope.spawn(|| qat.evaluate(loss));
+                let mut unfinished = trainer.iter_mut().filter(|t| !t.is_finished());
+                unfinished.try_for_each(|trainer| trainer.step(&loss()?))?;
+                let scored = evaluation.join().unwrap()?;
+                let has_candles = parts.iter().any(|part| matches!(part, Candles));
+                assert!(has_candles || !scored.track_op(), "seed {seed}");
+                Result::Ok(())
+            })?,
             _ => {}
         }
     }
@@ -216,9 +275,13 @@ fn any_order_of_calls_ends_in_a_remedy_or_a_right_model() {
         "tied_head",
         "qat.linear",
     ];
-    let mut finished = 0;
-    for seed in 0..1500 {
-        match run(seed).map_err(|error| error.to_string()) {
+    let (mut finished, mut failed) = (0, Vec::new());
+    for seed in 0..2000 {
+        let Ok(outcome) = std::panic::catch_unwind(|| run(seed)) else {
+            failed.push(seed);
+            continue;
+        };
+        match outcome.map_err(|error| error.to_string()) {
             Ok(()) => finished += 1,
             // The tensors of a folded model lack its BatchNorm.
             Err(message) if message.contains("cannot find tensor") && message.contains(".bn.") => {}
@@ -228,5 +291,6 @@ fn any_order_of_calls_ends_in_a_remedy_or_a_right_model() {
             ),
         }
     }
+    assert!(failed.is_empty(), "these seeds failed: {failed:?}");
     assert!(finished > 400, "only {finished} orders ended in a model");
 }

@@ -335,8 +335,9 @@ fn a_tracked_range_covers_every_call_of_a_step_unless_it_is_frozen() -> Result<(
 #[test]
 fn every_entry_point_refuses_weights_that_were_loaded_behind_their_scales() -> Result<()> {
     let (_folder, path) = scratch("model.safetensors");
-    for (scaling, steps) in SCALINGS.into_iter().zip([0, 3, 0, 3]) {
-        let (config, mut map) = (Config::new(Scheme::int(4).scaling(scaling)), VarMap::new());
+    // Dynamic scales fit any weight.
+    for (scaling, steps) in SCALINGS.into_iter().zip([0, 3, 0]) {
+        let (config, mut map) = (Config::new(Scheme::int(4).scaling(scaling)), Net::map(1)?);
         let (net, qat) = Qat::prepare(
             config.clone(),
             VarBuilder::from_varmap(&map, DType::F32, CPU),
@@ -401,7 +402,8 @@ fn calibration_keeps_what_was_trained_or_loaded() -> Result<()> {
 }
 
 #[test]
-fn preparing_a_trained_models_tensors_keeps_the_training_or_refuses() -> Result<()> {
+fn preparing_a_models_tensors_keeps_a_finished_training_and_depends_only_on_their_values()
+-> Result<()> {
     let again = |config: &Config, qat: &Qat| {
         Qat::prepare(
             config.clone(),
@@ -426,10 +428,6 @@ fn preparing_a_trained_models_tensors_keeps_the_training_or_refuses() -> Result<
                     &flat(&net.outputs(&qat)),
                     1e-5,
                 );
-                assert_refused(
-                    again(&config, &trained(&config, 20)?.1),
-                    &["`first`", "Qat::export"],
-                );
             }
         }
     }
@@ -443,7 +441,21 @@ fn preparing_a_trained_models_tensors_keeps_the_training_or_refuses() -> Result<
     };
     let (net, qat) = prepare()?;
     net.train(&mut Trainer::new(&qat, Schedule::new(5))?, 5)?;
-    assert_refused(prepare(), &["`first`", "Qat::export"]);
+    let (_folder, path) = scratch("float.safetensors");
+    map.save(&path)?;
+    let copies = VarBuilder::from_tensors(tensors_in(&path), DType::F32, CPU);
+    let [(net, qat), (copy, other)] = [prepare()?, Qat::prepare(config.clone(), copies, Net::new)?];
+    assert_eq!(bits(&net.outputs(&qat)), bits(&copy.outputs(&other)));
+
+    // In mid-run the copies are unrounded, and so make the float model that is being trained.
+    let ((net, qat), x) = (
+        trained(&Config::new(Scheme::int(8)), 20)?,
+        random(&[8, 16], 3),
+    );
+    for config in [Config::float(), Config::new(Scheme::int(8))] {
+        let found = again(&config, &qat)?.0.forward(&x)?;
+        assert!(relative_error(&found, &net.outputs(&qat)) < 0.02);
+    }
     Ok(())
 }
 
@@ -625,17 +637,21 @@ fn a_tensor_that_a_constant_was_computed_from_does_not_train() -> Result<()> {
     let forward = |(fc, gain, shift): &(nn::Linear, Tensor, Tensor)| {
         fc.forward(&random(&[1, 4], 1))?.broadcast_mul(gain)? + shift
     };
-    let ((model, qat), (_folder, path)) = (
-        Qat::prepare(Config::new(Scheme::int(4)), seeded(), build)?,
-        scratch("model.safetensors"),
-    );
-    let mut trainer = Trainer::new(&qat, Schedule::new(5))?;
-    (0..5).try_for_each(|_| trainer.step(&forward(&model)?.sum_all()?))?;
-    qat.export(&path)?;
-    assert_eq!(
-        bits(&forward(&Qat::load(&path, CPU, build)?.0)?),
-        bits(&forward(&model)?)
-    );
+    let (_folder, path) = scratch("model.safetensors");
+    let run = |steps: usize| -> Result<_> {
+        let (model, qat) = Qat::prepare(Config::new(Scheme::int(4)), seeded(), build)?;
+        let mut trainer = Trainer::new(&qat, Schedule::new(steps))?;
+        (0..steps).try_for_each(|_| trainer.step(&forward(&model)?.sum_all()?))?;
+        qat.export(&path)?;
+        assert_eq!(
+            bits(&forward(&Qat::load(&path, CPU, build)?.0)?),
+            bits(&forward(&model)?)
+        );
+        Ok((model, qat))
+    };
+    run(1)?;
+    run(2)?;
+    let (model, qat) = run(5)?;
     assert_ne!(flat(&model.2), [0.5; 4], "a view follows its variable");
     let summary = qat.summary()?;
     let noted: Vec<_> = summary
@@ -645,5 +661,28 @@ fn a_tensor_that_a_constant_was_computed_from_does_not_train() -> Result<()> {
         .map(|row| &row.name)
         .collect();
     assert_eq!(noted, ["gain"]);
+    Ok(())
+}
+
+#[test]
+fn a_tensor_that_each_forward_pass_computes_with_trains_from_the_first_step() -> Result<()> {
+    let ((fc, gain), qat) = Qat::prepare(Config::new(Scheme::int(4)), seeded(), |qat, vb| {
+        let gain = vb.get_with_hints(4, "gain", Init::Const(0.5))?;
+        Ok((qat.linear(4, 4, vb.pp("fc"))?, gain))
+    })?;
+    let mut trainer = Trainer::new(&qat, Schedule::new(5))?;
+    while !trainer.is_finished() {
+        let (before, shared) = (flat(&gain), gain.exp()?);
+        let loss = |seed| {
+            random(&[1, 4], seed)
+                .apply(&fc)?
+                .broadcast_mul(&shared)?
+                .sum_all()
+        };
+        trainer.accumulate(&loss(1)?)?;
+        trainer.step(&loss(2)?)?;
+        assert_ne!(flat(&gain), before);
+    }
+    assert!(qat.summary()?.floats().iter().all(|row| row.note.is_none()));
     Ok(())
 }

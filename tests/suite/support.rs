@@ -5,8 +5,8 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use candle_core::{DType, Device, Module, Result, Tensor};
-use candle_nn::{Init, VarBuilder};
+use candle_core::{DType, Device, Module, Result, Tensor, Var};
+use candle_nn::{Init, VarBuilder, VarMap};
 use candle_qat::nn::Linear;
 use candle_qat::{Config, Qat, Trainer, Weight, seeded_var_builder};
 use serde_json::Value;
@@ -111,6 +111,18 @@ impl Net {
 
     pub fn fresh(config: &Config, seed: u64) -> Result<(Self, Qat)> {
         Qat::prepare(config.clone(), seeded_var_builder(seed, CPU), Self::new)
+    }
+
+    /// A map that holds the tensors of [`fresh`](Self::fresh), in place of random ones.
+    pub fn map(seed: u64) -> Result<VarMap> {
+        let map = VarMap::new();
+        for (name, tensor) in Self::fresh(&Config::float(), seed)?.1.tensors()? {
+            map.data()
+                .lock()
+                .unwrap()
+                .insert(name, Var::from_tensor(&tensor)?);
+        }
+        Ok(map)
     }
 
     pub fn calibrated(config: &Config, seed: u64) -> Result<(Self, Qat)> {

@@ -11,7 +11,8 @@ use half::f16;
 use super::value::Value;
 use super::write::{Outgoing, Version, write_file};
 use crate::error::{Locate, listing};
-use crate::export::container::{bytes_of, require_finite};
+use crate::export::container::bytes_of;
+use crate::export::view::{Values, View};
 use crate::ggml::exact::{Encoded, SMALLEST_BLOCK, as_half, smallest};
 use crate::ggml::types::TensorType;
 use crate::ops::data::to_vec;
@@ -22,6 +23,7 @@ use crate::quant::qat::handle::Qat;
 const VERSION: u32 = 1;
 /// The most dimensions that a GGUF tensor can have.
 const MAX_RANK: usize = 4;
+const NOT_ROWS: &str = "the constructor transposes it, cuts it across its rows, or gives its parts different grids; Qat::export packs each part";
 
 /// What one of a model's tensors became in a GGUF file.
 #[derive(Clone, Debug)]
@@ -150,15 +152,17 @@ fn with_half_scales(codes: &Codes) -> Option<Codes> {
 
 /// Why no type holds these codes. `rounding_helps` if one would with `f16` scales.
 fn reason(codes: &Codes, rounding_helps: bool) -> String {
-    let (width, run) = (codes.shape[codes.shape.len() - 1], codes.run());
+    let (width, group_size) = (codes.shape[codes.shape.len() - 1], codes.run());
     if codes.table().is_some() {
         "candle has no type with uneven levels; Qat::export packs them".to_owned()
     } else if !width.is_multiple_of(SMALLEST_BLOCK) {
         format!(
             "candle needs a last dimension that divides by {SMALLEST_BLOCK}, and this is {width}; Qat::export packs any shape"
         )
-    } else if !run.is_multiple_of(SMALLEST_BLOCK) {
-        format!("{run} values share a scale; train it in groups of a multiple of {SMALLEST_BLOCK}")
+    } else if !group_size.is_multiple_of(SMALLEST_BLOCK) {
+        format!(
+            "{group_size} values share a scale; train it in groups of a multiple of {SMALLEST_BLOCK}"
+        )
     } else if rounding_helps {
         "its scales are no f16 values; train it with Precision::F16, or call Qat::export_gguf_f16_scales".to_owned()
     } else if with_half_scales(codes).is_none() {
@@ -183,8 +187,15 @@ fn weight(codes: &Codes, scales: Scales) -> Result<Stored> {
             ..stored
         });
     }
-    let values = codes.dequantize(&Device::Cpu)?;
-    let dtype = match to_vec(&values)?
+    unpacked(
+        &codes.dequantize(&Device::Cpu)?,
+        reason(codes, rounding_helps),
+    )
+}
+
+/// The values of a quantized weight, in the smallest float type that holds them exactly.
+fn unpacked(values: &Tensor, reason: String) -> Result<Stored> {
+    let dtype = match to_vec(values)?
         .into_iter()
         .all(|value| as_half(value).is_some())
     {
@@ -192,13 +203,12 @@ fn weight(codes: &Codes, scales: Scales) -> Result<Stored> {
         false => DType::F32,
     };
     Ok(Stored {
-        unpacked: Some(reason(codes, rounding_helps)),
+        unpacked: Some(reason),
         ..Stored::floats(&values.to_dtype(dtype)?)?
     })
 }
 
 fn float(name: &str, tensor: &Tensor) -> Result<Stored> {
-    require_finite(name, tensor)?;
     let tensor = tensor.detach().to_device(&Device::Cpu)?;
     let values = tensor.to_dtype(DType::F32)?.force_contiguous()?;
     if tensor.dtype().is_int() {
@@ -230,6 +240,9 @@ impl Qat {
     /// [`Precision::F16`](crate::Precision::F16), and groups and a last dimension that divide by 32.
     /// Any other weight is stored as its float values, and the report says why.
     ///
+    /// Slices and transposes that the constructor gave to layers are put back together. It fails on
+    /// a tensor that was computed in another way, such as a weight norm.
+    ///
     /// ```
     /// use candle_core::{Device, quantized::GgmlDType};
     /// use candle_qat::{Config, Granularity, Precision, Qat, Scheme, seeded_var_builder};
@@ -245,58 +258,50 @@ impl Qat {
     /// # Ok::<(), candle_core::Error>(())
     /// ```
     pub fn export_gguf(&self, path: impl AsRef<Path>) -> Result<GgufReport> {
-        self.write_gguf(path.as_ref(), Scales::Keep)
+        write(View::of_model(self)?, path.as_ref(), Scales::Keep)
     }
 
     /// [`export_gguf`](Self::export_gguf) for a model that was trained with wider scales. Where only
     /// they keep a weight out of a block type, they are rounded to `f16`, and the codes stay. No scale
     /// moves by more than a thousandth of its weight's largest.
     pub fn export_gguf_f16_scales(&self, path: impl AsRef<Path>) -> Result<GgufReport> {
-        self.write_gguf(path.as_ref(), Scales::Round)
+        write(View::of_model(self)?, path.as_ref(), Scales::Round)
     }
+}
 
-    fn write_gguf(&self, path: &Path, scales: Scales) -> Result<GgufReport> {
-        let mut stored = BTreeMap::new();
-        for layer in self.weights() {
-            if let Some(codes) = layer.codes()? {
-                check_rank(layer.name(), &codes.shape)?;
-                stored.insert(
-                    layer.name().to_owned(),
-                    weight(&codes, scales).in_layer(layer.name())?,
-                );
-            }
-        }
-        for master in self.floats() {
-            check_rank(&master.name, master.var.dims())?;
-            stored.insert(master.name.clone(), float(&master.name, &master.var)?);
-        }
-        let aliases = self.aliases();
-        let aliases = aliases
-            .iter()
-            .filter_map(|(alias, name)| Some((alias, stored.get(name)?)));
-        let named: BTreeMap<_, _> = stored.iter().chain(aliases).collect();
-        let tensors = named.iter().map(|(&name, &stored)| Outgoing {
-            name: name.clone(),
-            shape: stored.shape.clone(),
-            dtype: stored.encoded.dtype,
-            bytes: Box::new(|| Ok(stored.encoded.bytes.clone())),
-        });
-        let stamp = [("candle_qat.format_version".to_owned(), Value::u32(VERSION))];
-        write_file(path, Version::Two, &stamp, tensors.collect())?;
-        let describe = |(name, stored): (&String, &Stored)| GgufTensor {
-            name: name.clone(),
-            dtype: stored.encoded.in_candle,
-            bytes: stored.encoded.bytes.len(),
-            unpacked: stored.unpacked.clone(),
-            rounded_scales: stored.rounded_scales,
+fn write(view: View, path: &Path, scales: Scales) -> Result<GgufReport> {
+    let mut stored = BTreeMap::new();
+    for (name, values) in view.tensors {
+        let tensor = match values {
+            Values::Codes(codes) => weight(&codes, scales).in_layer(&name)?,
+            Values::Dequantized(values) => unpacked(&values, NOT_ROWS.to_owned())?,
+            Values::Float(values) => float(&name, &values)?,
         };
-        Ok(GgufReport {
-            tensors: named.into_iter().map(describe).collect(),
-            dropped_activations: self
-                .activations()
-                .iter()
-                .map(|layer| layer.name.clone())
-                .collect(),
-        })
+        check_rank(&name, &tensor.shape)?;
+        stored.insert(name, tensor);
     }
+    let aliases = view
+        .aliases
+        .iter()
+        .filter_map(|(alias, name)| Some((alias, stored.get(name)?)));
+    let named: BTreeMap<_, _> = stored.iter().chain(aliases).collect();
+    let tensors = named.iter().map(|(&name, &stored)| Outgoing {
+        name: name.clone(),
+        shape: stored.shape.clone(),
+        dtype: stored.encoded.dtype,
+        bytes: Box::new(|| Ok(stored.encoded.bytes.clone())),
+    });
+    let stamp = [("candle_qat.format_version".to_owned(), Value::u32(VERSION))];
+    write_file(path, Version::Two, &stamp, tensors.collect())?;
+    let describe = |(name, stored): (&String, &Stored)| GgufTensor {
+        name: name.clone(),
+        dtype: stored.encoded.in_candle,
+        bytes: stored.encoded.bytes.len(),
+        unpacked: stored.unpacked.clone(),
+        rounded_scales: stored.rounded_scales,
+    };
+    Ok(GgufReport {
+        tensors: named.into_iter().map(describe).collect(),
+        dropped_activations: view.activations.into_keys().collect(),
+    })
 }

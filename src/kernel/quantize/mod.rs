@@ -7,6 +7,7 @@ pub(crate) mod nearest;
 mod passes;
 pub(crate) mod round;
 pub(crate) mod search;
+pub(crate) mod statistics;
 pub(crate) mod steps;
 pub(crate) mod table;
 pub(crate) mod table_quant;

@@ -13,7 +13,7 @@ use crate::ops::output::Output;
 use crate::ops::quantization::{Grid, Quantization};
 use crate::ops::record::{if_tracked, record_with_output};
 
-/// Tensors are `[repeats, entries, run]`, and grids `[entries, 1]`. All are untracked.
+/// Tensors are `[repeats, entries, group_size]`, and grids `[entries, 1]`. All are untracked.
 struct Fallback {
     rule: Rule,
     levels: [f64; 2],
@@ -32,8 +32,8 @@ pub(in crate::ops) fn fake_quantize_fallback(spec: &Quantization, x: &Tensor) ->
     let entries = spec.grid.scale.elem_count();
     let column = |t: &Tensor| t.detach().to_dtype(dtype)?.reshape((entries, 1));
     let rows = {
-        let run = spec.run;
-        move |t: &Tensor| t.detach().reshape(((), entries, run))
+        let group_size = spec.group_size;
+        move |t: &Tensor| t.detach().reshape(((), entries, group_size))
     };
     let fallback = Fallback {
         rule,
@@ -59,11 +59,13 @@ pub(in crate::ops) fn fake_quantize_fallback(spec: &Quantization, x: &Tensor) ->
         &fallback.outer.scale,
         x.shape(),
     )?;
+    let on_gradient = spec.on_gradient.clone();
     let y = record_with_output(
         "fake-quantize",
         inputs.each_ref(),
         y,
         move |inputs, y, grad| {
+            on_gradient.iter().try_for_each(|notice| notice())?;
             let by = fallback.backward(inputs, [&rows(inputs[0])?, &rows(y)?, &rows(grad)?])?;
             let mut by = by.into_iter().zip(inputs).map(|(by, input)| {
                 by.map(|by| by.to_dtype(input.dtype())?.reshape(input.shape()))

@@ -81,10 +81,11 @@ fn a_weights_two_passes_take_40_ops_8_copies_and_no_read() -> Result<()> {
                 zero_point: shifted.then(|| zero.as_tensor().clone()),
             };
             let spec = Quantization {
+                on_gradient: None,
                 table: None,
                 anchor: anchored.then(|| grid.map(|t| Ok(t.detach()))).transpose()?,
                 grid,
-                run: RUN,
+                group_size: RUN,
                 levels: [-4, 3],
                 rounding,
                 k: None,

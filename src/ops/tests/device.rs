@@ -92,12 +92,13 @@ impl Other {
                             zero_point: shifted.then(|| zero.clone()),
                         };
                         let spec = Quantization {
+                            on_gradient: None,
                             table: None,
                             grid: inner.map(|t| t * if anchored { 1.25 } else { 1.0 })?,
                             anchor: anchored
                                 .then(|| inner.map(|t| Ok(t.detach())))
                                 .transpose()?,
-                            run: 20,
+                            group_size: 20,
                             levels: [-4, 3],
                             rounding,
                             k: None,

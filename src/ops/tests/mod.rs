@@ -188,10 +188,11 @@ fn fake_quantize_fallbacks_agree() -> Result<()> {
                 .then(|| grid.map(|t| t.detach() * 1.1))
                 .transpose()?;
             let spec = Quantization {
+                on_gradient: None,
                 table: None,
                 grid,
                 anchor,
-                run,
+                group_size: run,
                 levels: [-4, 3],
                 rounding,
                 k: k.as_deref().cloned(),
@@ -252,13 +253,14 @@ fn a_quantized_linear_layer_is_its_two_ops_whichever_inputs_train() -> Result<()
             false => vars[i].detach(),
         });
         let spec = Quantization {
+            on_gradient: None,
             table: None,
             grid: Grid {
                 scale,
                 zero_point: Some(zero),
             },
             anchor: None,
-            run: 20,
+            group_size: 20,
             levels: [-4, 3],
             rounding: Rounding::Sigmoid { k: 7.0 },
             k: Some(k),
@@ -408,7 +410,7 @@ fn adam_fallbacks_agree() -> Result<()> {
         keep: 0.99,
     };
     let limits = |shifted: bool, span| adam::Limits {
-        run: 350,
+        group_size: 350,
         grid: Grid {
             scale: random(&[100], 7),
             zero_point: shifted.then(|| random(&[100], 8)),
@@ -508,13 +510,14 @@ fn every_layer_takes_every_float_dtype() -> Result<()> {
     };
     let tables = [random(&[30, 4], 4), random(&[30, 4], 5)];
     let spec = Quantization {
+        on_gradient: None,
         table: None,
         grid: Grid {
             scale: Tensor::new(&[0.25f32], &Device::Cpu)?,
             zero_point: None,
         },
         anchor: None,
-        run: 64,
+        group_size: 64,
         levels: [-8, 7],
         rounding: Rounding::Ste,
         k: None,

@@ -53,11 +53,12 @@ fn table_fallbacks_agree() -> Result<()> {
             zero_point: None,
         };
         let spec = Quantization {
+            on_gradient: None,
             anchor: anchored
                 .then(|| grid.map(|t| t.detach() * 1.1))
                 .transpose()?,
             grid,
-            run,
+            group_size: run,
             levels: [0, 5],
             table: Table::new(&LEVELS),
             rounding,
@@ -91,9 +92,10 @@ fn a_tables_gradients_are_its_finite_differences() -> Result<()> {
         };
         let (table, rounding) = (Table::new(&LEVELS), Rounding::Sigmoid { k: 1.0 });
         let spec = Quantization {
+            on_gradient: None,
             grid,
             anchor: None,
-            run: 20,
+            group_size: 20,
             levels: [0, 5],
             table,
             rounding,

@@ -17,6 +17,7 @@ use crate::quant::control::{Control, Phase, lock};
 use crate::quant::grid::fit::{Entry, fit, fit_range};
 use crate::quant::grid::scales::{Role, Scales, grid_of};
 use crate::quant::grid::scheme::{Scaling, Scheme};
+use crate::quant::hold::Hold;
 use crate::quant::weight::master::Usage;
 
 /// Beyond this sharpness an activation uses the straight-through estimator. A steep curve would
@@ -31,11 +32,14 @@ const PROBE: usize = 1 << 14;
 /// It follows the model's rounding up to `k = 10`, and the straight-through estimator beyond.
 /// Where the [`Config`](crate::Config) gives it no scheme, it returns its input.
 #[derive(Clone, Debug)]
-pub struct Quantizer(pub(in crate::quant) Option<Arc<Activation>>);
+pub struct Quantizer {
+    pub(in crate::quant) activation: Option<Arc<Activation>>,
+    pub(in crate::quant) _hold: Hold,
+}
 
 impl Module for Quantizer {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
-        match &self.0 {
+        match &self.activation {
             Some(activation) if x.elem_count() > 0 => {
                 activation.forward(x).in_layer(&activation.name)
             }
@@ -47,10 +51,10 @@ impl Module for Quantizer {
 impl Quantizer {
     /// Refuses groups that do not divide a known last dimension.
     pub(crate) fn check_width(&self, width: usize) -> Result<()> {
-        self.0.iter().try_for_each(|a| {
+        self.activation.iter().try_for_each(|a| {
             a.scales
                 .scheme
-                .activation_run(&[width])
+                .activation_group_size(&[width])
                 .map(drop)
                 .in_layer(&a.name)
         })
@@ -156,7 +160,8 @@ impl Activation {
             let (new, all) = (extremes(&finite_values(x)?), self.extremes.clone());
             widen(&mut lock(&all).seen, new);
             op.grid.scale = on_backward(&op.grid.scale, move || {
-                widen(&mut lock(&all).learned_from, new)
+                widen(&mut lock(&all).learned_from, new);
+                Ok(())
             })?;
         }
         op.apply(x)
@@ -169,18 +174,23 @@ impl Activation {
         learns: bool,
     ) -> Result<Quantization> {
         let scheme = self.scheme();
-        let run = scheme.activation_run(x.dims())?;
+        let group_size = scheme.activation_group_size(x.dims())?;
         let grid = if self.is_dynamic() {
             grid_of(
                 &scheme,
-                &fit(&scheme, &finite_values(x)?, run, None)?,
+                &fit(&scheme, &finite_values(x)?, group_size, None)?,
                 x.device(),
             )?
         } else {
             self.require_range()?;
             self.scales.current(learns)?
         };
-        Ok(self.scales.op(grid, run, rounding, learns)?.0)
+        Ok(self.scales.op(grid, group_size, rounding, learns)?.0)
+    }
+
+    /// Whether it has a range that was found for the weights before it.
+    pub(in crate::quant) fn has_static_range(&self) -> bool {
+        !self.is_dynamic() && self.require_range().is_ok()
     }
 
     pub(in crate::quant) fn require_range(&self) -> Result<()> {
@@ -219,7 +229,7 @@ impl Activation {
             .map_or(Vec::new(), Observer::summary)
     }
 
-    /// Replaces that by what all ranks have seen.
+    /// Replaces what this rank has seen by what all ranks have seen.
     pub(in crate::quant) fn pool(&self, all: &[&[f32]]) {
         *lock(&self.observer) = (!all.is_empty()).then(|| Observer::pooled(&self.scheme(), all));
     }
@@ -343,8 +353,8 @@ impl Activation {
         )
     }
 
-    pub(in crate::quant) fn state(&self) -> Vec<(String, Var, Role)> {
-        let mut state = self.scales.state(&self.name, Role::Buffer);
+    pub(in crate::quant) fn variables(&self) -> Vec<(String, Var, Role)> {
+        let mut state = self.scales.variables(&self.name, Role::Buffer);
         state.extend(
             self.range
                 .clone()

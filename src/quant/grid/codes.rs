@@ -9,14 +9,14 @@ use crate::ops::integer::IntegerParts;
 /// The integers and scales of a quantized weight. Made by [`Qat::codes`](crate::Qat::codes).
 ///
 /// In row-major order, value `i` is `(codes[i] - zero_points[r]) * scales[r]`, with
-/// `r = i / run`. On a [`table`](Self::table) it is `table[codes[i]] * scales[r]`.
+/// `r = i / run()`, the index of its group. On a [`table`](Self::table) it is `table[codes[i]] * scales[r]`.
 #[derive(Clone, Debug)]
 pub struct Codes {
     pub(crate) scheme: Scheme,
     pub(crate) shape: Vec<usize>,
     /// Each code less the lowest level, in row-major order.
     pub(crate) steps: Vec<u8>,
-    /// One for each run of codes.
+    /// One for each group of codes.
     pub(crate) scales: Vec<f32>,
     /// As many zero points or float offsets, if the scheme has them.
     pub(crate) zeros: Option<Vec<f32>>,
@@ -47,7 +47,7 @@ impl Codes {
         self.scheme.uneven().map(Table::levels)
     }
 
-    /// One scale for each run of codes.
+    /// One scale for each group of codes.
     pub fn scales(&self) -> &[f32] {
         &self.scales
     }
@@ -79,7 +79,7 @@ impl Codes {
         })
     }
 
-    /// The number of codes that share a scale.
+    /// The group size: the number of codes that share a scale.
     pub fn run(&self) -> usize {
         self.steps.len() / self.scales.len()
     }
@@ -111,15 +111,15 @@ impl Codes {
         importance: Option<&[f32]>,
     ) -> Result<Self> {
         let shape = vec![values.len() / columns, columns];
-        let (scheme, run) = scheme.for_weight(&shape)?;
-        let entries = super::recover::grid_for(&scheme, values, run, importance)?;
+        let (scheme, group_size) = scheme.for_weight(&shape)?;
+        let entries = super::recover::grid_for(&scheme, values, group_size, importance)?;
         let steps =
-            crate::kernel::quantize::nearest::steps(values, run, &entries, scheme.rounder());
+            crate::kernel::quantize::nearest::steps(values, group_size, &entries, scheme.rounder());
         let depths = Vec::from_iter(entries.iter().map(|[scale, zero]| scale * zero));
         let zeros = match (scheme.zero, scheme.super_block) {
             (Zero::Offset, Some(super_block)) => {
                 let blocks = depths
-                    .chunks(super::super_block::SIZE / run)
+                    .chunks(super::super_block::SIZE / group_size)
                     .map(|block| super_block.split(block));
                 let held = blocks.flat_map(|(unit, factors)| {
                     factors

@@ -11,15 +11,15 @@ use crate::kernel::simd::threads;
 /// A scale and its zero point.
 pub(in crate::quant) type Entry = [f32; 2];
 
-/// One entry for each run of finite `values`. `importance` weighs the columns of a matrix.
+/// One entry for each group of finite `values`. `importance` weighs the columns of a matrix.
 pub(in crate::quant) fn fit(
     scheme: &Scheme,
     values: &[f32],
-    run: usize,
+    group_size: usize,
     importance: Option<&[f32]>,
 ) -> Result<Vec<Entry>> {
     // What shares a task must be whole blocks of two-level scales.
-    let unit = scheme.super_block.map_or(run, |_| super_block::SIZE);
+    let unit = scheme.super_block.map_or(group_size, |_| super_block::SIZE);
     let searches = scheme.method() == Calibration::LeastError;
     let even = vec![
         1.0;
@@ -29,8 +29,8 @@ pub(in crate::quant) fn fit(
             0
         }
     ];
-    let importance = importance.filter(|columns| columns.len() >= run);
-    let (share, shrinks) = (threads::rows_per_task(unit) * unit, shrinks(run));
+    let importance = importance.filter(|columns| columns.len() >= group_size);
+    let (share, shrinks) = (threads::rows_per_task(unit) * unit, shrinks(group_size));
     let levels = scheme.rounder();
     let entries = threads::map(values.chunks(share).enumerate(), |(task, values)| {
         let mut candidates = Vec::new();
@@ -48,11 +48,13 @@ pub(in crate::quant) fn fit(
                 return covering;
             }
             list_candidates(scheme, range, &shrinks, &mut candidates);
-            search::least_error(values, weights(index, run), &levels, &candidates)
+            search::least_error(values, weights(index, group_size), &levels, &candidates)
         };
-        let mut entries: Vec<_> = values.chunks(run).enumerate().map(one).collect();
+        let mut entries: Vec<_> = values.chunks(group_size).enumerate().map(one).collect();
         if let Some(super_block) = scheme.super_block {
-            let blocks = entries.chunks_mut(unit / run).zip(values.chunks(unit));
+            let blocks = entries
+                .chunks_mut(unit / group_size)
+                .zip(values.chunks(unit));
             for (index, (entries, values)) in blocks.enumerate() {
                 super_block.settle(entries, [values, weights(index, unit)], &levels);
             }
@@ -104,9 +106,9 @@ fn cover(scheme: &Scheme, [min, max]: [f32; 2]) -> Entry {
     }
 }
 
-/// The fractions of a range to try. Long runs hold rarer outliers, which are worth clipping more.
-fn shrinks(run: usize) -> Vec<f32> {
-    let (count, least, most) = if run <= 256 {
+/// The fractions of a range to try. Long groups hold rarer outliers, which are worth clipping more.
+fn shrinks(group_size: usize) -> Vec<f32> {
+    let (count, least, most) = if group_size <= 256 {
         (20, 0.35f32, 1.15f32)
     } else {
         (64, 0.05, 1.15)

@@ -2,14 +2,14 @@
 //!
 //! In a trained transformer a few input channels can be hundreds of times as strong as the rest, and
 //! their weights are then small. Weighed in full, they pull a scale down to suit themselves. A grid
-//! of four levels then clips all the other weights of the run, and the layer loses its signal.
+//! of four levels then clips all the other weights of the group, and the layer loses its signal.
 
 use crate::kernel::layer::rowwise::add_up;
 
 /// The most levels of a grid that is coarse in that way.
 const COARSE: i32 = 4;
 /// Up to this length, a strong channel harms too few weights to outweigh its gain.
-const SHORT_RUN: usize = 64;
+const SMALL_GROUP: usize = 64;
 /// The share of all importance with which a hundredth of the columns dominate.
 const DOMINANT: f32 = 0.15;
 
@@ -32,24 +32,24 @@ impl Importance {
         }
     }
 
-    /// What it has taken in, or nothing.
+    /// The sum for each column, or nothing if no input was seen.
     pub(in crate::quant) fn totals(&self) -> Vec<f32> {
         self.0.clone().unwrap_or_default()
     }
 
-    /// Replaces that by the sum of several [`totals`](Self::totals).
+    /// Replaces its own totals by the sum of several [`totals`](Self::totals).
     pub(in crate::quant) fn pool(&mut self, all: &[&[f32]]) {
         self.0 = all
             .first()
             .map(|first| add_up(all.iter().copied(), first.len()));
     }
 
-    /// The weight of each column's squared error, for runs of `run` values on a grid of `levels`.
+    /// The weight of each column's squared error, for groups of `group_size` values on a grid of `levels`.
     /// None if no input was seen, or if the columns are best weighed alike.
-    pub(in crate::quant) fn columns(self, levels: i32, run: usize) -> Option<Vec<f32>> {
+    pub(in crate::quant) fn columns(self, levels: i32, group_size: usize) -> Option<Vec<f32>> {
         let mut columns = self.0?;
         let (total, is_coarse) = (columns.iter().sum::<f32>().max(1e-20), levels <= COARSE);
-        if is_coarse && run > SHORT_RUN && top_share(&columns) > DOMINANT * total {
+        if is_coarse && group_size > SMALL_GROUP && top_share(&columns) > DOMINANT * total {
             return None;
         }
         // A column that calibration never used still counts a little, and on a coarse grid much.

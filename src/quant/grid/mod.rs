@@ -4,6 +4,7 @@ pub(crate) mod codes;
 pub(super) mod fit;
 pub(super) mod importance;
 pub(super) mod recover;
+mod resolve;
 pub(crate) mod scales;
 pub(crate) mod scheme;
 pub(crate) mod super_block;

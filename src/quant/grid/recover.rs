@@ -18,7 +18,7 @@ fn holds(values: &[f32], [scale, zero]: [f32; 2], levels: &Levels, slack: f32) -
     })
 }
 
-/// The finest entry that holds a run, to the bit if one does.
+/// The finest entry that holds a group, to the bit if one does.
 fn entry_of(scheme: &Scheme, values: &[f32], levels: &Levels) -> Option<[f32; 2]> {
     let [low, high] = scheme.ends();
     let [min, max] = extremes(values);
@@ -52,18 +52,19 @@ fn entry_of(scheme: &Scheme, values: &[f32], levels: &Levels) -> Option<[f32; 2]
         .or(Some(nearby[0]))
 }
 
-/// If every run lies on a grid of `scheme`, puts that grid in place of each entry that misses.
-fn recover(scheme: &Scheme, values: &[f32], run: usize, entries: &mut [[f32; 2]]) {
+/// If every group lies on a grid of `scheme`, puts that grid in place of each entry that misses.
+fn recover(scheme: &Scheme, values: &[f32], group_size: usize, entries: &mut [[f32; 2]]) {
     if scheme.zero == Zero::Offset || scheme.super_block.is_some() {
         return;
     }
     let levels = &scheme.rounder();
-    let exact = values.chunks(run).zip(&*entries).map(|(values, &entry)| {
-        match holds(values, entry, levels, 0.0) {
+    let exact = values
+        .chunks(group_size)
+        .zip(&*entries)
+        .map(|(values, &entry)| match holds(values, entry, levels, 0.0) {
             true => Some(entry),
             false => entry_of(scheme, values, levels),
-        }
-    });
+        });
     if let Some(exact) = exact.collect::<Option<Vec<_>>>() {
         entries.copy_from_slice(&exact);
     }
@@ -73,10 +74,10 @@ fn recover(scheme: &Scheme, values: &[f32], run: usize, entries: &mut [[f32; 2]]
 pub(in crate::quant) fn grid_for(
     scheme: &Scheme,
     values: &[f32],
-    run: usize,
+    group_size: usize,
     importance: Option<&[f32]>,
 ) -> Result<Vec<Entry>> {
-    let mut entries = fit(scheme, values, run, importance)?;
-    recover(scheme, values, run, &mut entries);
+    let mut entries = fit(scheme, values, group_size, importance)?;
+    recover(scheme, values, group_size, &mut entries);
     Ok(entries)
 }

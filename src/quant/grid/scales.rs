@@ -48,7 +48,7 @@ pub(in crate::quant) struct Scales {
     log_scale: Option<Var>,
     shift: Option<Var>,
     log_sharpness: Option<Var>,
-    /// The number of logarithms. With two-level scales, a block of runs has one.
+    /// The number of logarithms. With two-level scales, a block of groups has one.
     blocks: usize,
 }
 
@@ -80,7 +80,7 @@ pub(in crate::quant) fn grid_of(
 impl Scales {
     pub(in crate::quant) fn new(
         scheme: Scheme,
-        [entries, run]: [usize; 2],
+        [entries, group_size]: [usize; 2],
         learns_sharpness: bool,
         device: &Device,
     ) -> Result<Self> {
@@ -92,7 +92,7 @@ impl Scales {
         let learned = matches!(scheme.policy(), Scaling::Learned | Scaling::LearnedOutput);
         let blocks = scheme
             .super_block
-            .map_or(entries, |_| entries * run / super_block::SIZE);
+            .map_or(entries, |_| entries * group_size / super_block::SIZE);
         Ok(Self {
             scheme,
             blocks,
@@ -105,7 +105,7 @@ impl Scales {
     }
 
     /// Every variable, named after its owner.
-    pub(in crate::quant) fn state(
+    pub(in crate::quant) fn variables(
         &self,
         owner: &str,
         scale_role: Role,
@@ -231,7 +231,7 @@ impl Scales {
     pub(in crate::quant) fn op(
         &self,
         mut grid: Grid,
-        run: usize,
+        group_size: usize,
         rounding: Rounding,
         learns: bool,
     ) -> Result<(Quantization, Option<Tensor>)> {
@@ -266,11 +266,12 @@ impl Scales {
             Quantization {
                 grid,
                 anchor,
-                run,
+                group_size,
                 levels,
                 table: self.scheme.uneven().copied(),
                 rounding,
                 k: k.transpose()?,
+                on_gradient: None,
             },
             offset.transpose()?,
         ))

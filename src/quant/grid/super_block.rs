@@ -1,5 +1,5 @@
-//! Two-level scales, as GGUF's K-quants have them: the scale of a run is a small integer times one
-//! `f16` for its block of runs. So is its offset, if it has one.
+//! Two-level scales, as GGUF's K-quants have them: the scale of a group is a small integer times one
+//! `f16` for its super-block of groups. So is its offset, if it has one.
 //!
 //! The integers are found with the scales and then stay; training moves the `f16` values. In every
 //! block the largest scale has the farthest factor, and the largest offset the highest, so the two
@@ -43,7 +43,7 @@ impl SuperBlock {
         f32::from(if -low > high { low } else { high })
     }
 
-    /// Moves one block's entries `[scale, zero point]` onto the two levels. Each run takes the
+    /// Moves one block's entries `[scale, zero point]` onto the two levels. Each group takes the
     /// nearby integers with the least error on its `values`, as `importance` weighs it.
     pub(super) fn settle(
         self,
@@ -56,7 +56,7 @@ impl SuperBlock {
         let widest = largest(entries.iter().map(|entry| entry[0]));
         let deepest = largest(entries.iter().map(depth));
         let units = [entries[widest][0], depth(&entries[deepest])].map(|x| outwards(x / far));
-        let (run, mut candidates) = (values.len() / entries.len(), Vec::new());
+        let (group_size, mut candidates) = (values.len() / entries.len(), Vec::new());
         let has_offsets = depth(&entries[deepest]) > 0.0;
         let near = |x: f32, is_farthest: bool, least: f32| {
             let all = [0.0, -1.0, 1.0].map(|step| (x.round() + step).clamp(least, high));
@@ -74,7 +74,8 @@ impl SuperBlock {
                     false => candidates.push([scale, 0.0]),
                 }
             }
-            let [values, importance] = [values, importance].map(|all| &all[index * run..][..run]);
+            let [values, importance] =
+                [values, importance].map(|all| &all[index * group_size..][..group_size]);
             *entry = best_of(values, importance, levels, &candidates);
         }
     }

@@ -2,7 +2,10 @@
 //!
 //! A tensor from the `VarBuilder` is known by its identity. One that the constructor computed, such
 //! as a slice or a weight norm, becomes a variable of its own, and what it was computed from leaves
-//! the model. Loading runs the same constructor, so a file names such a tensor by its turn.
+//! the model. Loading runs the same constructor, so a file names such a tensor by a number: its
+//! place among the tensors that are given to linear layers, convolutions, embeddings and norms.
+//! Files rely on that list, so it is closed: one more kind would shift the numbers after it. Any
+//! other layer takes its tensors through [`unnumbered_parameter`].
 
 use std::cell::RefCell;
 
@@ -10,7 +13,6 @@ use candle_core::{DType, Result, Tensor, bail};
 
 use super::handle::{Qat, Start};
 use crate::quant::control::{lock, undone_by};
-use crate::quant::weight::history::Snapshot;
 use crate::quant::weight::master::{Master, Parameter, layer_of};
 use crate::quant::weight::slot::Weight;
 
@@ -28,11 +30,19 @@ pub(crate) fn while_building<T>(make: impl FnOnce(&Qat) -> Result<Option<T>>) ->
     })
 }
 
-/// A tensor for a layer to hold in float.
+/// A tensor for a norm or a bias to hold in float. It takes a number.
 pub(crate) fn parameter(tensor: &Tensor) -> Parameter {
-    let master =
-        while_building(|qat| Ok(qat.identify(tensor)?.and_then(|(name, _)| qat.hold(&name))));
-    master.map_or_else(|| Parameter::Given(tensor.clone()), Parameter::Managed)
+    let managed = while_building(|qat| {
+        let name = qat.identify(tensor)?;
+        Ok(name.and_then(|name| qat.named_parameter(&name)))
+    });
+    managed.unwrap_or_else(|| Parameter::Given(tensor.clone()))
+}
+
+/// A tensor for any other layer to hold in float. One that the constructor computed stays as it is.
+pub(crate) fn unnumbered_parameter(tensor: &Tensor) -> Parameter {
+    let managed = while_building(|qat| Ok(Some(qat.parameter(tensor.clone()))));
+    managed.unwrap_or_else(|| Parameter::Given(tensor.clone()))
 }
 
 impl Weight {
@@ -60,7 +70,7 @@ impl Qat {
         tensor: &Tensor,
         layer: Option<&str>,
     ) -> Result<Option<(Weight, String)>> {
-        let Some((name, sources)) = self.identify(tensor)? else {
+        let Some(name) = self.identify(tensor)? else {
             return Ok(None);
         };
         let layer = layer.unwrap_or(layer_of(&name)).to_owned();
@@ -74,10 +84,10 @@ impl Qat {
             .0
             .filter(|_| self.file().is_none_or(|file| file.is_quantized(&name)));
         // The constructor may yet drop this layer, and its error with it.
-        let (weight, error) = match self.register(&layer, &name, tensor, scheme, sources) {
+        let (weight, error) = match self.register(&layer, &name, tensor, scheme) {
             Ok(weight) => (weight, None),
             Err(error) => (
-                self.register(&layer, &name, tensor, None, Vec::new())?,
+                self.register(&layer, &name, tensor, None)?,
                 Some(error.to_string()),
             ),
         };
@@ -85,75 +95,71 @@ impl Qat {
         Ok(Some((weight, layer)))
     }
 
-    /// The name of the model's tensor that a layer is given, and what that was computed from.
-    fn identify(&self, tensor: &Tensor) -> Result<Option<(String, Vec<Snapshot>)>> {
-        let turn = {
+    /// Numbers a tensor that a layer is given, and finds its name in the model.
+    fn identify(&self, tensor: &Tensor) -> Result<Option<String>> {
+        let number = {
             let mut layers = lock(&self.0.layers);
-            layers.given += 1;
-            layers.given.to_string()
+            layers.last_number += 1;
+            layers.last_number.to_string()
         };
         if self.file().is_some() {
-            let named = lock(&self.0.store).course.given.get(&turn).cloned();
-            return Ok(match named {
-                Some(name) => Some(self.read_instead(name, tensor)?),
-                None => self.claim(tensor),
-            }
-            .map(|name| (name, Vec::new())));
+            let named = lock(&self.0.store).course.given.get(&number).cloned();
+            return match named {
+                Some(name) => self.read_instead(name, tensor).map(Some),
+                None => Ok(self.claim(tensor)),
+            };
         }
-        let (name, sources) = match self.claim(tensor) {
+        let name = match self.claim(tensor) {
             Some(name) if !lock(&self.0.layers).weights.contains_key(&name) => {
-                return Ok(Some((name, Vec::new())));
+                return Ok(Some(name));
             }
-            Some(name) => (name, Vec::new()),
-            None => match self.derive(tensor)? {
-                Some(derived) => derived,
-                None => return Ok(None),
-            },
+            Some(shared) => Some(shared),
+            None => self.derive(tensor)?,
         };
-        lock(&self.0.store).course.given.insert(turn, name.clone());
-        Ok(Some((name, sources)))
+        let given = &mut lock(&self.0.store).course.given;
+        given.extend(name.clone().map(|name| (number, name)));
+        Ok(name)
     }
 
     /// Makes a variable of a tensor that was computed from the model's, named after the largest.
-    fn derive(&self, tensor: &Tensor) -> Result<Option<(String, Vec<Snapshot>)>> {
+    fn derive(&self, tensor: &Tensor) -> Result<Option<String>> {
         let mut store = lock(&self.0.store);
         let leaves = tensor
             .sorted_nodes()
             .into_iter()
             .filter(|node| node.is_variable());
         let sources: Vec<_> = leaves
-            .filter_map(|leaf| Some((leaf, store.names.get(&leaf.id())?.clone())))
+            .filter_map(|leaf| store.masters.get(store.names.get(&leaf.id())?).cloned())
             .collect();
-        let Some((_, largest)) = sources
+        let largest = sources
             .iter()
-            .max_by_key(|(leaf, name)| (leaf.elem_count(), name))
-        else {
+            .max_by_key(|source| (source.var.elem_count(), &source.name));
+        let Some(largest) = largest.map(|source| &source.name) else {
             return Ok(None);
         };
         let part = (0..)
             .take_while(|part| store.masters.contains_key(&format!("{largest}.{part}")))
             .count();
-        let name = format!("{largest}.{part}");
-        store.insert(Master::new(
-            &name,
-            &tensor.detach().to_dtype(DType::F32)?,
-            &self.0.control,
-        )?);
+        let (name, values) = (format!("{largest}.{part}"), tensor.to_dtype(DType::F32)?);
+        store.note_computed(&name, tensor);
+        store.insert(Master::computed(&name, &values, &sources, &self.0.control)?);
         drop(store);
         lock(&self.0.layers)
             .spent
-            .extend(sources.iter().map(|(_, name)| name.clone()));
-        Ok(Some((
-            name,
-            sources
-                .iter()
-                .map(|(leaf, _)| Snapshot::of(leaf))
-                .collect::<Result<_>>()?,
-        )))
+            .extend(sources.iter().map(|source| source.name.clone()));
+        Ok(Some(name))
     }
 
     /// Reads the file's tensor `name`, which takes the place of `given`.
     fn read_instead(&self, name: String, given: &Tensor) -> Result<String> {
+        let identity = lock(&self.0.store).names.get(&given.id()).cloned();
+        match identity {
+            None => lock(&self.0.store).note_computed(&name, given),
+            Some(other) if other != name => bail!(
+                "a layer is given `{other}` where the exported model's was given `{name}`; build the layers in the same order as that model"
+            ),
+            Some(_) => {}
+        }
         let known = lock(&self.0.layers)
             .weights
             .get(&name)

@@ -15,7 +15,7 @@ use crate::quant::activation::quantizer::{Activation, Quantizer};
 use crate::quant::config::{Config, Method};
 use crate::quant::control::lock;
 use crate::quant::grid::scheme::{Scaling, Scheme};
-use crate::quant::weight::history::{Snapshot, refuse_orphan};
+use crate::quant::hold::Part;
 use crate::quant::weight::latent::Latent;
 use crate::quant::weight::master::{Master, Parameter};
 use crate::quant::weight::slot::{Body, Weight};
@@ -81,8 +81,12 @@ impl Qat {
         device: &candle_core::Device,
     ) -> Result<Quantizer> {
         let mut layers = lock(&self.0.layers);
+        let held = |activation| Quantizer {
+            activation,
+            _hold: self.0.holds.take(Part::Activation, name),
+        };
         if let Some(existing) = layers.activations.get(name) {
-            return Ok(existing.clone());
+            return Ok(held(existing.clone()));
         }
         let make = |scheme| {
             Activation::new(
@@ -101,11 +105,11 @@ impl Qat {
             .map(make)
             .transpose()
             .in_layer(name)?;
-        let quantizer = Quantizer(activation.map(Arc::new));
+        let activation = activation.map(Arc::new);
         layers
             .activations
-            .insert(name.to_owned(), quantizer.clone());
-        Ok(quantizer)
+            .insert(name.to_owned(), activation.clone());
+        Ok(held(activation))
     }
 
     /// A quantized weight for a layer of your own, in place of `vb.get_with_hints`. Its first
@@ -123,21 +127,22 @@ impl Qat {
         };
         match self.share(&name, &layer) {
             Some(existing) => Ok(existing),
-            None => self.register(
-                &layer,
-                &name,
-                &tensor,
-                self.0.config.schemes(&layer).0,
-                Vec::new(),
-            ),
+            None => self.register(&layer, &name, &tensor, self.0.config.schemes(&layer).0),
         }
     }
 
     /// A tensor from the `VarBuilder`, for a layer to hold in float.
     pub(crate) fn parameter(&self, tensor: Tensor) -> Parameter {
         self.claim(&tensor)
-            .and_then(|name| self.hold(&name))
-            .map_or(Parameter::Given(tensor), Parameter::Managed)
+            .and_then(|name| self.named_parameter(&name))
+            .unwrap_or(Parameter::Given(tensor))
+    }
+
+    pub(super) fn named_parameter(&self, name: &str) -> Option<Parameter> {
+        Some(Parameter::Managed {
+            master: self.hold(name)?,
+            _hold: self.0.holds.take(Part::Float, name),
+        })
     }
 
     /// The name of a tensor that was given out, whose read is now accounted for.
@@ -148,7 +153,7 @@ impl Qat {
         Some(name)
     }
 
-    pub(super) fn hold(&self, name: &str) -> Option<Arc<Master>> {
+    fn hold(&self, name: &str) -> Option<Arc<Master>> {
         let master = lock(&self.0.store).masters.get(name)?.clone();
         master.held.store(true, Relaxed);
         Some(master)
@@ -157,7 +162,10 @@ impl Qat {
     /// A weight that has a layer already, for one more.
     pub(crate) fn share(&self, name: &str, layer: &str) -> Option<Weight> {
         let mut layers = lock(&self.0.layers);
-        let weight = layers.weights.get(name)?.clone();
+        let weight = layers
+            .weights
+            .get(name)?
+            .held_by(self.0.holds.take(Part::Weight, name));
         layers
             .users
             .entry(name.to_owned())
@@ -173,7 +181,6 @@ impl Qat {
         name: &str,
         like: &Tensor,
         scheme: Option<Scheme>,
-        sources: Vec<Snapshot>,
     ) -> Result<Weight> {
         let (body, token) = match (self.hold(name), self.file()) {
             (Some(master), file) => {
@@ -184,8 +191,7 @@ impl Qat {
                 };
                 let body = match scheme {
                     Some(scheme) => Body::Latent(Arc::new(
-                        self.latent(layer, master, scheme, sources)
-                            .in_layer(layer)?,
+                        self.latent(layer, master, scheme).in_layer(layer)?,
                     )),
                     None => Body::Float(master),
                 };
@@ -211,16 +217,10 @@ impl Qat {
         );
         layers.weights.insert(name.to_owned(), weight.clone());
         layers.users.insert(name.to_owned(), vec![layer.to_owned()]);
-        Ok(weight)
+        Ok(weight.held_by(self.0.holds.take(Part::Weight, name)))
     }
 
-    fn latent(
-        &self,
-        layer: &str,
-        master: Arc<Master>,
-        mut scheme: Scheme,
-        sources: Vec<Snapshot>,
-    ) -> Result<Latent> {
+    fn latent(&self, layer: &str, master: Arc<Master>, mut scheme: Scheme) -> Result<Latent> {
         if self.file().is_some() && scheme.policy() == Scaling::Dynamic {
             scheme = scheme.scaling(Scaling::Fixed);
         }
@@ -232,18 +232,13 @@ impl Qat {
             scheme,
             self.learns_sharpness(),
             self.0.config.rank(layer),
-            sources,
         )?;
         if let Some(file) = self.file() {
-            latent.restore(&file.codes(latent.name())?)?;
+            latent.load(&file.codes(latent.name())?)?;
         } else if matches!(self.0.start, Start::Search) {
-            let origin = lock(&self.0.store).origins.get(latent.name()).copied();
-            origin.map_or(Ok(()), |origin| {
-                refuse_orphan(origin, &latent.master.var, latent.grid_kind())
-            })?;
             latent
-                .conclude()?
-                .map_or(Ok(()), |entries| latent.adopt(&entries))?;
+                .search_scales()?
+                .map_or(Ok(()), |entries| latent.set_scales(&entries))?;
         }
         Ok(latent)
     }
@@ -253,13 +248,13 @@ impl Qat {
     pub(crate) fn fold(
         &self,
         layer: &str,
-        old: &Weight,
+        old: &mut Weight,
         old_bias: Option<&Tensor>,
         [weight, bias]: [Tensor; 2],
         norm: &[&Tensor],
     ) -> Result<(Weight, Parameter)> {
-        // The list of layers has one hold on it, and the caller the other.
-        if Arc::strong_count(&old.0) > 2
+        old.release();
+        if self.0.holds.has(Part::Weight, old.name())
             || lock(&self.0.store).is_loose(old.name())
             || !lock(&self.0.store).folded.insert(old.name().to_owned())
         {
@@ -272,26 +267,23 @@ impl Qat {
             .into_iter()
             .chain(old_bias)
             .chain(norm.iter().copied());
-        let sources = sources.map(Snapshot::of).collect::<Result<_>>()?;
+        let sources = {
+            let store = lock(&self.0.store);
+            Vec::from_iter(sources.filter_map(|tensor| store.master_behind(tensor).cloned()))
+        };
         let names: Vec<_> = norm
             .iter()
             .filter_map(|tensor| self.claim(tensor))
             .collect();
         lock(&self.0.layers).folded.extend(names);
         let replace = |name: &str, values: &Tensor| {
-            Master::new(name, &values.detach(), &self.0.control)
+            Master::computed(name, values, &sources, &self.0.control)
                 .map(|master| lock(&self.0.store).insert(master))
         };
         replace(old.name(), &weight)?;
         let bias = replace(&old.bias_name(), &bias)?.fixed.clone();
         Ok((
-            self.register(
-                layer,
-                old.name(),
-                &weight,
-                self.0.config.schemes(layer).0,
-                sources,
-            )?,
+            self.register(layer, old.name(), &weight, self.0.config.schemes(layer).0)?,
             self.parameter(bias),
         ))
     }

@@ -4,14 +4,13 @@ use candle_core::{Result, bail};
 
 use super::handle::Qat;
 use crate::error::{Locate, listing};
-use crate::quant::control::Phase;
 
 impl Qat {
     /// Finds scales: those of activations from the batches that `run` sends through the model, and
     /// those of weights from their present values. Meanwhile the model computes in float.
     ///
     /// What was trained or loaded keeps its codes and scales, and rounds hard meanwhile. A weight
-    /// that was replaced since starts anew, and so do all activations then.
+    /// with new values, which its scales fit less well, starts anew, and so do all activations then.
     ///
     /// It fails, naming the layer, where the batches give an activation no range or one that its
     /// grid cannot hold, and on a weight of zeros that is to train. Then no scale changes, nor
@@ -32,11 +31,18 @@ impl Qat {
         for latent in &latents {
             replaced |= latent.begin_calibration().in_layer(latent.name())?;
         }
-        let outcome = self.pool_calibration(self.0.control.during(Phase::Calibrating, run));
+        self.check_computed_floats()?;
+        if replaced {
+            // What was loaded into the model must have reached all of it.
+            for master in self.masters() {
+                master.check_sources(false).in_layer(&master.name)?;
+            }
+        }
+        let outcome = self.pool_calibration(self.0.control.calibrating(run));
         // Concluding also empties the observers, so all of it happens before any error returns.
         let grids: Vec<_> = latents
             .iter()
-            .map(|latent| latent.conclude().in_layer(latent.name()))
+            .map(|latent| latent.search_scales().in_layer(latent.name()))
             .collect();
         let ranges: Vec<_> = activations
             .iter()
@@ -58,7 +64,7 @@ impl Qat {
             )
         }
         for (latent, entries) in latents.iter().zip(grids) {
-            entries.map_or(Ok(()), |entries| latent.adopt(&entries))?;
+            entries.map_or(Ok(()), |entries| latent.set_scales(&entries))?;
         }
         for (activation, calibrated) in activations.iter().zip(ranges) {
             calibrated.map_or(Ok(()), |calibrated| activation.adopt(calibrated))?;

@@ -1,14 +1,15 @@
-//! What is settled and checked once a model's constructor has returned.
+//! Once a model's constructor has returned: drops what it did not keep, and checks the configuration.
 
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use candle_core::{Device, Error, Result, Tensor, bail};
+use candle_core::{Error, Result, bail};
 
 use super::handle::{Layers, Qat};
 use super::store::Store;
 use crate::error::listing;
 use crate::quant::config::Names;
 use crate::quant::control::lock;
+use crate::quant::hold::{Holds, Part};
 use crate::quant::weight::slot::Body;
 
 const READ_DIRECTLY: &str = "stays in float: the constructor also keeps it outside its layer";
@@ -21,13 +22,17 @@ impl Qat {
             .take()
             .map_or(Ok(()), |failure| Err(Error::Msg(failure)))?;
         layers.spent.extend(store.course.spent.keys().cloned());
-        drop_spent(layers, store);
+        drop_spent(layers, store, &self.0.holds);
         for (name, error) in &layers.adopted {
             if let Some(error) = error.as_ref().filter(|_| layers.weights.contains_key(name)) {
                 return Err(Error::Msg(error.clone()));
             }
         }
         self.freeze(layers, store);
+        for (name, master) in &store.masters {
+            let is_direct = !master.is_held() || store.is_loose(name) || master.usage.ever();
+            master.read_directly.store(is_direct, Relaxed);
+        }
         if self.file().is_none() {
             keep_loose_in_float(layers, store)?;
             self.check_requests(layers, store)?;
@@ -50,7 +55,6 @@ impl Qat {
         course.present = differing
             .map(|(name, &present)| (name.clone(), present))
             .collect();
-        self.0.built.set(Tensor::new(0u8, &Device::Cpu)?.id()).ok();
         Ok(())
     }
 
@@ -72,11 +76,7 @@ impl Qat {
                 master.usage.freeze();
             }
         }
-        for activation in layers
-            .activations
-            .values()
-            .filter_map(|quantizer| quantizer.0.as_ref())
-        {
+        for activation in layers.activations.values().flatten() {
             if self.0.config.is_frozen(&activation.name) {
                 activation.usage.freeze();
             }
@@ -130,7 +130,7 @@ impl Qat {
 }
 
 /// Drops the tensors that were read only to compute others, and layers that the model did not keep.
-fn drop_spent(layers: &mut Layers, store: &mut Store) {
+fn drop_spent(layers: &mut Layers, store: &mut Store, holds: &Holds) {
     let Layers {
         weights,
         users,
@@ -140,19 +140,12 @@ fn drop_spent(layers: &mut Layers, store: &mut Store) {
         dropped,
         ..
     } = layers;
-    weights.retain(|name, weight| !spent.contains(name) || Arc::strong_count(&weight.0) > 1);
+    weights.retain(|name, _| !spent.contains(name) || holds.has(Part::Weight, name));
     users.retain(|name, _| weights.contains_key(name));
-    for quantizer in activations.values_mut() {
-        quantizer
-            .0
-            .take_if(|activation| Arc::strong_count(activation) == 1);
+    for (name, activation) in activations {
+        activation.take_if(|_| !holds.has(Part::Activation, name));
     }
-    let unused = |name: &&String| {
-        store
-            .masters
-            .get(*name)
-            .is_some_and(|master| Arc::strong_count(master) == 1)
-    };
+    let unused = |name: &&String| !weights.contains_key(*name) && !holds.has(Part::Float, name);
     let folded = folded.iter().filter(|name| !store.is_loose(name));
     let gone: Vec<_> = spent.iter().chain(folded).filter(unused).cloned().collect();
     for name in gone {
@@ -165,7 +158,7 @@ fn drop_spent(layers: &mut Layers, store: &mut Store) {
                 .spent
                 .insert(name.clone(), master.var.dims().to_vec());
         } else if spent.contains(&name) {
-            // Loading will ask for it by its turn.
+            // Loading will ask for it by its number.
             store.masters.insert(name, master);
             continue;
         }

@@ -1,20 +1,22 @@
 //! The handle, and the switches on it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 
-use candle_core::{Result, Tensor, TensorId, bail};
+use candle_core::{Result, TensorId, bail};
 
 use super::store::Store;
 use crate::error::Locate;
 use crate::kernel::layer::matmul::product::Products;
 use crate::ops::rounding::Rounding;
 use crate::parallel::team::Team;
-use crate::quant::activation::quantizer::{Activation, Quantizer};
+use crate::quant::activation::quantizer::Activation;
 use crate::quant::config::Config;
-use crate::quant::control::{Control, Phase, lock};
+use crate::quant::control::{Control, lock};
+use crate::quant::hold::Holds;
 use crate::quant::weight::latent::Latent;
-use crate::quant::weight::slot::{Exported, Weight};
+use crate::quant::weight::master::Master;
+use crate::quant::weight::slot::{Exported, PACKED_CANNOT_TRAIN, Weight};
 
 /// Builds a model's quantized layers, and then controls them all. Clones share one model.
 ///
@@ -39,7 +41,7 @@ pub(crate) enum Start {
     Calibration,
     /// An exported file has them, and no BatchNorm is left to fold.
     File(Arc<dyn Exported>),
-    /// The same, and the weights stay packed.
+    /// An exported file has them, and the weights stay packed.
     Packed(Arc<dyn Exported>),
 }
 
@@ -50,8 +52,7 @@ pub(super) struct Shared {
     pub(super) control: Arc<Control>,
     pub(super) store: Arc<Mutex<Store>>,
     pub(super) layers: Mutex<Layers>,
-    /// A tensor made just after the constructor ended.
-    pub(super) built: OnceLock<TensorId>,
+    pub(super) holds: Holds,
     pub(super) team: Mutex<Option<Team>>,
 }
 
@@ -59,13 +60,14 @@ pub(super) struct Shared {
 pub(super) struct Layers {
     /// By the tensor's name.
     pub(super) weights: BTreeMap<String, Weight>,
-    /// The layers that use each of those, in the order they were made.
+    /// The layers that use each weight, in the order they were made.
     pub(super) users: BTreeMap<String, Vec<String>>,
-    pub(super) activations: BTreeMap<String, Quantizer>,
+    /// By the layer's name. None where the configuration gives it no scheme.
+    pub(super) activations: BTreeMap<String, Option<Arc<Activation>>>,
     /// Weights that came to their first layer as a tensor, each with any error in quantizing it.
     pub(super) adopted: BTreeMap<String, Option<String>>,
-    /// How many tensors layers have been given.
-    pub(super) given: usize,
+    /// The number of the last tensor that a layer was given, as a packed file counts them.
+    pub(super) last_number: usize,
     /// The first error of a constructor that could not return it.
     pub(super) failure: Option<String>,
     /// Tensors that went into a fold, and those that went into a tensor given to a layer.
@@ -87,7 +89,7 @@ impl Qat {
             control,
             store: Arc::default(),
             layers: Mutex::default(),
-            built: OnceLock::new(),
+            holds: Holds::default(),
             team: Mutex::default(),
         }))
     }
@@ -95,10 +97,11 @@ impl Qat {
     /// Runs `body` with hard rounding, as the exported model computes. It changes no state, and
     /// the layers record no gradients.
     ///
-    /// Threads that `body` starts round hard too. The thread that trains is not disturbed by a
-    /// call on another.
+    /// Threads that `body` starts round hard too. A call on another thread disturbs neither the
+    /// thread that trains nor the workers that have run its forward passes before. To evaluate on
+    /// one of those workers meanwhile, call this inside its job.
     pub fn evaluate<R>(&self, body: impl FnOnce() -> R) -> R {
-        self.0.control.during(Phase::Evaluating, body)
+        self.0.control.evaluating(body)
     }
 
     /// Sets the rounding of all quantizers. A new model has [`Rounding::Ste`]. Frozen weights
@@ -134,24 +137,55 @@ impl Qat {
     /// Lets a loaded model learn.
     pub(crate) fn wake(&self) -> Result<()> {
         if matches!(self.0.start, Start::Packed(_)) {
-            bail!(
-                "a model from Qat::load_integer has no float weights to train or calibrate; open it with Qat::load"
-            )
+            bail!("{PACKED_CANNOT_TRAIN}")
         }
-        if self.0.control.mode("").loaded {
+        if self.0.control.is_loaded() {
             self.latents()
                 .iter()
-                .try_for_each(|latent| latent.note_checkpoint(1))?;
+                .try_for_each(|latent| latent.note_restored(1))?;
             self.0.control.wake();
         }
         Ok(())
     }
 
-    /// Refuses a model whose weights were replaced after their scales were found.
+    /// Refuses a model with a weight that its scales do not fit, or with a tensor that was computed
+    /// from outdated ones.
     pub(crate) fn check_scales(&self) -> Result<()> {
-        self.latents()
-            .iter()
-            .try_for_each(|latent| latent.check().in_layer(latent.name()))
+        for latent in self.latents() {
+            latent.check().in_layer(latent.name())?;
+        }
+        self.check_calibration()
+    }
+
+    /// The part of [`check_scales`](Self::check_scales) that depends on more than one weight.
+    pub(crate) fn check_calibration(&self) -> Result<()> {
+        let mut dynamic = self.latents();
+        dynamic.retain(|latent| latent.is_dynamic());
+        // Their own scales follow them, but the ranges of activations do not.
+        if !dynamic.is_empty() && self.activations().iter().any(|a| a.has_static_range()) {
+            for latent in dynamic {
+                latent.check_fit().in_layer(latent.name())?;
+            }
+        }
+        self.check_computed_floats()
+    }
+
+    /// Refuses a float tensor that was computed from outdated ones.
+    pub(super) fn check_computed_floats(&self) -> Result<()> {
+        for master in self.floats() {
+            if master.check_sources(false).is_err() {
+                let has_trained = !master.is_as_computed()? || self.has_trained()?;
+                master.check_sources(has_trained).in_layer(&master.name)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether any quantized weight has trained.
+    pub(super) fn has_trained(&self) -> Result<bool> {
+        let latents = self.latents();
+        let mut all = latents.iter();
+        all.try_fold(false, |any, latent| Ok(any || latent.is_trained()?))
     }
 
     /// Refuses to train a weight that has no range.
@@ -192,7 +226,7 @@ impl Qat {
             .try_for_each(|latent| latent.note_step(is_last))
     }
 
-    /// Takes the inputs of that step into tracked scales.
+    /// Takes the inputs of the last step into tracked scales.
     pub(crate) fn track_ranges(&self) -> Result<()> {
         Activation::track(&self.activations(), &self.team().unwrap_or_default())
     }
@@ -225,40 +259,29 @@ impl Qat {
         lock(&self.0.layers)
             .activations
             .values()
-            .filter_map(|quantizer| quantizer.0.clone())
+            .flatten()
+            .cloned()
             .collect()
     }
 
-    /// Whether a tensor is older than the end of the constructor.
-    pub(crate) fn predates(&self, tensor: &Tensor) -> bool {
-        // candle numbers its tensors as it makes them, and shows the number only to a hasher.
-        fn number(id: TensorId) -> u64 {
-            struct Number(u64);
-            impl std::hash::Hasher for Number {
-                fn finish(&self) -> u64 {
-                    self.0
-                }
-
-                fn write(&mut self, bytes: &[u8]) {
-                    self.0 = bytes.try_into().map_or(0, usize::from_ne_bytes) as u64;
-                }
-            }
-            let mut hasher = Number(0);
-            std::hash::Hash::hash(&id, &mut hasher);
-            hasher.0
-        }
-        self.0
-            .built
-            .get()
-            .is_some_and(|&built| number(tensor.id()) < number(built))
+    pub(crate) fn masters(&self) -> Vec<Arc<Master>> {
+        lock(&self.0.store).masters.values().cloned().collect()
     }
 
-    /// The name of a variable that the model was taken to have no further use for.
-    pub(crate) fn dropped(&self, tensor: &Tensor) -> Option<String> {
-        lock(&self.0.layers)
-            .dropped
-            .iter()
-            .find(|(id, _)| *id == tensor.id())
-            .map(|(_, name)| name.clone())
+    /// The tensors that are not quantized.
+    pub(crate) fn floats(&self) -> Vec<Arc<Master>> {
+        let (mut masters, layers) = (self.masters(), lock(&self.0.layers));
+        masters.retain(|master| {
+            layers
+                .weights
+                .get(&master.name)
+                .is_none_or(|weight| !weight.is_quantized())
+        });
+        masters
+    }
+
+    /// The variables that the model was taken to have no further use for, with their names.
+    pub(crate) fn dropped(&self) -> Vec<(TensorId, String)> {
+        lock(&self.0.layers).dropped.clone()
     }
 }

@@ -61,7 +61,7 @@ impl Qat {
         let (latents, activations) = (self.latents(), self.activations());
         let columns = latents
             .iter()
-            .map(|latent| lock(&latent.importance).totals());
+            .map(|latent| lock(&latent.calibration).importance.totals());
         let mine = outcome.map(|()| {
             columns
                 .chain(activations.iter().map(|a| a.observed()))
@@ -76,7 +76,7 @@ impl Qat {
             )
         };
         for (index, latent) in latents.iter().enumerate() {
-            lock(&latent.importance).pool(&of(index));
+            lock(&latent.calibration).importance.pool(&of(index));
         }
         for (index, activation) in activations.iter().enumerate() {
             activation.pool(&of(latents.len() + index));

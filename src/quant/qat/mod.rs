@@ -3,9 +3,10 @@
 pub(crate) mod adopt;
 mod build;
 mod calibrate;
+pub(crate) mod computed;
 mod finish;
 pub(crate) mod handle;
 mod join;
-pub(crate) mod state;
 pub(crate) mod store;
 pub(crate) mod summary;
+pub(crate) mod tensors;

@@ -8,13 +8,15 @@ use candle_nn::var_builder::SimpleBackend;
 use candle_nn::{Init, VarBuilder};
 use serde::{Deserialize, Serialize};
 
+use super::computed::Computed;
+use crate::ops::data::is_view_of;
 use crate::quant::config::Config;
 use crate::quant::control::{Control, lock};
 use crate::quant::weight::master::Master;
 use crate::quant::weight::slot::Exported;
 
-/// What a file must tell a constructor that computes with its tensors, for it to take the same
-/// course as when the model was prepared. See docs/formats.md.
+/// What a packed file records of a constructor that computes with its tensors, so that it takes the
+/// same course at loading as when the model was prepared. See docs/formats.md.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Course {
     /// For the n-th tensor that is given to a layer, the stored one to use in its place.
@@ -39,12 +41,12 @@ pub(super) struct Store {
     pub(super) masters: BTreeMap<String, Arc<Master>>,
     /// Further names of matrices that the source shares between layers.
     pub(super) aliases: BTreeMap<String, String>,
-    /// For each tensor, the reads that no layer of this crate has taken over.
+    /// For each tensor, how many of its reads went to no layer of this crate.
     pub(super) loose: HashMap<String, usize>,
     /// The name of each tensor that was given out.
     pub(super) names: HashMap<TensorId, String>,
-    /// The tensor of the source that each matrix was read from.
-    pub(super) origins: HashMap<String, TensorId>,
+    /// The tensors that the constructor computed for layers, by the names that they were given.
+    pub(super) computed: BTreeMap<String, Computed>,
     /// The name that each matrix of the source was first read under.
     matrices: HashMap<TensorId, String>,
     /// Weights that a BatchNorm was folded into.
@@ -59,6 +61,24 @@ impl Store {
             .extend([master.var.id(), master.fixed.id()].map(|id| (id, master.name.clone())));
         self.masters.insert(master.name.clone(), master.clone());
         master
+    }
+
+    /// The variable that `tensor` is, or that it is a view of.
+    pub(super) fn master_behind(&self, tensor: &Tensor) -> Option<&Arc<Master>> {
+        let mut masters = self.masters.values();
+        masters.find(|master| is_view_of(tensor, &master.var))
+    }
+
+    /// Notes that the constructor computed `tensor` for a layer, which holds it as `name`.
+    pub(super) fn note_computed(&mut self, name: &str, tensor: &Tensor) {
+        let how = match self.master_behind(tensor) {
+            Some(source) => Computed::View {
+                source: source.name.clone(),
+                layout: tensor.layout().clone(),
+            },
+            None => Computed::Otherwise,
+        };
+        self.computed.insert(name.to_owned(), how);
     }
 
     /// Notes that one read of a tensor is accounted for.
@@ -127,7 +147,6 @@ impl Tracking<'_> {
                 store
                     .matrices
                     .extend((tensor.rank() > 1).then(|| (tensor.id(), name.clone())));
-                store.origins.insert(name.clone(), tensor.id());
                 store.insert(Master::new(&name, &tensor.to_dtype(dtype)?, &self.control)?);
             }
         }

@@ -133,6 +133,7 @@ fn measure(
         grid: op.grid.clone(),
         anchor: op.anchor.clone(),
         k: None,
+        on_gradient: None,
         ..*op
     };
     let clipped = to_vec(&wider.codes(x)?)?
@@ -213,9 +214,8 @@ impl Qat {
     /// that stay in float.
     pub fn summary(&self) -> Result<Summary> {
         let (weights, activations) = (self.weights(), self.activations());
-        let has_trained = self.latents().iter().try_fold(false, |any, latent| {
-            latent.is_trained().map(|trained| any || trained)
-        })?;
+        self.check_calibration()?;
+        let has_trained = self.has_trained()?;
         let rows = weights
             .iter()
             .map(|weight| weight_row(weight, has_trained).in_layer(weight.name()));
@@ -246,7 +246,7 @@ impl Qat {
             let gap = (latent.rounded(self.rounding(), false)?.tensor()? - hard.tensor()?)?;
             let hard = hard.op;
             let steps = gap
-                .reshape(((), hard.run))?
+                .reshape(((), hard.group_size))?
                 .broadcast_div(&hard.grid.scale.detach().unsqueeze(1)?)?;
             total += squares(to_vec(&steps)?.into_iter())
                 / f64::from(latent.scales.scheme.mean_gap()).powi(2);

@@ -1,20 +1,18 @@
-//! A weight with its scales: how they are found, and the op that rounds it.
+//! A latent weight: the float values that train, their scales, and the op that rounds them.
 
 use std::sync::{Arc, Mutex};
 
+use candle_core::backprop::GradStore;
 use candle_core::{Result, Tensor, Var, bail};
 
 use super::adapter::Adapter;
-use super::history::{History, Snapshot, note_orphan};
 use super::master::Master;
+use super::state::WeightState;
 use crate::kernel::quantize::nearest;
 use crate::ops::adam::Limits;
 use crate::ops::data::{is_finite, to_vec};
-use crate::ops::device::is_host;
-use crate::ops::hook::on_backward;
-use crate::ops::quantization::Quantization;
+use crate::ops::quantization::{Grid, Quantization};
 use crate::ops::rounding::Rounding;
-use crate::quant::control::{Phase, lock};
 use crate::quant::grid::codes::Codes;
 use crate::quant::grid::fit::Entry;
 use crate::quant::grid::importance::Importance;
@@ -31,7 +29,7 @@ pub(crate) struct Rounded {
     pub(crate) op: Quantization,
     /// What the op is applied to.
     pub(crate) values: Tensor,
-    /// What is then added to each run, if the scheme has float offsets.
+    /// What is then added to each group, if the scheme has float offsets.
     pub(crate) offset: Option<Tensor>,
 }
 
@@ -42,44 +40,51 @@ impl Rounded {
             return Ok(values);
         };
         values
-            .reshape(((), self.op.run))?
+            .reshape(((), self.op.group_size))?
             .broadcast_add(&offset.unsqueeze(1)?)?
             .reshape(self.values.shape())
     }
+}
+
+/// What a calibration that is under way holds for one weight.
+#[derive(Debug, Default)]
+pub(in crate::quant) struct Calibration {
+    pub(in crate::quant) importance: Importance,
+    /// Whether the weight keeps its trained scales, and so rounds hard meanwhile.
+    pub(super) keeps_scales: bool,
 }
 
 #[derive(Debug)]
 pub(crate) struct Latent {
     pub(crate) master: Arc<Master>,
     pub(in crate::quant) scales: Scales,
-    run: usize,
+    pub(super) group_size: usize,
     adapter: Option<Adapter>,
-    pub(in crate::quant) importance: Mutex<Importance>,
-    history: Arc<Mutex<History>>,
+    pub(in crate::quant) calibration: Mutex<Calibration>,
+    pub(super) state: Mutex<WeightState>,
 }
 
 impl Latent {
-    /// Its scales are unset until `adopt` or `restore`. `sources` are what it was computed from.
+    /// A weight that has no scales yet. `rank` is that of its LoRA adapter, if it has one.
     pub(in crate::quant) fn new(
         master: Arc<Master>,
         scheme: Scheme,
         learns_sharpness: bool,
         rank: Option<usize>,
-        sources: Vec<Snapshot>,
     ) -> Result<Self> {
         let var = &master.var;
-        let (scheme, run) = scheme.for_weight(var.dims())?;
+        let (scheme, group_size) = scheme.for_weight(var.dims())?;
         Ok(Self {
             scales: Scales::new(
                 scheme,
-                [var.elem_count() / run, run],
+                [var.elem_count() / group_size, group_size],
                 learns_sharpness,
                 var.device(),
             )?,
-            run,
+            group_size,
             adapter: rank.map(|rank| Adapter::new(var, rank)).transpose()?,
-            importance: Mutex::default(),
-            history: Arc::new(Mutex::new(History::from_sources(sources))),
+            calibration: Mutex::default(),
+            state: Mutex::new(WeightState::Uncalibrated),
             master,
         })
     }
@@ -88,9 +93,13 @@ impl Latent {
         &self.master.name
     }
 
-    /// What tells its grid from that of another scheme.
-    pub(in crate::quant) fn grid_kind(&self) -> ([i32; 2], usize) {
-        (self.scales.scheme.levels(), self.run)
+    pub(in crate::quant) fn is_dynamic(&self) -> bool {
+        self.scales.scheme.policy() == Scaling::Dynamic
+    }
+
+    /// Whether training also moves the scale that turns its values into codes, as in LSQ.
+    pub(super) fn learns_input_scale(&self) -> bool {
+        self.scales.scheme.policy() == Scaling::Learned
     }
 
     pub(in crate::quant) fn has_adapter(&self) -> bool {
@@ -103,8 +112,8 @@ impl Latent {
     }
 
     /// Its variables besides the master.
-    pub(in crate::quant) fn state(&self) -> Vec<(String, Var, Role)> {
-        let mut state = self.scales.state(self.name(), Role::Scale);
+    pub(in crate::quant) fn variables(&self) -> Vec<(String, Var, Role)> {
+        let mut state = self.scales.variables(self.name(), Role::Scale);
         if let Some(Adapter { up, down }) = &self.adapter {
             let named = |(part, var): (&str, &Var)| {
                 (
@@ -118,109 +127,24 @@ impl Latent {
         state
     }
 
-    /// Refuses a weight that its scales no longer belong to.
-    pub(crate) fn check(&self) -> Result<()> {
-        lock(&self.history).check()
+    /// Whether `grads` would move its values.
+    pub(crate) fn is_reached_by(&self, grads: &GradStore) -> bool {
+        let moved = self.adapter.as_ref().map_or(&self.master.var, |a| &a.up);
+        grads.get(moved).is_some()
     }
 
-    /// Refuses to train a weight whose range is a guess, which it could never leave.
-    pub(in crate::quant) fn check_range(&self) -> Result<()> {
-        let is_bounded = self.scales.scheme.policy() != Scaling::Dynamic;
-        if is_bounded
-            && self.trains()
-            && !self.is_trained()?
-            && self.numbers()?.iter().all(|&x| x == 0.0)
-        {
-            bail!(
-                "the weight is all zeros, which gives it no range to train in; name it in Config::freeze to keep the zeros, \
-                 or in Config::exclude to train it in float first"
-            )
-        }
-        Ok(())
+    /// Whether its scales or its adapter differ from what calibration left.
+    pub(super) fn has_learned(&self) -> Result<bool> {
+        let adapted = self.adapter.as_ref().map(Adapter::has_learned);
+        Ok(self.scales.has_learned()? || adapted.transpose()? == Some(true))
     }
 
-    pub(crate) fn is_trained(&self) -> Result<bool> {
-        let mut history = lock(&self.history);
-        history.is_replaced()?;
-        let adapted = || {
-            self.adapter
-                .as_ref()
-                .map_or(Ok(false), Adapter::has_learned)
-        };
-        Ok(history.trained || history.open && (self.scales.has_learned()? || adapted()?))
-    }
-
-    /// Notes that it is about to follow a gradient, which may have come from another rank.
-    pub(crate) fn note_gradient(&self) {
-        lock(&self.history).open = true;
-    }
-
-    /// Notes an optimizer step. After the last, no further change is expected.
-    pub(in crate::quant) fn note_step(&self, is_last: bool) -> Result<()> {
-        let mut history = lock(&self.history);
-        history.trained |= history.open;
-        if is_last && history.open {
-            history.settle(&self.master.var)?;
-            if !self.has_adapter() {
-                note_orphan(&self.master.var, self.grid_kind())?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Notes that a checkpoint has set the weight and its scales together.
-    pub(crate) fn note_checkpoint(&self, step: usize) -> Result<()> {
-        let mut history = lock(&self.history);
-        history.renew_sources()?;
-        history.trained = step > 0 && self.trains();
-        history.settle(&self.master.var)
-    }
-
-    /// Readies a calibration, and tells whether the weight was replaced since the last.
-    pub(in crate::quant) fn begin_calibration(&self) -> Result<bool> {
-        let trained = self.is_trained()?;
-        let mut history = lock(&self.history);
-        history.check_sources()?;
-        let replaced = history.is_replaced()?;
-        history.trained = trained && !replaced;
-        Ok(replaced)
-    }
-
-    /// While calibrating, notes which columns the input of a linear layer uses most.
-    pub(crate) fn observe(&self, x: &Tensor) -> Result<()> {
-        if self.master.mode().phase != Some(Phase::Calibrating) {
-            return Ok(());
-        }
-        if !is_finite(x)? {
-            bail!("the input holds NaN or an infinity; drop or repair this calibration batch")
-        }
-        lock(&self.importance).add(&to_vec(x)?, self.master.var.dim(1)?);
-        Ok(())
-    }
-
-    /// Forgets what calibration saw, and finds scales for the weight unless it has trained ones.
-    pub(in crate::quant) fn conclude(&self) -> Result<Option<Vec<Entry>>> {
-        let [low, high] = self.scales.scheme.levels();
-        let importance =
-            std::mem::take(&mut *lock(&self.importance)).columns(high - low + 1, self.run);
-        if lock(&self.history).trained {
-            return Ok(None);
-        }
-        grid_for(
-            &self.scales.scheme,
-            &finite(&self.master.fixed)?,
-            self.run,
-            importance.as_deref(),
-        )
-        .map(Some)
-    }
-
-    pub(in crate::quant) fn adopt(&self, entries: &[Entry]) -> Result<()> {
+    /// Takes these scales, and forgets what its scales and its adapter have learned.
+    pub(super) fn reset(&self, entries: &[Entry]) -> Result<()> {
         if let Some(Adapter { up, .. }) = &self.adapter {
             up.set(&up.zeros_like()?)?;
         }
-        self.scales.reset(entries)?;
-        lock(&self.history).settle(&self.master.var)
+        self.scales.reset(entries)
     }
 
     /// What is rounded: the master, with its adapter if it has one.
@@ -234,7 +158,7 @@ impl Latent {
         }
     }
 
-    fn numbers(&self) -> Result<Vec<f32>> {
+    pub(super) fn finite_values(&self) -> Result<Vec<f32>> {
         finite(&self.values(false)?)
     }
 
@@ -243,50 +167,20 @@ impl Latent {
         self.master.mode().learns && self.trains()
     }
 
-    /// The weight for a forward pass on this thread, or none if the master serves as it is.
-    ///
-    /// A weight that does not learn rounds hard, so that the others adapt to what is exported.
-    pub(crate) fn active(&self) -> Result<Option<Rounded>> {
-        let (mode, learns) = (self.master.mode(), self.learns());
-        let mut history = lock(&self.history);
-        let rounding = match (mode.rounding, mode.phase) {
-            _ if mode.loaded => return Ok(None),
-            (Some(rounding), _) if learns => rounding,
-            (Some(_), _) => Rounding::Hard,
-            (None, Some(Phase::Calibrating)) if history.trained => Rounding::Hard,
-            (None, _) => return Ok(None),
-        };
-        // On a GPU each look would wait for the device.
-        match mode.midway && !is_host(self.master.var.device()) {
-            true => history.look_away(),
-            false => history.check()?,
-        }
-        let was_open = history.open;
-        drop(history);
-        let mut rounded = self.rounded(rounding, learns)?;
-        if learns {
-            self.master.usage.mark();
-        }
-        if learns && !was_open {
-            let history = self.history.clone();
-            rounded.op.grid.scale =
-                on_backward(&rounded.op.grid.scale, move || lock(&history).open = true)?;
-        }
-        Ok(Some(rounded))
-    }
-
     pub(in crate::quant) fn rounded(&self, rounding: Rounding, learns: bool) -> Result<Rounded> {
         let (scheme, values) = (&self.scales.scheme, self.values(learns)?);
         let scales_learn = learns && !self.master.usage.is_frozen();
         let grid = match scheme.policy() {
             Scaling::Dynamic => grid_of(
                 scheme,
-                &grid_for(scheme, &finite(&values)?, self.run, None)?,
+                &grid_for(scheme, &finite(&values)?, self.group_size, None)?,
                 values.device(),
             )?,
             _ => self.scales.current(scales_learn)?,
         };
-        let (op, offset) = self.scales.op(grid, self.run, rounding, scales_learn)?;
+        let (op, offset) = self
+            .scales
+            .op(grid, self.group_size, rounding, scales_learn)?;
         Ok(Rounded { op, values, offset })
     }
 
@@ -305,30 +199,15 @@ impl Latent {
             (((inner - outer)? * &grid.scale)? + offset)?,
         );
         let scaled = values
-            .reshape(((), self.run))?
+            .reshape(((), self.group_size))?
             .broadcast_mul(&gain.unsqueeze(1)?)?;
         scaled
             .broadcast_add(&shift.unsqueeze(1)?)?
             .reshape(values.shape())
     }
 
-    /// A float copy for another model. Once training has ended it is rounded, so that its scales
-    /// can be found again from it.
-    pub(in crate::quant) fn copy(&self) -> Result<Tensor> {
-        if !self.is_trained()? {
-            return self.unrounded();
-        }
-        if self.master.control.rounding() == Rounding::Hard {
-            return self.rounded(Rounding::Hard, false)?.tensor();
-        }
-        let copy = self.unrounded()?;
-        note_orphan(&copy, self.grid_kind()).map(|()| copy)
-    }
-
-    /// The codes and scales that hard evaluation uses.
-    pub(crate) fn codes(&self) -> Result<Codes> {
-        self.numbers()?;
-        self.check()?;
+    /// The codes and scales of hard rounding.
+    pub(super) fn hard_codes(&self) -> Result<Codes> {
         let Rounded { op, values, offset } = self.rounded(Rounding::Hard, false)?;
         op.grid.check()?;
         let (codes, levels) = (to_vec(&op.codes(&values)?)?, self.scales.scheme.rounder());
@@ -346,10 +225,10 @@ impl Latent {
     }
 
     /// Takes the grid of codes that the weight was dequantized from.
-    pub(in crate::quant) fn restore(&self, codes: &Codes) -> Result<()> {
+    pub(super) fn take_grid_of(&self, codes: &Codes) -> Result<()> {
         let (ours, theirs) = (&self.scales.scheme, &codes.scheme);
         if ours.uneven() != theirs.uneven()
-            || (ours.levels(), ours.zero, ours.precision, self.run)
+            || (ours.levels(), ours.zero, ours.precision, self.group_size)
                 != (theirs.levels(), theirs.zero, theirs.precision, codes.run())
         {
             bail!("the codes are {theirs}, but the model's configuration asks for {ours}")
@@ -365,7 +244,6 @@ impl Latent {
                 },
             ]
         };
-        lock(&self.history).trained = true;
         self.scales.reset(
             &codes
                 .scales
@@ -376,29 +254,33 @@ impl Latent {
         )
     }
 
-    /// The grid step of each run, and the values that its outer levels stand for.
-    pub(crate) fn limits(&self) -> Result<Limits> {
-        let policy = self.scales.scheme.policy();
-        let mut grid = if policy == Scaling::Learned {
-            self.scales.current(false)?
-        } else {
-            self.scales.calibrated()
+    /// The grid that turns values into codes, with one step as its scale, and the positions of its
+    /// outer levels. It is the calibrated one unless `as_learned`.
+    pub(super) fn grid_in_steps(&self, as_learned: bool) -> Result<(Grid, [f32; 2])> {
+        let mut grid = match as_learned {
+            true => self.scales.current(false)?,
+            false => self.scales.calibrated(),
         };
         let step = self.scales.scheme.mean_gap();
         if step != 1.0 {
             grid.scale = (grid.scale * f64::from(step))?;
         }
-        let [low, high] = self.scales.scheme.ends().map(|end| end / step);
+        Ok((grid, self.scales.scheme.ends().map(|end| end / step)))
+    }
+
+    /// The grid step of each group, and the values that its outer levels stand for.
+    pub(crate) fn limits(&self) -> Result<Limits> {
+        let (grid, [low, high]) = self.grid_in_steps(self.learns_input_scale())?;
         Ok(Limits {
-            run: self.run,
+            group_size: self.group_size,
             grid,
             // A dynamic range is made by the weights, so clamping to it could only shrink it.
-            span: (policy != Scaling::Dynamic).then_some([low + MARGIN, high - MARGIN]),
+            span: (!self.is_dynamic()).then_some([low + MARGIN, high - MARGIN]),
         })
     }
 }
 
-fn finite(values: &Tensor) -> Result<Vec<f32>> {
+pub(super) fn finite(values: &Tensor) -> Result<Vec<f32>> {
     if !is_finite(values)? {
         bail!("the weight holds NaN or an infinity; start again from a sound checkpoint")
     }

@@ -1,11 +1,13 @@
 //! The `f32` variable behind each tensor that a model reads, and a layer's hold on one.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use candle_core::{Result, Tensor, Var};
 
-use crate::quant::control::{Control, Mode, Phase};
+use super::sources::Sources;
+use crate::quant::control::{Control, Mode, Phase, lock};
+use crate::quant::hold::Hold;
 
 /// Whether something trains, and whether it has entered a graph.
 #[derive(Debug, Default)]
@@ -62,6 +64,14 @@ pub(crate) struct Master {
     pub(crate) usage: Arc<Usage>,
     /// Set once one of this crate's layers holds it. Otherwise the model uses it directly.
     pub(in crate::quant) held: AtomicBool,
+    /// Set if the constructor has used the variable itself, and may have kept it or a constant
+    /// that it computed from it.
+    pub(in crate::quant) read_directly: AtomicBool,
+    /// Set once the user can write to it or to its sources, through a `VarMap` or `Qat::vars`.
+    shared: AtomicBool,
+    sources: Mutex<Option<Sources>>,
+    /// What a teaching pass reads in place of a tuned variable: a buffer, and its view outside any graph.
+    original: OnceLock<(Var, Tensor)>,
     /// Why it is not treated as the configuration asks.
     pub(crate) note: OnceLock<&'static str>,
     pub(in crate::quant) control: Arc<Control>,
@@ -80,9 +90,58 @@ impl Master {
             var,
             usage: Arc::default(),
             held: AtomicBool::new(false),
+            read_directly: AtomicBool::new(false),
+            shared: AtomicBool::new(values.is_variable()),
+            sources: Mutex::new(None),
+            original: OnceLock::new(),
             note: OnceLock::new(),
             control: control.clone(),
         })
+    }
+
+    /// A variable for `values` that a constructor computed from `sources`.
+    pub(in crate::quant) fn computed(
+        name: &str,
+        values: &Tensor,
+        sources: &[Arc<Self>],
+        control: &Arc<Control>,
+    ) -> Result<Self> {
+        let master = Self::new(name, &values.detach(), control)?;
+        let mut writable = Vec::new();
+        for source in sources.iter().filter(|source| source.is_shared()) {
+            match &*lock(&source.sources) {
+                Some(earlier) => writable.extend(earlier.variables().cloned()),
+                None => writable.push(source.fixed.clone()),
+            }
+        }
+        master.shared.store(!writable.is_empty(), Relaxed);
+        *lock(&master.sources) = Sources::new(&writable, &master.fixed)?;
+        Ok(master)
+    }
+
+    pub(in crate::quant) fn is_shared(&self) -> bool {
+        self.shared.load(Relaxed)
+    }
+
+    pub(in crate::quant) fn share(&self) {
+        self.shared.store(true, Relaxed);
+    }
+
+    /// Refuses a tensor that was computed from values that have been replaced since.
+    pub(in crate::quant) fn check_sources(&self, has_trained: bool) -> Result<()> {
+        let sources = lock(&self.sources);
+        sources.iter().try_for_each(|s| s.check(has_trained))
+    }
+
+    /// Whether it was computed from the user's variables, and still has the values that they gave.
+    pub(in crate::quant) fn is_as_computed(&self) -> Result<bool> {
+        let sources = lock(&self.sources);
+        sources.as_ref().map_or(Ok(false), |s| s.gave(&self.fixed))
+    }
+
+    /// For when a checkpoint has set its values: only later changes to its sources count.
+    pub(crate) fn renew_sources(&self) -> Result<()> {
+        lock(&self.sources).iter_mut().try_for_each(Sources::renew)
     }
 
     pub(in crate::quant) fn mode(&self) -> Mode {
@@ -91,10 +150,32 @@ impl Master {
 
     /// The variable if it is learning, and otherwise its values.
     pub(in crate::quant) fn tensor(&self) -> &Tensor {
-        match self.usage.enters(self.mode()) {
+        let mode = self.mode();
+        match self.usage.enters(mode) {
             true => self.var.as_tensor(),
+            false if mode.phase == Some(Phase::Teaching) => self.taught().unwrap_or_else(|error| {
+                self.control.fail(&error);
+                &self.fixed
+            }),
             false => &self.fixed,
         }
+    }
+
+    /// Its values in a teaching pass, by reference.
+    fn taught(&self) -> Result<&Tensor> {
+        let Some(values) = self.control.original(&self.name) else {
+            return Ok(&self.fixed);
+        };
+        let (buffer, view) = kept(&self.original, || {
+            Var::from_tensor(&values).map(|var| (var.clone(), var.detach()))
+        })?;
+        buffer.set(&values).map(|()| view)
+    }
+
+    /// Its values outside any graph: in a teaching pass, those from before it was tuned.
+    pub(super) fn values(&self) -> Tensor {
+        let original = self.control.original(&self.name);
+        original.unwrap_or_else(|| self.fixed.clone())
     }
 
     /// Whether it is saved but not trained.
@@ -106,6 +187,19 @@ impl Master {
 
     pub(crate) fn is_held(&self) -> bool {
         self.held.load(Relaxed)
+    }
+
+    /// Whether the model may use the variable without asking this crate's layers.
+    pub(crate) fn is_read_directly(&self) -> bool {
+        self.read_directly.load(Relaxed)
+    }
+}
+
+/// The value in `cell`, which is made at the first call.
+pub(super) fn kept<T>(cell: &OnceLock<T>, make: impl FnOnce() -> Result<T>) -> Result<&T> {
+    match cell.get() {
+        Some(value) => Ok(value),
+        None => make().map(|value| cell.get_or_init(|| value)),
     }
 }
 
@@ -120,7 +214,10 @@ pub(crate) fn layer_of(tensor: &str) -> &str {
 /// A float tensor of a layer. It enters the graph only while it is meant to learn.
 #[derive(Clone, Debug)]
 pub(crate) enum Parameter {
-    Managed(Arc<Master>),
+    Managed {
+        master: Arc<Master>,
+        _hold: Hold,
+    },
     /// One that no [`Qat`](crate::Qat) knows.
     Given(Tensor),
 }
@@ -128,7 +225,7 @@ pub(crate) enum Parameter {
 impl Parameter {
     pub(crate) fn tensor(&self) -> &Tensor {
         match self {
-            Self::Managed(master) => master.tensor(),
+            Self::Managed { master, .. } => master.tensor(),
             Self::Given(tensor) => tensor,
         }
     }
@@ -136,14 +233,14 @@ impl Parameter {
     /// The variable itself, whatever the mode.
     pub(crate) fn variable(&self) -> &Tensor {
         match self {
-            Self::Managed(master) => &master.var,
+            Self::Managed { master, .. } => &master.var,
             Self::Given(tensor) => tensor,
         }
     }
 
     /// Whether a call may write to it, as one does to running statistics.
     pub(crate) fn may_change(&self) -> bool {
-        let Self::Managed(master) = self else {
+        let Self::Managed { master, .. } = self else {
             return true;
         };
         matches!(master.mode().phase, None | Some(Phase::Calibrating))
@@ -154,7 +251,7 @@ impl Parameter {
     /// The input of the layer that this belongs to.
     pub(crate) fn enter(&self, x: &Tensor) -> Result<Tensor> {
         match self {
-            Self::Managed(master) => master.control.enter(layer_of(&master.name), x),
+            Self::Managed { master, .. } => master.control.enter(layer_of(&master.name), x),
             Self::Given(_) => Ok(x.clone()),
         }
     }

@@ -1,7 +1,11 @@
 //! One weight and its state.
 
 mod adapter;
-pub(super) mod history;
+mod coverage;
 pub(crate) mod latent;
+mod lifecycle;
 pub(crate) mod master;
+mod sketch;
 pub(crate) mod slot;
+mod sources;
+mod state;

@@ -1,4 +1,4 @@
-//! The packed model: integer codes, scales and the remaining float tensors. See docs/formats.md.
+//! The description in a packed file, and reading its tensors.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -6,16 +6,15 @@ use std::path::Path;
 use candle_core::{DType, Device, Result, Tensor, bail};
 use serde::{Deserialize, Serialize};
 
-use super::bits::{pack, unpack};
-use super::container::{Container, Entry, require_finite};
-use super::manifest::{self, Manifest};
 use crate::error::Locate;
+use crate::export::bits::unpack;
+use crate::export::container::Container;
+use crate::export::manifest::{self, Manifest};
 use crate::ops::data::to_vec;
 use crate::ops::quantization::Grid;
 use crate::quant::config::Config;
 use crate::quant::grid::codes::Codes;
 use crate::quant::grid::scheme::{Scheme, Zero};
-use crate::quant::qat::handle::Qat;
 use crate::quant::qat::store::Course;
 use crate::quant::weight::slot::Exported;
 
@@ -23,17 +22,17 @@ use crate::quant::weight::slot::Exported;
 pub(super) struct Description {
     pub(super) config: Config,
     /// The distinct schemes of the weights. Listing them once keeps the header small.
-    schemes: Vec<Scheme>,
-    weights: BTreeMap<String, Layout>,
+    pub(super) schemes: Vec<Scheme>,
+    pub(super) weights: BTreeMap<String, Layout>,
     pub(super) aliases: BTreeMap<String, String>,
     #[serde(default, skip_serializing_if = "Course::is_plain")]
     pub(super) constructor: Course,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-struct Layout {
-    shape: Vec<usize>,
-    scheme: usize,
+pub(super) struct Layout {
+    pub(super) shape: Vec<usize>,
+    pub(super) scheme: usize,
 }
 
 impl Manifest for Description {
@@ -43,47 +42,6 @@ impl Manifest for Description {
     fn version(&self) -> u64 {
         1 + u64::from(self.config.has_tables())
     }
-}
-
-fn floats(name: String, values: &[f32], dtype: DType) -> Result<Entry<'static>> {
-    Ok(Entry::tensor(
-        name,
-        Tensor::new(values, &Device::Cpu)?.to_dtype(dtype)?,
-    ))
-}
-
-fn entries_of(name: &str, codes: &Codes) -> Result<Vec<Entry<'static>>> {
-    let (scheme, dtype) = (&codes.scheme, codes.scheme.precision.dtype());
-    let packed = |part: &str, steps: &[u8]| {
-        let bytes = pack(scheme, steps);
-        Entry::lazy(
-            format!("{name}/{part}"),
-            DType::U8.into(),
-            vec![bytes.len()],
-            || Ok(bytes),
-        )
-    };
-    let mut entries = vec![
-        packed("codes", &codes.steps),
-        floats(format!("{name}/scale"), &codes.scales, dtype)?,
-    ];
-    match (&codes.zeros, scheme.zero) {
-        (Some(offsets), Zero::Offset) => {
-            entries.push(floats(format!("{name}/offset"), offsets, dtype)?)
-        }
-        (Some(zeros), _) => {
-            let low = scheme.levels()[0] as f32;
-            entries.push(packed(
-                "zero_point",
-                &zeros
-                    .iter()
-                    .map(|zero| (zero - low) as u8)
-                    .collect::<Vec<_>>(),
-            ));
-        }
-        (None, _) => {}
-    }
-    Ok(entries)
 }
 
 /// An open packed model. Its errors do not name the file.
@@ -116,7 +74,7 @@ impl Packed {
         else {
             bail!("`{name}` claims the impossible shape {shape:?}")
         };
-        let (scheme, run) = scheme.for_weight(shape).in_layer(name)?;
+        let (scheme, group_size) = scheme.for_weight(shape).in_layer(name)?;
         let unpacked = |part: &str, count: usize| {
             let name = format!("{name}/{part}");
             self.file
@@ -130,7 +88,7 @@ impl Packed {
             self.file.tensor(
                 &format!("{name}/{part}"),
                 scheme.precision.dtype(),
-                &[count / run],
+                &[count / group_size],
             )
         };
         let (steps, scale) = (unpacked("codes", count)?, floats("scale")?);
@@ -143,7 +101,7 @@ impl Packed {
         let level = |step: u8| (i32::from(step) + scheme.levels()[0]) as f32;
         let zeros = match scheme.zero {
             Zero::Point => Some(
-                unpacked("zero_point", count / run)?
+                unpacked("zero_point", count / group_size)?
                     .into_iter()
                     .map(level)
                     .collect(),
@@ -204,57 +162,5 @@ impl Exported for Packed {
                 .to_device(device),
             _ => bail!("`{name}` is {:?}, but must be F32", info.dtype),
         }
-    }
-}
-
-impl Qat {
-    /// Writes the model, atomically, as packed integers in a safetensors file that describes itself.
-    ///
-    /// The file holds the very codes and scales that [`evaluate`](Self::evaluate) uses.
-    pub fn export(&self, path: impl AsRef<Path>) -> Result<()> {
-        let (mut entries, mut schemes, mut weights) = (Vec::new(), Vec::new(), BTreeMap::new());
-        for weight in self.weights() {
-            let Some(codes) = weight.codes()? else {
-                continue;
-            };
-            entries.extend(entries_of(weight.name(), &codes)?);
-            let scheme = schemes
-                .iter()
-                .position(|&scheme| scheme == codes.scheme)
-                .unwrap_or_else(|| {
-                    schemes.push(codes.scheme);
-                    schemes.len() - 1
-                });
-            weights.insert(
-                weight.name().to_owned(),
-                Layout {
-                    shape: codes.shape,
-                    scheme,
-                },
-            );
-        }
-        for activation in self
-            .activations()
-            .iter()
-            .filter(|activation| !activation.is_dynamic())
-        {
-            entries.push(floats(
-                format!("{}/activations", activation.name),
-                &activation.entry()?,
-                DType::F32,
-            )?);
-        }
-        for master in self.floats() {
-            require_finite(&master.name, &master.var)?;
-            entries.push(Entry::tensor(master.name.clone(), master.var.detach()));
-        }
-        let description = Description {
-            config: self.config().exported(),
-            constructor: self.course(),
-            schemes,
-            weights,
-            aliases: self.aliases(),
-        };
-        manifest::write(path.as_ref(), description, entries)
     }
 }

@@ -7,7 +7,7 @@ use candle_core::{DType, Device, Result, Shape, Tensor, bail};
 use candle_nn::var_builder::SimpleBackend;
 use candle_nn::{Init, VarBuilder};
 
-use super::packed::Packed;
+use super::file::Packed;
 use crate::error::{Locate, listing};
 use crate::ops::data::to_vec;
 use crate::quant::qat::handle::{Qat, Start};

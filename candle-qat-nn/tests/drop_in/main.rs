@@ -1,5 +1,8 @@
 //! The drop-in layers against candle-nn's own.
 
+mod computed;
+mod released_api;
+
 use candle_core::{D, DType, Device, Module, ModuleT, Result, Tensor, Var};
 use candle_nn::{Init, VarBuilder};
 use candle_qat::{Config, Granularity, Qat, Schedule, Scheme, Trainer, seeded_var_builder};

@@ -2,9 +2,11 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use candle_core::{Result, Tensor, Var, bail};
 
+use super::computed::{Whole, wholes};
 use super::handle::Qat;
 use super::store::Course;
 use crate::error::{Locate, listing};
@@ -20,7 +22,7 @@ pub(crate) struct Piece {
     pub(crate) name: String,
     pub(crate) var: Var,
     pub(crate) role: Role,
-    /// That of its weight or quantizer. None if the model uses it outside this crate's layers.
+    /// The usage of its weight or quantizer. None if the model uses it outside this crate's layers.
     pub(crate) usage: Option<Arc<Usage>>,
     trains: bool,
 }
@@ -28,15 +30,30 @@ pub(crate) struct Piece {
 impl Qat {
     /// The variables to give an optimizer: weights, biases and learned scales, sorted by name.
     ///
-    /// A model from [`load`](Self::load) records gradients from this call on.
+    /// A model from [`load`](Self::load) records gradients from this call on. One from
+    /// [`load_integer`](Self::load_integer) has no variables, and from this call on a backward pass
+    /// through it fails with that reason.
+    ///
+    /// You may write to them, as to average or prune weights. The scales stay, and the model is
+    /// refused only if they no longer fit a weight: then call [`calibrate`](Self::calibrate).
     pub fn vars(&self) -> Vec<Var> {
         self.named_vars().into_iter().map(|(_, var)| var).collect()
     }
 
     /// [`vars`](Self::vars) with their names.
     pub fn named_vars(&self) -> Vec<(String, Var)> {
-        let pieces = self.wake().map_or(Vec::new(), |()| self.trainable());
-        pieces
+        if self.wake().is_err() {
+            for weight in self.weights() {
+                weight.0.refuses_gradients.store(true, Relaxed);
+            }
+            return Vec::new();
+        }
+        for latent in self.latents() {
+            if !latent.has_adapter() && !latent.master.usage.is_frozen() {
+                latent.master.share();
+            }
+        }
+        self.trainable()
             .into_iter()
             .map(|piece| (piece.name, piece.var))
             .collect()
@@ -46,7 +63,11 @@ impl Qat {
     /// `candle_core::safetensors::save`.
     ///
     /// Weights whose training has ended are given rounded, and [`prepare`](Self::prepare) finds
-    /// their grids again. Other quantized weights are given unrounded.
+    /// their grids again. Other quantized weights are given unrounded, and `prepare` searches
+    /// new scales for them: in mid-run, carry a model over with [`Trainer::save`](crate::Trainer::save).
+    ///
+    /// Slices and transposes that the constructor gave to layers are put back together, under the
+    /// name that it read. It fails on a tensor that was computed in another way, such as a weight norm.
     pub fn tensors(&self) -> Result<HashMap<String, Tensor>> {
         let mut tensors = HashMap::new();
         for weight in self.weights() {
@@ -59,6 +80,11 @@ impl Qat {
         }
         for master in self.floats() {
             tensors.insert(master.name.clone(), master.fixed.force_contiguous()?);
+        }
+        for whole in self.wholes("carry the model over with Qat::export and Qat::load")? {
+            let parts = whole.parts().filter_map(|part| tensors.remove(part));
+            let joined = whole.join_values(&parts.collect::<Vec<_>>())?;
+            tensors.insert(whole.name, joined);
         }
         for (alias, name) in self.aliases() {
             tensors.extend(tensors.get(&name).cloned().map(|tensor| (alias, tensor)));
@@ -87,22 +113,6 @@ impl Qat {
         }
     }
 
-    pub(crate) fn masters(&self) -> Vec<Arc<Master>> {
-        lock(&self.0.store).masters.values().cloned().collect()
-    }
-
-    /// The tensors that are not quantized.
-    pub(crate) fn floats(&self) -> Vec<Arc<Master>> {
-        let (mut masters, layers) = (self.masters(), lock(&self.0.layers));
-        masters.retain(|master| {
-            layers
-                .weights
-                .get(&master.name)
-                .is_none_or(|weight| !weight.is_quantized())
-        });
-        masters
-    }
-
     #[cfg(feature = "llm")]
     pub(crate) fn parameters(&self) -> BTreeMap<String, Var> {
         self.masters()
@@ -113,6 +123,13 @@ impl Qat {
 
     pub(crate) fn aliases(&self) -> BTreeMap<String, String> {
         lock(&self.0.store).aliases.clone()
+    }
+
+    /// The tensors that the constructor cut into those of its layers. It fails, with `remedy`, if
+    /// it computed one that cannot be put back.
+    pub(crate) fn wholes(&self, remedy: &str) -> Result<Vec<Whole>> {
+        let store = lock(&self.0.store);
+        wholes(&store.computed, &store.course.spent, remedy)
     }
 
     pub(crate) fn course(&self) -> Course {
@@ -138,7 +155,7 @@ impl Qat {
         let mut state = Vec::new();
         let mut add =
             |(name, var, role): (String, Var, Role), usage: Option<&Arc<Usage>>, trains: bool| {
-                let trains = trains && role.trains() && self.0.control.in_focus(&name);
+                let trains = trains && role.trains() && self.0.control.in_own_focus(&name);
                 state.push(Piece {
                     name,
                     var,
@@ -169,13 +186,13 @@ impl Qat {
                 Some(usage),
                 thawed && !latent.has_adapter(),
             );
-            for piece in latent.state() {
+            for piece in latent.variables() {
                 let trains = thawed || piece.2 == Role::Adapter;
                 add(piece, Some(usage), trains);
             }
         }
         for activation in self.activations() {
-            for piece in activation.state() {
+            for piece in activation.variables() {
                 add(
                     piece,
                     Some(&activation.usage),
