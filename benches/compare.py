@@ -1,8 +1,8 @@
 """Time candle-qat and its PyTorch peers in one run, and print the tables of docs/performance.md.
 
 The peers are installed into target/peers on first use, unless --python names an interpreter that
-has them. With --model, it times `candle-qat quantize` against AutoRound instead, and against the
-builds that --release and --release-avx2 name.
+has them. With --model, it times `candle-qat quantize` against AutoRound instead, and against any
+other build of the command that --baseline or --baseline-avx2 names.
 """
 
 import argparse
@@ -23,13 +23,13 @@ PEERS = ["torch==2.16.0", "torchao==0.18.0", "auto-round==0.16.1", "transformers
 THREADS = {"RAYON_NUM_THREADS": "2", "CANDLE_NUM_THREADS": "2", "OMP_NUM_THREADS": "2"}
 KEEP_HEAP = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "4000000000"}
 CURVES = ["sigmoid", "normalized"]
-CARGO_OPTIONS = ["--quiet", "--features", "cli", "--manifest-path", str(ROOT / "Cargo.toml")]
+CARGO_OPTIONS = ["--quiet", "--locked", "--features=cli", f"--manifest-path={ROOT / 'Cargo.toml'}"]
 # The tokens in a window, as in peers.py.
 CONTEXT = 256
 # The steps that are tried, in order, to reach the KL that AutoRound ends with.
-LADDER = [16, 20, 24, 28, 32, 40, 48, 64, 96, 128, 192]
+STEP_COUNTS = [16, 20, 24, 28, 32, 40, 48, 64, 96, 128, 192]
 # How often the run that reaches it is timed: a short time varies more than a long one.
-SHORT_TURNS = 3
+SHORT_RUNS = 3
 
 Figures = dict[str, float]
 
@@ -57,8 +57,8 @@ def install() -> Path:
     return python
 
 
-def row(work: str, against: str, pairs: Sequence[tuple[float, float]], goal: float | None) -> None:
-    """`pairs` has ours and theirs for each round. `goal` is the largest ratio that is aimed for."""
+def row(work: str, against: str, pairs: Sequence[tuple[float, float]]) -> None:
+    """Print one row of a table. `pairs` has our figure and theirs for each round."""
 
     def say(ratio: float) -> str:
         return f"{ratio:.2f}×" if ratio >= 1 else f"1/{1 / ratio:.{2 if ratio > 0.5 else 1}f}"
@@ -67,53 +67,50 @@ def row(work: str, against: str, pairs: Sequence[tuple[float, float]], goal: flo
     ratio, least, most = (say(pick(ratios)) for pick in (median, min, max))
     if least != most:
         ratio += f" ({least} to {most})"
-    verdict = (
-        "" if goal is None else f"{say(goal)}, {'met' if median(ratios) <= goal else 'missed'}"
-    )
     ours, theirs = (median(side) for side in zip(*pairs, strict=True))
-    print(f"| {work} | {against} | {ours:.2f} | {theirs:.2f} | {ratio} | {verdict} |")
+    print(f"| {work} | {against} | {ours:.2f} | {theirs:.2f} | {ratio} |")
 
 
 def header() -> None:
-    print("| Work | Against | Ours | Theirs | Ratio | Goal |\n|---|---|---|---|---|---|")
+    print("| Work | Against | Ours | Theirs | Ratio |\n---|---|---|---|---|")
 
 
 def medians(rounds: list[Figures]) -> Figures:
     return {name: median(f[name] for f in rounds) for name in rounds[0]}
 
 
-def goals(rounds: list[Figures]) -> None:
+def peers_table(rounds: list[Figures]) -> None:
     typical = medians(rounds)
 
-    def compare(work: str, against: str, ours: str, theirs: str, goal: float | None) -> None:
-        row(work, against, [(f[ours], f[theirs]) for f in rounds], goal)
+    def compare(work: str, against: str, ours: str, theirs: str) -> None:
+        row(work, against, [(f[ours], f[theirs]) for f in rounds])
 
     def by_time(*prefixes: str) -> list[str]:
         return sorted((n for n in typical if n.startswith(prefixes)), key=typical.__getitem__)
 
     header()
     for curve in CURVES:
-        compare(f"{curve}, forward", "`neg`", f"round/{curve}/forward", "round/neg/forward", 1.5)
+        compare(f"{curve}, forward", "`neg`", f"round/{curve}/forward", "round/neg/forward")
         worst = by_time(f"sharpness/{curve}")[-1]
         work = f"{curve}, forward, worst k ({worst.split('/')[-1]})"
-        compare(work, "`neg`", worst, "sharpness/neg", 3)
+        compare(work, "`neg`", worst, "sharpness/neg")
         both = f"round/{curve}/both"
-        compare(f"{curve}, both passes", "`torch.compile`", both, "torch/compiled", 1 / 1.2)
+        compare(f"{curve}, both passes", "`torch.compile`", both, "torch/compiled")
     for layout in ["channel", "group"]:
         work, section = f"`fake_quantize` by {layout}", f"quantize/{layout}"
         ours = by_time(*(f"{section}/{curve}" for curve in CURVES))[-1]
         peer = by_time(f"torch/{layout}", f"torchao/{layout}")[0]
-        compare(work, peer.split("/")[0], ours, peer, 1 / 4)
-        compare(work, "`neg`, both passes", ours, f"{section}/neg", None)
-        compare(work, "candle's ops", ours, f"{section}/composed", 1 / 20)
+        compare(work, peer.split("/")[0], ours, peer)
+        compare(work, "`neg`, both passes", ours, f"{section}/neg")
+        compare(work, "candle's ops", ours, f"{section}/composed")
         memory = f"memory/{layout}/sigmoid", f"memory/{layout}/composed"
-        compare(f"{work}, peak bytes", "candle's ops", *memory, 1 / 4)
-    for name, against, goal in [
-        ("float", "the same in float", 1.15),
-        ("candle-layers", "float, candle's layers, our Adam", None),
-        ("candle-layers-and-adamw", "float, candle's layers and AdamW", None),
+        compare(f"{work}, peak bytes", "candle's ops", *memory)
+    for name, against in [
+        ("float", "the same in float"),
+        ("candle-layers", "float, candle's layers, our Adam"),
+        ("candle-layers-and-adamw", "float, candle's layers and AdamW"),
     ]:
-        compare("QAT step, ms", against, "step/qat", f"step/{name}", goal)
+        compare("QAT step, ms", against, "step/qat", f"step/{name}")
 
 
 def settings_table(count: int) -> None:
@@ -182,12 +179,12 @@ class Tuning:
         sizes = {"steps": steps, "windows": windows, "batch": batch, "context": CONTEXT // pieces}
         return [f"--{name}={size}" for name, size in sizes.items()]
 
-    def against_release(self, release: str, isa: str, goal: float) -> None:
-        flags, programs = self.budget(int(self.args.steps)), [self.ours, release]
+    def against_baseline(self, baseline: str, isa: str) -> None:
+        flags, programs = self.budget(int(self.args.steps)), [self.ours, baseline]
         rounds = [[self.quantize(p, flags, isa) for p in programs] for _ in range(self.args.rounds)]
-        against = "the release" + (", AVX2 alone" if isa else "")
-        row("`quantize`, seconds", against, [(a.seconds, b.seconds) for a, b in rounds], 1 / goal)
-        row("its KL, × 1000", against, [(1e3 * a.kl, 1e3 * b.kl) for a, b in rounds], 1.05)
+        against = "the baseline" + (", AVX2 alone" if isa else "")
+        row("`quantize`, seconds", against, [(a.seconds, b.seconds) for a, b in rounds])
+        row("its KL, × 1000", against, [(1e3 * a.kl, 1e3 * b.kl) for a, b in rounds])
 
     def auto_round(self) -> Run:
         sizes = [self.args.steps, self.args.windows, self.args.batch, self.args.auto_round]
@@ -195,65 +192,67 @@ class Tuning:
         return self.finish("AutoRound", figures(command, KEEP_HEAP)["autoround/seconds"])
 
     def against_auto_round(self) -> None:
-        # AutoRound has no last pass.
+        # AutoRound has no distillation pass, so ours is left out.
         def ours(steps: int, pieces: int = 1) -> Run:
             return self.quantize(self.ours, [*self.budget(steps, pieces), "--distil-steps=0"])
 
         steps = int(self.args.steps)
         rounds = [(ours(steps), self.auto_round()) for _ in range(self.args.rounds)]
         times = [(a.seconds, b.seconds) for a, b in rounds]
-        row("`quantize`, seconds", "AutoRound", times, 1 / 1.5)
-        row("its KL, × 1000", "AutoRound", [(1e3 * a.kl, 1e3 * b.kl) for a, b in rounds], 1)
+        row("`quantize`, seconds", "AutoRound", times)
+        row("its KL, × 1000", "AutoRound", [(1e3 * a.kl, 1e3 * b.kl) for a, b in rounds])
         theirs = median(seconds for _, seconds in times)
-        for fewer in (fewer for fewer in LADDER if fewer < steps):
+        for fewer in (fewer for fewer in STEP_COUNTS if fewer < steps):
             runs = [ours(fewer, pieces=2)]
             if runs[0].kl <= rounds[0][1].kl:
-                runs += [ours(fewer, pieces=2) for _ in range(SHORT_TURNS - 1)]
+                runs += [ours(fewer, pieces=2) for _ in range(SHORT_RUNS - 1)]
                 work = f"Seconds to reach its KL ({fewer} steps)"
-                row(work, "AutoRound", [(run.seconds, theirs) for run in runs], 1 / 10)
+                row(work, "AutoRound", [(run.seconds, theirs) for run in runs])
                 return
-        print("| Seconds to reach its KL | AutoRound | no shorter run does | | | missed |")
+        print("| Seconds to reach its KL | AutoRound | no shorter run does | | |")
 
 
 def language_model(args: argparse.Namespace, peers: list[str]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         tuning = Tuning(args, peers, folder)
         header()
-        if args.release:
-            tuning.against_release(args.release, "", 1.6)
-        if args.release_avx2:
-            tuning.against_release(args.release_avx2, "avx2", 1.15)
+        if args.baseline:
+            tuning.against_baseline(args.baseline, "")
+        if args.baseline_avx2:
+            tuning.against_baseline(args.baseline_avx2, "avx2")
         if args.auto_round != "none":
             tuning.against_auto_round()
 
 
 def integer_table(rounds: list[Figures]) -> None:
-    def compare(work: str, section: str, goal: float | None) -> None:
+    def compare(work: str, section: str) -> None:
         pairs = [(f[f"integer/{section}/integer"], f[f"integer/{section}/float"]) for f in rounds]
-        row(work, "candle's f32 layers", pairs, goal)
+        row(work, "candle's f32 layers", pairs)
 
     header()
-    compare("4 × 2048 × 2048, 1 row, ms", "wide/1", 1 / 3)
-    compare("the same, 128 rows, ms", "wide/128", 1)
-    compare("the same, MB", "wide/memory", 0.35)
+    compare("4 × 2048 × 2048, 1 row, ms", "wide/1")
+    compare("the same, 128 rows, ms", "wide/128")
+    compare("the same, MB", "wide/memory")
     for bits in [2, 3]:
-        compare(f"MiniLM's shapes, {bits} bits, 512 rows, ms", f"minilm{bits}/512", None)
+        compare(f"MiniLM's shapes, {bits} bits, 512 rows, ms", f"minilm{bits}/512")
     typical = medians(rounds)
-    print(f"\nOff from `Qat::load` by {typical['integer/wide/error']:.2f}%.", end=" ")
+    error = typical["integer/wide/error"]
+    print(f"\nThe output differs from that of `Qat::load` by {error:.2f}%.", end=" ")
     print(f"Loading peaks at {typical['integer/wide/memory/loading']:.0f} MB.\n")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--python", type=Path, help="an interpreter that has the peers")
-    parser.add_argument("--rounds", type=int, help="turns for each side: 7, or 1 with --model")
+    parser.add_argument("--rounds", type=int, help="runs for each side: 7, or 1 with --model")
     parser.add_argument("--integer", action="store_true", help="time integer inference alone")
     parser.add_argument("--model", help="a float Hugging Face folder")
-    parser.add_argument("--text", help="text to tune it on")
-    parser.add_argument("--test", help="text to score it on")
+    parser.add_argument("--text", help="calibration data")
+    parser.add_argument("--test", help="evaluation text")
     parser.add_argument("--blocks", default="3", help="how many of its blocks to keep")
-    parser.add_argument("--release", help="an earlier build of the command to time as well")
+    parser.add_argument("--baseline", "--release", help="another build of the command to time")
     parser.add_argument(
+        "--baseline-avx2",
         "--release-avx2",
         help="the same, built without gemm's feature x86-v4, which no setting turns off",
     )
@@ -281,7 +280,8 @@ def main() -> None:
         language_model(args, peers)
         return
     sections = ["round", "sharpness", "quantize", "step"]
-    goals([figures(peers, KEEP_HEAP) | bench(sections, KEEP_HEAP) for _ in range(args.rounds)])
+    rounds = [figures(peers, KEEP_HEAP) | bench(sections, KEEP_HEAP) for _ in range(args.rounds)]
+    peers_table(rounds)
     settings_table(args.rounds)
 
 

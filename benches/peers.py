@@ -40,10 +40,10 @@ def two_terms(x: torch.Tensor) -> torch.Tensor:
     return n + torch.sigmoid(10 * (x - n - 0.5)) - torch.sigmoid(-10 * (x - n + 0.5))
 
 
-def time_quantizers(layout: str, run: int) -> None:
+def time_quantizers(layout: str, group_size: int) -> None:
     from torchao.quantization.qat import IntxFakeQuantizeConfig, IntxFakeQuantizer
 
-    rows = torch.randn(SIDE * SIDE // run, run, requires_grad=True)
+    rows = torch.randn(SIDE * SIDE // group_size, group_size, requires_grad=True)
     scale = torch.empty(len(rows)).uniform_(0.2, 0.4).requires_grad_()
     zero = torch.zeros(len(rows))
     learnable = torch._fake_quantize_learnable_per_channel_affine
@@ -52,7 +52,7 @@ def time_quantizers(layout: str, run: int) -> None:
     x = torch.randn(SIDE, SIDE, requires_grad=True)
     config = IntxFakeQuantizeConfig(
         torch.int4,
-        group_size=run,
+        group_size=group_size,
         is_dynamic=False,
         range_learning=True,
         zero_point_precision=torch.float32,

@@ -1,9 +1,10 @@
 """Time `candle-qat quantize` on one rank and on several, each with one thread, and score both.
 
-    cargo install --path . --features cli,mpi && pip install gguf
+    cargo install --locked --path . --features cli,mpi && pip install gguf
     python benches/ranks.py float.gguf --size 28.5MB --text valid.txt --test test.txt
 
-The model is cut to its first blocks, so the size must suit those.
+Run both in a clone of this repository. The model is cut to its first --blocks blocks, so choose
+--size for the cut model.
 """
 
 import argparse
@@ -66,8 +67,8 @@ def main() -> None:
     )
     parser.add_argument("model", type=Path, help="a float GGUF file")
     parser.add_argument("--size", required=True)
-    parser.add_argument("--text", type=Path, required=True, help="to tune on")
-    parser.add_argument("--test", type=Path, required=True, help="to score on")
+    parser.add_argument("--text", type=Path, required=True, help="calibration data")
+    parser.add_argument("--test", type=Path, required=True, help="evaluation text")
     parser.add_argument("--blocks", type=int, default=3)
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--command", default="candle-qat", help="the built command")

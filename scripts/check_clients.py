@@ -2,7 +2,7 @@
 
 Each client must tokenize the text alike and reproduce the perplexity within 1%. For a folder,
 the logits must also match those of transformers within 1e-3. With --chat, each GGUF file must also
-end its turn in llama.cpp. Run it by hand:
+answer a question in llama.cpp and then stop. CI does not run this script:
 
     pip install torch transformers accelerate compressed-tensors gguf llama-cpp-python
     python scripts/check_clients.py --text test.txt out.gguf out-folder
@@ -29,7 +29,7 @@ LONGEST_ANSWER = 400
 
 @dataclass
 class Check:
-    """One model on one text."""
+    """Compares the clients with candle-qat, for one model on one text."""
 
     command: str
     model: Path
@@ -65,6 +65,7 @@ class Check:
         return tokens[: self.context * self.windows]
 
     def rust(self, reader: str) -> dict[str, torch.Tensor]:
+        """The tokens and logits from scripts/candle-client, which loads the model with `reader`."""
         manifest = ROOT / "scripts/candle-client/Cargo.toml"
         with tempfile.TemporaryDirectory() as folder:
             out = Path(folder) / "out.safetensors"
@@ -131,7 +132,7 @@ class Check:
             found = torch.stack(losses).mean().exp().item()
             same = their_tokens == tokens.tolist()
             gap = (logits[0] - ours["logits"]).abs().max().item()
-            # The other two round activations to 8 bits, so only their perplexity is held to ours.
+            # llama.cpp and candle round activations to 8 bits, so their logits are not compared.
             close = gap <= 1e-3 or name != "transformers"
             verdicts.append(same and close and abs(found / expected - 1) <= 0.01)
             print(

@@ -45,7 +45,7 @@ class Point:
 
 @dataclass
 class Study:
-    """The files of one float model."""
+    """Makes and scores the quantized files of one float model."""
 
     args: argparse.Namespace
 
@@ -139,13 +139,13 @@ def main() -> None:
     )
     parser.add_argument("model", type=Path, help="a float GGUF file")
     parser.add_argument("--llama-cpp", type=Path, required=True, help="the folder of its programs")
-    parser.add_argument("--imatrix-text", type=Path, required=True)
-    parser.add_argument("--texts", type=Path, nargs="+", required=True, help="to score on")
+    parser.add_argument("--imatrix-text", type=Path, required=True, help="its calibration data")
+    parser.add_argument("--texts", type=Path, nargs="+", required=True, help="evaluation texts")
     parser.add_argument("--windows", type=int, default=3, help="of 512 tokens, from each text")
     parser.add_argument("--presets", nargs="*", default=PRESETS)
-    parser.add_argument("--hand-set", nargs="*", default=HAND_SET, help="as PRESET:EMBEDDING")
-    parser.add_argument("--sizes", nargs="*", default=[], help="ours, with the sigmoid")
-    parser.add_argument("--ste-sizes", nargs="*", default=[], help="ours, with STE")
+    parser.add_argument("--hand-set", nargs="*", default=HAND_SET, help="as PRESET:EMBEDDING_TYPE")
+    parser.add_argument("--sizes", nargs="*", default=[], help="our file sizes, with the sigmoid")
+    parser.add_argument("--ste-sizes", nargs="*", default=[], help="our file sizes, with STE")
     parser.add_argument("--flags", default="", help="for all our runs, as --flags='--steps 64'")
     parser.add_argument("--command", default="candle-qat", help="the built command")
     parser.add_argument("--work", type=Path, help="default: target/sizes/MODEL")
