@@ -88,9 +88,9 @@ pub struct QuantizeArgs {
     /// Weights that share a scale, for the int formats [default: 64].
     #[arg(long, value_name = "N")]
     group_size: Option<usize>,
-    /// The file or folder to write.
+    /// The file or folder to write [default: the model's name and the format or size, in the current folder].
     #[arg(long, value_name = "PATH")]
-    out: PathBuf,
+    out: Option<PathBuf>,
     /// How to round while tuning; `nearest` does not tune.
     #[arg(long, value_enum, default_value = "sigmoid")]
     rounding: RoundingName,
@@ -159,6 +159,34 @@ impl QuantizeArgs {
         )
     }
 
+    /// The output. A name that the user has not chosen replaces nothing.
+    fn out(&self) -> Result<PathBuf> {
+        if let Some(out) = &self.out {
+            return Ok(out.clone());
+        }
+        let model = self.model.canonicalize().unwrap_or(self.model.clone());
+        let name = model
+            .file_name()
+            .unwrap_or("model".as_ref())
+            .to_string_lossy();
+        let named = FORMATS
+            .iter()
+            .find(|(_, format)| Some(*format) == self.format);
+        let kind = match (named, self.size) {
+            (Some((name, Format::Int { .. })), _) => name.to_string(),
+            (Some((name, _)), _) => format!("{name}.gguf"),
+            (None, size) => format!("{}MB.gguf", size.unwrap_or(0) as f64 / 1e6),
+        };
+        let out = PathBuf::from(format!("{}-{kind}", name.trim_end_matches(".gguf")));
+        if out.exists() {
+            bail!(
+                "{} exists; remove it, or name the output with --out",
+                out.display()
+            )
+        }
+        Ok(out)
+    }
+
     /// What to say if the embedding, left as it is, makes the file much larger.
     fn embedding_note(&self, settings: &Quantize, model: &Model) -> Option<String> {
         self.format
@@ -205,6 +233,7 @@ impl QuantizeArgs {
         settings = self.windows.into_iter().fold(settings, Quantize::windows);
         settings = self.context.into_iter().fold(settings, Quantize::context);
         settings = self.batch.into_iter().fold(settings, Quantize::batch);
+        let out = team.run(|| self.out())?;
         // Rank 0 fills the cache first, and the others then find the model there.
         let is_first = team.rank() == 0;
         let found = team.run(|| is_first.then(|| hub::locate(&self.model)).transpose())?;
@@ -215,12 +244,12 @@ impl QuantizeArgs {
             .map_or(Ok(Text::generated()), Text::open)?;
         if !is_first {
             return Ok(settings
-                .run_and_report(&model, &text, &self.out, |_| {})
+                .run_and_report(&model, &text, &out, |_| {})
                 .map(drop)?);
         }
         let mut note = self.embedding_note(&settings, &model);
         let mut display = Display::new()?;
-        let outcome = settings.run_and_report(&model, &text, &self.out, |progress| {
+        let outcome = settings.run_and_report(&model, &text, &out, |progress| {
             // A run that is refused prints only its error.
             note.take().into_iter().for_each(|note| eprintln!("{note}"));
             display.show(progress)
@@ -229,7 +258,7 @@ impl QuantizeArgs {
         let report = outcome?;
         eprintln!(
             "wrote {} in {}",
-            self.out.display(),
+            out.display(),
             HumanDuration(display.bar.elapsed())
         );
         if method.is_some() && report.tuned.is_none() {

@@ -223,3 +223,20 @@ fn without_mpi_it_refuses_to_be_one_of_several_ranks() {
         }
     }
 }
+
+#[test]
+fn an_output_that_is_not_named_takes_the_models_name_and_replaces_nothing() {
+    let tiny = Tiny::new("llama");
+    for (kind, out) in [
+        ("--format Q4_0", "model-q4_0.gguf"),
+        ("--size 1.5MB", "model-1.5MB.gguf"),
+        ("--format int4 --group-size 32", "model-int4"),
+    ] {
+        let arguments = format!("quantize model/ {kind} --rounding nearest --context 32");
+        let output = run(&tiny, &arguments);
+        assert!(output.status.success(), "{output:?}");
+        open(&tiny.beside(out));
+        let again = String::from_utf8(run(&tiny, &arguments).stderr).unwrap();
+        assert!(again.contains(&format!("{out} exists")) && again.contains("--out"));
+    }
+}
