@@ -73,7 +73,8 @@ impl Quantize {
         })
     }
 
-    /// The bytes of the GGUF file, without making it. For [`Format::Size`], the fewest that can be asked for.
+    /// The bytes of the GGUF file, without making it. For [`Format::Size`](super::Format::Size), the
+    /// fewest that can be asked for.
     pub fn file_size(&self, model: &Model) -> Result<u64> {
         let overhead = Output::plan(model, &model.tokenizer(), self.format)?.overhead(model)?;
         Ok(

@@ -5,14 +5,18 @@ use candle_qat::{Config, Products, Qat, Rounding, Scheme, seeded_var_builder};
 
 use crate::support::*;
 
+/// Without them it says so, as the test then shows only that f32 runs in their place.
 pub fn has_bf16() -> bool {
     #[cfg(target_arch = "x86_64")]
     if is_x86_feature_detected!("avx512bf16") {
-        let forced = std::env::var("CANDLE_QAT_ISA")
-            .unwrap_or_default()
-            .to_lowercase();
-        return !["avx2", "portable"].contains(&forced.as_str());
+        let forced = std::env::var("CANDLE_QAT_ISA").unwrap_or_default();
+        if !["avx2", "portable"].contains(&forced.to_lowercase().as_str()) {
+            return true;
+        }
     }
+    // The test harness would hide what eprintln! writes.
+    let note = "note: without bf16 instructions, training with bf16 products was not tested\n";
+    std::io::Write::write_all(&mut std::io::stderr(), note.as_bytes()).unwrap();
     false
 }
 

@@ -390,6 +390,13 @@ fn attention_and_gate_fallbacks_agree() -> Result<()> {
             * (2.0 / std::f64::consts::PI).sqrt())?
         .tanh()?;
         assert_fallback_agrees(
+            transformer::activate(Activation::Gelu, &k),
+            tanh.affine(0.5, 0.5)? * k.as_tensor(),
+            &[&k],
+            1e-6,
+            "gelu without a gate",
+        );
+        assert_fallback_agrees(
             transformer::gated(Activation::Gelu, &k, &v),
             (tanh.affine(0.5, 0.5)? * k.as_tensor())? * v.as_tensor(),
             &[&k, &v],

@@ -256,3 +256,28 @@ fn a_type_that_is_only_read_is_never_chosen_and_cannot_be_asked_for() -> Result<
     assert!(report.types.contains_key("Q2_0") && !report.types.contains_key("TQ2_0"));
     Ok(())
 }
+
+#[test]
+fn a_column_a_thousand_times_the_rest_is_tuned_like_any_other() -> Result<()> {
+    let tiny = Tiny::new("llama");
+    tiny.edit_tensors(|tensors| {
+        let gains = (0..96).map(|column| if column == 5 { 1000f32 } else { 1.0 });
+        let gains = Tensor::from_iter(gains, CPU).unwrap();
+        for block in 0..2 {
+            let down = tensors.get_mut(&format!("model.layers.{block}.mlp.down_proj.weight"));
+            let down = down.unwrap();
+            *down = down.broadcast_mul(&gains).unwrap();
+        }
+    });
+    let int3 = Format::Int {
+        bits: 3,
+        group_size: 32,
+    };
+    for (format, name) in [(int3, "int3"), (Format::Q4_0, "q4_0.gguf")] {
+        let tuned = tiny.quantize(&small(format), name)?;
+        let plain = tiny.quantize(&nearest(format), &format!("plain-{name}"))?;
+        let [tuned, plain] = [tuned, plain].map(|path| divergence(&path, &tiny.path));
+        assert!(tuned < plain, "{name}: {tuned} against {plain}");
+    }
+    Ok(())
+}
