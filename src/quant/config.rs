@@ -4,7 +4,7 @@ use candle_core::{Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::grid::scheme::Scheme;
-use super::pattern::{matches, matches_whole};
+use super::pattern::{distance, matches, matches_whole};
 use crate::error::listing;
 use crate::ops::rounding::Rounding;
 
@@ -176,7 +176,7 @@ impl Config {
     }
 
     /// The schemes for a layer's weight and for its activations.
-    pub(super) fn schemes(&self, layer: &str) -> (Option<Scheme>, Option<Scheme>) {
+    pub(crate) fn schemes(&self, layer: &str) -> (Option<Scheme>, Option<Scheme>) {
         self.effects(layer).fold(
             (self.weights, self.activations),
             |(weights, activations), effect| match effect {
@@ -224,6 +224,19 @@ impl Config {
         weights.or((self.activations.is_some() && !has_activations).then_some("activations"))
     }
 
+    /// A rule for weights that matches none of the layers `so_far`, and nearly matches `layer`.
+    pub(super) fn near_miss(&self, layer: &str, so_far: &[&str]) -> Option<&str> {
+        let is_near = |(pattern, effect): &&(String, Effect)| {
+            matches!(effect, Effect::Weights(_) | Effect::Exclude)
+                && !so_far
+                    .iter()
+                    .chain([&layer])
+                    .any(|name| matches(pattern, name))
+                && distance(pattern, layer) <= (pattern.len() / 4).min(2)
+        };
+        self.rules.iter().find(is_near).map(|rule| rule.0.as_str())
+    }
+
     /// Refuses a rule that has nothing to act on.
     pub(super) fn check_rules(&self, all: &Names) -> Result<()> {
         for (pattern, effect) in &self.rules {
@@ -237,8 +250,11 @@ impl Config {
             if !names.iter().any(|name| matches(pattern, name)) {
                 names.sort_unstable();
                 names.dedup();
+                let nearest = names.iter().min_by_key(|name| distance(pattern, name));
+                let nearest = nearest.map(|name| format!("the nearest name is `{name}`, and "));
                 bail!(
-                    "the rule for `{pattern}` matches nothing; the names it could match are {}",
+                    "the rule for `{pattern}` matches nothing; {}the names it could match are {}",
+                    nearest.unwrap_or_default(),
                     listing(names)
                 )
             }

@@ -24,3 +24,16 @@ pub(super) fn matches_whole(pattern: &str, text: &str) -> bool {
         .and_then(|middle| front.split('*').skip(1).try_fold(middle, skip_past))
         .is_some()
 }
+
+/// The characters to change in `pattern` for it to match `name`. None are counted for a front that it lacks.
+pub(super) fn distance(pattern: &str, name: &str) -> usize {
+    if matches(&format!("*.{pattern}"), name) {
+        return 0;
+    }
+    let ends = name
+        .match_indices('.')
+        .map(|(at, _)| at)
+        .chain([name.len()]);
+    let distances = ends.map(|end| strsim::osa_distance(pattern, &name[..end]));
+    distances.min().unwrap_or(usize::MAX)
+}

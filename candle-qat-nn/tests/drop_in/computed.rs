@@ -252,3 +252,55 @@ fn the_error_of_a_weight_that_is_read_by_reference_stays_on_its_thread() -> Resu
     );
     Ok(())
 }
+
+#[test]
+fn a_summary_names_the_float_copy_of_a_packed_weight() -> Result<()> {
+    let build = |_: &Qat, vb: VarBuilder| nn::embedding(10, 32, vb.pp("table"));
+    let qat = Qat::prepare(
+        Config::new(Scheme::int(4)),
+        seeded_var_builder(0, CPU),
+        build,
+    )?
+    .1;
+    let folder = tempfile::tempdir()?;
+    let path = folder.path().join("model.safetensors");
+    qat.export(&path)?;
+    let (table, qat) = Qat::load_integer(&path, CPU, build)?;
+    table.forward(&Tensor::new(&[1u32], CPU)?)?;
+    assert_eq!(qat.summary()?.layers()[0].note, None);
+    table.embeddings();
+    assert!(qat.summary()?.to_string().contains("1280 bytes of f32"));
+    Ok(())
+}
+
+#[test]
+fn a_rule_that_misses_the_layer_it_was_meant_to_mend_is_named_first() {
+    let grouped = Config::new(Scheme::int(4).granularity(Granularity::Group(64)));
+    let made: Build = |vb| {
+        nn::conv1d(80, 8, 3, Default::default(), vb.pp("model.encoder.conv1"))?;
+        Ok(Box::new(|| Tensor::new(0f32, CPU)))
+    };
+    let given: Build = |vb| {
+        let weight = vb.get_with_hints((8, 80, 3), "model.encoder.conv1.weight", NORMAL)?;
+        let conv = nn::Conv1d::new(weight, None, Default::default());
+        Ok(Box::new(move || conv.forward(&random(&[1, 80, 9], 0))))
+    };
+    for build in [made, given] {
+        let prepare = |pattern: &str| {
+            let config = grouped.clone().weights_for(pattern, Scheme::int(8));
+            Qat::prepare(config, seeded_var_builder(0, CPU), |_, vb| build(vb)).map(drop)
+        };
+        for pattern in ["conv1", "model.encoder.conv_1"] {
+            let error = prepare(pattern).unwrap_err().to_string();
+            assert!(
+                error.starts_with(&format!("the rule for `{pattern}` matches nothing")),
+                "{error}"
+            );
+            assert!(
+                error.contains("the nearest name is `model.encoder.conv1`"),
+                "{error}"
+            );
+        }
+        prepare("*.conv1").unwrap();
+    }
+}

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use candle_core::{DType, Result, Shape, Tensor, bail};
+use candle_core::{DType, Error, Result, Shape, Tensor, bail};
 use candle_nn::{Init, VarBuilder};
 
 use super::handle::{Qat, Start};
@@ -127,7 +127,22 @@ impl Qat {
         };
         match self.share(&name, &layer) {
             Some(existing) => Ok(existing),
-            None => self.register(&layer, &name, &tensor, self.0.config.schemes(&layer).0),
+            None => self
+                .register(&layer, &name, &tensor, self.0.config.schemes(&layer).0)
+                .map_err(|error| self.after_near_miss(&layer, error)),
+        }
+    }
+
+    /// The error ends the constructor before all rules can be checked, so one that may have been meant as
+    /// its remedy is named first.
+    fn after_near_miss(&self, layer: &str, error: Error) -> Error {
+        let layers = lock(&self.0.layers);
+        let so_far = Vec::from_iter(layers.users.values().flatten().map(String::as_str));
+        match self.0.config.near_miss(layer, &so_far) {
+            Some(pattern) => Error::Msg(format!(
+                "the rule for `{pattern}` matches nothing so far; the nearest name is `{layer}`. As it is, {error}"
+            )),
+            None => error,
         }
     }
 

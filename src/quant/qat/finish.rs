@@ -25,6 +25,8 @@ impl Qat {
         drop_spent(layers, store, &self.0.holds);
         for (name, error) in &layers.adopted {
             if let Some(error) = error.as_ref().filter(|_| layers.weights.contains_key(name)) {
+                // A rule that matches nothing may have been meant as its remedy.
+                self.check_rules(layers, store, true)?;
                 return Err(Error::Msg(error.clone()));
             }
         }
@@ -83,22 +85,13 @@ impl Qat {
         }
     }
 
-    /// Refuses what the configuration asks for and the model gives it no way to do.
-    fn check_requests(&self, layers: &Layers, store: &Store) -> Result<()> {
-        let config = &self.0.config;
-        for (name, users) in &layers.users {
-            if let Some(other) = users.iter().find(|other| config.conflict(&users[0], other)) {
-                bail!(
-                    "layer `{other}` shares `{name}` with layer `{}`, but has another rule for it; give both the same",
-                    users[0]
-                )
-            }
-        }
+    /// Refuses a rule that matches nothing. Where a weight `has_failed`, any may have been meant to be quantized.
+    fn check_rules(&self, layers: &Layers, store: &Store, has_failed: bool) -> Result<()> {
         let quantized = layers
             .weights
             .iter()
-            .filter(|(_, weight)| weight.is_quantized());
-        config.check_rules(&Names {
+            .filter(|(_, weight)| has_failed || weight.is_quantized());
+        self.0.config.check_rules(&Names {
             weights: layers
                 .users
                 .values()
@@ -115,7 +108,21 @@ impl Qat {
                 .chain(store.aliases.keys())
                 .map(String::as_str)
                 .collect(),
-        })?;
+        })
+    }
+
+    /// Refuses what the configuration asks for and the model gives it no way to do.
+    fn check_requests(&self, layers: &Layers, store: &Store) -> Result<()> {
+        let config = &self.0.config;
+        for (name, users) in &layers.users {
+            if let Some(other) = users.iter().find(|other| config.conflict(&users[0], other)) {
+                bail!(
+                    "layer `{other}` shares `{name}` with layer `{}`, but has another rule for it; give both the same",
+                    users[0]
+                )
+            }
+        }
+        self.check_rules(layers, store, false)?;
         if let Some(wanted) =
             config.unmet([!layers.weights.is_empty(), !layers.activations.is_empty()])
         {

@@ -31,7 +31,7 @@ pub struct LayerSummary {
     pub error: Option<f64>,
     /// The share of those values that lie more than half a step beyond the outer levels.
     pub clipped: Option<f64>,
-    /// Why it is not quantized or not trained, where the configuration does not say so.
+    /// Why it is not quantized, not trained or not kept packed, where the configuration does not say so.
     pub note: Option<String>,
 }
 
@@ -188,7 +188,13 @@ fn weight_row(weight: &Weight, has_trained: bool) -> Result<LayerSummary> {
         bytes: codes.bytes(),
         error,
         clipped,
-        note: is_missed.then(|| "not trained: no gradient has reached it".to_owned()),
+        note: match weight.has_float_copy() {
+            true => Some(format!(
+                "also in memory as {} bytes of f32: the model reads it outside its layer",
+                4 * codes.steps.len()
+            )),
+            false => is_missed.then(|| "not trained: no gradient has reached it".to_owned()),
+        },
     })
 }
 

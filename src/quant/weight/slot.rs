@@ -193,6 +193,11 @@ impl Weight {
         })
     }
 
+    /// Whether it is packed, and the model has also asked for it as a tensor.
+    pub(in crate::quant) fn has_float_copy(&self) -> bool {
+        matches!(self.body(), Body::Integer(..)) && self.0.buffers.hard.get().is_some()
+    }
+
     fn refresh(&self) -> Result<&Tensor> {
         let buffers = &self.0.buffers;
         let (now, buffer) = match self.body() {
