@@ -46,6 +46,9 @@ pub(crate) struct Mode {
 /// Sees the name and the input of each layer that is called, and gives the input to use.
 pub(crate) type Listener = Arc<dyn Fn(&str, Tensor) -> Result<Tensor> + Send + Sync>;
 
+/// Tells the only layers and tensors that learn by their names.
+type Focus = Arc<dyn Fn(&str) -> bool + Send + Sync>;
+
 /// The values that tensors had before they were tuned, by name.
 pub(crate) type Originals = HashMap<String, Tensor>;
 
@@ -53,18 +56,19 @@ pub(crate) type Originals = HashMap<String, Tensor>;
 #[derive(Clone, Default)]
 struct Scope {
     phase: Option<Phase>,
-    /// The pattern of the only layers that learn.
-    focus: Option<Arc<str>>,
+    focus: Option<Focus>,
     listener: Option<Listener>,
     /// What a teaching pass reads in place of the variables.
     originals: Option<Arc<Originals>>,
     /// Whether a backward pass is a `Trainer`'s, which tells the weights of its steps itself.
     is_trainers: bool,
+    /// Whether the graph behind a layer's input lasts, although there is a phase.
+    keeps_graph: bool,
 }
 
 impl Scope {
     fn has_in_focus(&self, name: &str) -> bool {
-        self.focus.iter().all(|focus| matches(focus, name))
+        self.focus.iter().all(|focus| focus(name))
     }
 }
 
@@ -81,6 +85,8 @@ struct State {
     backward_threads: Vec<ThreadId>,
     loaded: bool,
     midway: bool,
+    /// Whether nothing rounds any more.
+    is_float: bool,
     /// For a thread, the error of a call that could not return it.
     failures: VecDeque<(ThreadId, String)>,
 }
@@ -171,6 +177,7 @@ impl Control {
             backward_threads: Vec::new(),
             loaded,
             midway: false,
+            is_float: false,
             failures: VecDeque::new(),
         }))
     }
@@ -184,6 +191,7 @@ impl Control {
         Mode {
             phase,
             rounding: match phase {
+                _ if state.is_float => None,
                 None if in_focus => Some(state.rounding),
                 None => Some(Rounding::Ste),
                 Some(Phase::Evaluating) => Some(Rounding::Hard),
@@ -197,19 +205,17 @@ impl Control {
 
     /// Every layer takes its input through here. In a phase, that ends any graph behind it.
     pub(crate) fn enter(&self, layer: &str, x: &Tensor) -> Result<Tensor> {
-        let (phase, listener) = {
+        let (detaches, listener) = {
             let mut state = lock(&self.0);
             if let Some(failure) = state.take_failure() {
                 return Err(Error::Msg(failure));
             }
             let scope = state.scope();
-            scope.map_or((None, None), |s| (s.phase, s.listener.clone()))
+            scope.map_or((false, None), |s| {
+                (s.phase.is_some() && !s.keeps_graph, s.listener.clone())
+            })
         };
-        let x = if phase.is_some() {
-            x.detach()
-        } else {
-            x.clone()
-        };
+        let x = if detaches { x.detach() } else { x.clone() };
         match listener {
             Some(listener) => listener(layer, x),
             None => Ok(x),
@@ -246,6 +252,10 @@ impl Control {
         let mut state = lock(&self.0);
         (state.rounding, state.trainer) = (rounding, thread::current().id());
         state.backward_threads.clear();
+    }
+
+    pub(super) fn make_float(&self) {
+        lock(&self.0).is_float = true;
     }
 
     pub(super) fn set_midway(&self, midway: bool) {
@@ -352,11 +362,28 @@ impl Control {
 
     /// Runs `body` while only the layers that match `pattern` learn, and the others round hard.
     pub(crate) fn focused<R>(&self, pattern: &str, body: impl FnOnce() -> R) -> R {
-        self.scoped(|scope| scope.focus = Some(pattern.into()), body)
+        let pattern = pattern.to_owned();
+        self.focused_by(move |name| matches(&pattern, name), body)
+    }
+
+    /// The same for the layers and tensors of whose names `learns` holds.
+    pub(crate) fn focused_by<R>(
+        &self,
+        learns: impl Fn(&str) -> bool + Send + Sync + 'static,
+        body: impl FnOnce() -> R,
+    ) -> R {
+        self.scoped(|scope| scope.focus = Some(Arc::new(learns)), body)
     }
 
     pub(crate) fn listening<R>(&self, listener: Listener, body: impl FnOnce() -> R) -> R {
         self.scoped(|scope| scope.listener = Some(listener), body)
+    }
+
+    /// Runs `body` on the float model, with a graph from what `listener` puts into it.
+    pub(crate) fn tracing<R>(&self, listener: Listener, body: impl FnOnce() -> R) -> R {
+        let traced =
+            |scope: &mut Scope| (scope.listener, scope.keeps_graph) = (Some(listener), true);
+        self.teaching(Originals::new(), || self.scoped(traced, body))
     }
 
     /// Runs a `Trainer`'s backward pass.

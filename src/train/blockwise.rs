@@ -3,6 +3,7 @@
 use candle_core::{Result, Tensor, Var, bail};
 
 use super::block::{BlockTuner, error_slope};
+use super::masks::masks;
 use super::order::Order;
 use super::taps::Tap;
 use crate::error::{Locate, listing};
@@ -29,7 +30,10 @@ impl BlockTuner {
     /// tokens with their mask. It must clear any cache first, and pass errors on: an error is how
     /// a run is cut short after the block at work. `progress` gets the steps done in all.
     ///
-    /// Only one block is in the graph and the optimizer at a time. Every step still runs the blocks
+    /// Positions that the output does not depend on, such as padding, count for nothing. One backward
+    /// pass for each entry finds them, so `forward` must give only the outputs that matter.
+    ///
+    /// The weights of only one block are in the graph and the optimizer at a time. Every step still runs the blocks
     /// before it, which [`tune_block`](Self::tune_block) avoids. Layers outside all blocks are
     /// calibrated, and not trained.
     pub fn tune_model<E>(
@@ -61,12 +65,24 @@ impl BlockTuner {
         // the model reads itself can only be overwritten for that time.
         let (mut originals, mut direct) = (Originals::new(), Vec::new());
         let masters = qat.masters();
-        for (index, block) in blocks.iter().map(AsRef::as_ref).enumerate() {
-            let tap = Tap::find(qat, block, || forward(&entries[0]))?;
+        let find = |block: &_| Tap::find(qat, AsRef::as_ref(block), || forward(&entries[0]));
+        let taps = blocks.iter().map(find).collect::<Result<Vec<_>>>()?;
+        let masks = entries
+            .iter()
+            .map(|entry| masks(qat, &taps, || forward(entry)));
+        let masks = masks.collect::<Result<Vec<_>>>()?;
+        for (index, (block, tap)) in blocks.iter().map(AsRef::as_ref).zip(&taps).enumerate() {
             exchange(&mut direct)?;
             let pairs = qat.control().teaching(originals.clone(), || {
-                let pair = |entry| Ok((entry, tap.read(qat, || forward(entry))?.detach()));
-                entries.iter().map(pair).collect::<Result<Vec<_>>>()
+                let pair = |(entry, masks): (_, &Vec<Option<Tensor>>)| {
+                    let target = tap.read(qat, || forward(entry))?.detach();
+                    Ok((entry, target, masks[index].clone()))
+                };
+                entries
+                    .iter()
+                    .zip(&masks)
+                    .map(pair)
+                    .collect::<Result<Vec<_>>>()
             });
             exchange(&mut direct)?;
             for piece in qat.control().focused(block, || qat.trainable()) {
@@ -84,7 +100,16 @@ impl BlockTuner {
                 qat,
                 block,
                 &pairs?,
-                |(entry, target)| Ok((tap.read(qat, || forward(entry))?, target.clone())),
+                |(entry, target, mask): &(_, Tensor, Option<Tensor>)| {
+                    let output = tap.read(qat, || forward(entry))?;
+                    let target = match mask {
+                        Some(mask) if output.shape() == target.shape() => mask
+                            .broadcast_as(target.shape())?
+                            .where_cond(target, &output.detach())?,
+                        _ => target.clone(),
+                    };
+                    Ok((output, target))
+                },
                 |done| progress(index * self.schedule.steps() + done),
             )?;
         }

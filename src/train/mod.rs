@@ -8,6 +8,7 @@ mod combine;
 mod constants;
 pub(crate) mod gradients;
 pub(crate) mod loss;
+mod masks;
 mod order;
 pub(crate) mod schedule;
 pub(crate) mod seeded;

@@ -15,13 +15,13 @@ use crate::quant::qat::handle::Qat;
 const CANDIDATES: usize = 8;
 
 /// One call of a layer: its name, and how many calls of it came before in the run.
-type Call = (String, usize);
+pub(super) type Call = (String, usize);
 
 /// Where a block's output is read: at a call, or else at the model's output.
 #[derive(Clone, Debug)]
 pub(super) struct Tap {
     block: String,
-    call: Option<Call>,
+    pub(super) call: Option<Call>,
 }
 
 #[derive(Default)]

@@ -317,3 +317,58 @@ fn a_whole_model_is_tuned_by_the_names_of_its_blocks_into_one_file() -> Result<(
     assert!(qat.summary()?.layers().iter().all(|row| row.note.is_none()));
     Ok(())
 }
+
+#[test]
+fn padding_that_the_model_masks_out_is_not_fitted() -> Result<()> {
+    let build = |qat: &Qat, vb: VarBuilder| {
+        let layers = (0..4).map(|index| qat.linear(32, 32, vb.pp("blocks").pp(index)));
+        layers.collect::<Result<Vec<_>>>()
+    };
+    let forward = |layers: &[nn::Linear], (x, mask): &(Tensor, Tensor)| {
+        let states = layers
+            .iter()
+            .try_fold(x.clone(), |x, layer| x.apply(layer)?.tanh()? + x);
+        states?.broadcast_mul(mask)
+    };
+    // Tokens and padding each lie in a few directions of their own.
+    let rows =
+        |count, seed, kind| random(&[count, 8], seed).matmul(&(random(&[8, 32], kind) * 0.3)?);
+    let entry = |seed, padding: usize| {
+        let x = Tensor::cat(&[rows(16, seed, 100)?, rows(48, seed + 50, 101)?], 0)?;
+        let mask = Tensor::from_iter((0..64).map(|at| f32::from(at < 16)), CPU)?.unsqueeze(1)?;
+        Result::Ok((
+            x.narrow(0, 0, 16 + padding)?,
+            mask.narrow(0, 0, 16 + padding)?,
+        ))
+    };
+    let error = |padding| {
+        let mut sum = 0.0;
+        for seed in 0..4 {
+            let prepare = |config| Qat::prepare(config, seeded_var_builder(seed, CPU), build);
+            let entries = (0..16)
+                .map(|seed| entry(seed, padding))
+                .collect::<Result<Vec<_>>>()?;
+            let (model, qat) = prepare(Config::new(Scheme::int(3)))?;
+            let (blocks, tuner) = (
+                ["blocks.0", "blocks.1", "blocks.2", "blocks.3"],
+                BlockTuner::new(Schedule::new(100), 1),
+            );
+            tuner.tune_model(
+                &qat,
+                &blocks,
+                &entries,
+                |entry| forward(&model, entry),
+                |_| {},
+            )?;
+            let test = (rows(256, 99, 100)?, Tensor::new(1f32, CPU)?);
+            sum += relative_error(
+                &forward(&model, &test)?,
+                &forward(&prepare(Config::float())?.0, &test)?,
+            );
+        }
+        Result::Ok(sum)
+    };
+    let (padded, plain) = (error(48)?, error(0)?);
+    assert!(padded < 1.08 * plain, "{padded} against {plain}");
+    Ok(())
+}
