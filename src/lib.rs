@@ -1,5 +1,6 @@
 #![doc = include_str!("../README.md")]
 
+pub mod compress;
 mod error;
 mod export;
 mod ggml;
@@ -12,6 +13,7 @@ pub mod parallel;
 mod quant;
 mod train;
 
+pub use compress::Compress;
 pub use export::gguf::any_model::{GgufReport, GgufTensor};
 pub use kernel::curve::definition::Curve;
 pub use kernel::layer::matmul::product::Products;

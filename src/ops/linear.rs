@@ -117,6 +117,18 @@ fn plain(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
     })
 }
 
+/// The product of two matrices that are outside any graph.
+pub(crate) fn product(a: &Tensor, b: &Tensor) -> Result<Tensor> {
+    let ((rows, inner), (others, columns)) = (a.dims2()?, b.dims2()?);
+    if VENDOR_BLAS || inner != others || !fusable(&[a, b]) {
+        return a.matmul(b);
+    }
+    let values = with_slices([a, b], |[a, b]| {
+        multiplier().product(Matrix::new(a, rows, inner), Matrix::new(b, inner, columns))
+    })?;
+    Tensor::from_vec(values, (rows, columns), a.device())
+}
+
 /// [`linear`] with the weight that `spec` makes of `latent`. As one node, it spares the graph an
 /// edge of the weight's size.
 pub(crate) fn quantized_linear(

@@ -195,7 +195,6 @@ impl Team {
     }
 
     /// Rank 0 alone does `work`, and all get its outcome.
-    #[cfg(feature = "llm")]
     pub(crate) fn first(
         &self,
         purpose: &str,

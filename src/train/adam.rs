@@ -35,6 +35,8 @@ impl ParamGroup {
 struct Slot {
     name: String,
     group: usize,
+    /// What it takes of its group's learning rate.
+    share: f64,
     var: Var,
     mean: Var,
     variance: Var,
@@ -102,6 +104,7 @@ impl Adam {
                     count,
                     name,
                     group,
+                    share: 1.0,
                     var,
                 });
             }
@@ -152,6 +155,12 @@ impl Adam {
         self.groups
             .iter_mut()
             .for_each(|params| [params.beta1, params.beta2] = betas);
+    }
+
+    /// Gives one variable a `share` of its group's learning rate.
+    pub(super) fn set_share(&mut self, name: &str, share: f64) {
+        let slots = self.slots.iter_mut().filter(|slot| slot.name == name);
+        slots.for_each(|slot| slot.share = share);
     }
 
     /// Forgets the updates of one variable.
@@ -213,6 +222,7 @@ impl Adam {
                 eps,
                 weight_decay,
             } = self.groups[slot.group];
+            let lr = lr * slot.share;
             // The corrections must undo the betas that the kernel uses, which are f32.
             let [beta1, beta2] = [beta1, beta2].map(|beta| f64::from(beta as f32));
             let step = Step {

@@ -145,11 +145,8 @@ impl BlockTuner {
         Ok(())
     }
 
-    /// In a block that is to match its float self, a weight of zeros is right as it is.
     pub(super) fn trainer(&self, qat: &Qat) -> Result<Trainer> {
-        let mut trainer = Trainer::new(qat, self.schedule.clone())?;
-        trainer.is_unchecked = false;
-        Ok(trainer)
+        Trainer::new(qat, self.schedule.clone()).map(Trainer::matching)
     }
 }
 

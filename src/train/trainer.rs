@@ -13,6 +13,7 @@ use crate::error::Locate;
 use crate::ops::record::backward;
 use crate::quant::grid::scales::Role;
 use crate::quant::qat::handle::Qat;
+use crate::quant::qat::tensors::Piece;
 
 /// Trains a prepared model along a [`Schedule`].
 ///
@@ -31,7 +32,7 @@ pub struct Trainer {
     pub(super) constants: Constants,
     max_norm: Option<f64>,
     /// Whether the model has yet to be checked for its ranges.
-    pub(super) is_unchecked: bool,
+    is_unchecked: bool,
 }
 
 impl Trainer {
@@ -39,7 +40,29 @@ impl Trainer {
     pub fn new(qat: &Qat, schedule: Schedule) -> Result<Self> {
         schedule.check(qat.config().method)?;
         qat.wake()?;
-        let (trainable, [beta1, beta2]) = (qat.trainable(), schedule.betas);
+        Self::of(qat, schedule, qat.trainable())
+    }
+
+    /// Trains only some `pieces`, each at a share of its rate, and lets it pass that one gets no gradient.
+    pub(crate) fn of_some(
+        qat: &Qat,
+        schedule: Schedule,
+        pieces: Vec<(Piece, f64)>,
+    ) -> Result<Self> {
+        let mut trainer = Self::of(
+            qat,
+            schedule,
+            pieces.iter().map(|pair| pair.0.clone()).collect(),
+        )?;
+        for (piece, share) in pieces {
+            trainer.adam.set_share(&piece.name, share);
+        }
+        trainer.audit = Audit::new(Vec::new());
+        Ok(trainer)
+    }
+
+    fn of(qat: &Qat, schedule: Schedule, trainable: Vec<Piece>) -> Result<Self> {
+        let [beta1, beta2] = schedule.betas;
         let schedule = schedule.fitted(qat.config().method, &trainable)?;
         if let Some(team) = qat.peers() {
             let names = Vec::from_iter(trainable.iter().map(|piece| &piece.name));
@@ -87,6 +110,14 @@ impl Trainer {
             max_norm: None,
             is_unchecked: true,
         })
+    }
+
+    /// For a model that is to match its float self, in which a weight of zeros is right as it is.
+    pub(crate) fn matching(self) -> Self {
+        Self {
+            is_unchecked: false,
+            ..self
+        }
     }
 
     /// Scales each step's gradients down, all alike, where their joint norm is above `max_norm`.

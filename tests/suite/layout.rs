@@ -5,7 +5,7 @@ use std::path::Path;
 
 use crate::support::in_repository;
 
-const LOWEST_FIRST: [&str; 17] = [
+const LOWEST_FIRST: [&str; 18] = [
     "error",
     "parallel",
     "kernel::simd",
@@ -18,6 +18,7 @@ const LOWEST_FIRST: [&str; 17] = [
     "nn",
     "export",
     "train",
+    "compress",
     "llm::model",
     "llm::family",
     "llm::read",

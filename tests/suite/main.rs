@@ -2,6 +2,7 @@
 
 mod bad_files;
 mod checkpoint;
+mod compress;
 mod export;
 mod faults;
 mod fine_tuning;

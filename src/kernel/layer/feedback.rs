@@ -83,10 +83,10 @@ impl Feedback {
         &self.column_costs
     }
 
-    /// The step of each of the `values`, whose rows are as long as the metric.
-    pub(crate) fn round(&self, values: &[f32], grid: Runs) -> Vec<u8> {
+    /// For each of the `values`, whose rows are as long as the metric: its step, and what that is the nearest to.
+    pub(crate) fn round(&self, values: &[f32], grid: Runs) -> Vec<(u8, f32)> {
         let (size, run) = (self.order.len(), values.len() / grid.scales.len());
-        let mut steps = vec![0; values.len()];
+        let mut steps = vec![(0, 0.0); values.len()];
         let tasks = values
             .chunks(ABREAST * size)
             .zip(steps.chunks_mut(ABREAST * size));
@@ -102,7 +102,7 @@ impl Feedback {
         steps
     }
 
-    fn round_abreast(&self, values: &[f32], grid: Runs, run: usize, steps: &mut [u8]) {
+    fn round_abreast(&self, values: &[f32], grid: Runs, run: usize, steps: &mut [(u8, f32)]) {
         let (size, multiplier) = (self.order.len(), Multiplier::new(Products::F32));
         let rows = values.len() / size;
         // For each turn: first what it is to make up for, and then its errors.
@@ -143,7 +143,8 @@ impl Feedback {
                             );
                             let value = values[row * size + column] - offset;
                             let level = grid.levels.nearest((value + owed[row]) / scale);
-                            steps[row * size + column] = grid.levels.step(level);
+                            steps[row * size + column] =
+                                (grid.levels.step(level), value + owed[row] + offset);
                             panel[turn][row] = value - level * scale;
                             entry += entries;
                         }
@@ -203,8 +204,9 @@ mod tests {
             assert!((cost * inverse[p * size + p] + 1.0).abs() < 1e-4);
             for (target, steps) in targets.chunks_mut(size).zip(steps.chunks(size)) {
                 let place = (target[p] + 1.0) / 0.13;
-                assert!((place.clamp(0.0, 15.0) - f64::from(steps[p])).abs() < 0.501);
-                let error = (place - f64::from(steps[p])) * 0.13 / inverse[p * size + p];
+                assert!((place.clamp(0.0, 15.0) - f64::from(steps[p].0)).abs() < 0.501);
+                assert!((target[p] - f64::from(steps[p].1)).abs() < 1e-3);
+                let error = (place - f64::from(steps[p].0)) * 0.13 / inverse[p * size + p];
                 (0..size).for_each(|j| target[j] -= error * inverse[p * size + j]);
             }
             sweep(&mut inverse, p);

@@ -4,7 +4,6 @@ pub(crate) mod adam;
 #[cfg(feature = "llm")]
 pub(crate) mod attention;
 pub(crate) mod conv;
-#[cfg(feature = "llm")]
 pub(crate) mod feedback;
 #[cfg(feature = "llm")]
 pub(crate) mod gate;

@@ -9,12 +9,10 @@ use super::streams::Streams;
 use super::workspace::Piece;
 use crate::error::Locate;
 
+use crate::compress::schedule::from_float;
 use crate::quant::config::{Config, Method};
 use crate::train::block::BlockTuner;
-use crate::train::schedule::Schedule;
 
-/// In fewer steps than these, a higher rate only adds noise, and a long hard finish wastes tokens.
-const SHORT_RUN: usize = 128;
 /// Keeps the search for scales to a small part of a short run.
 const STEPS_PER_CALIBRATION_BATCH: usize = 8;
 
@@ -22,36 +20,6 @@ const STEPS_PER_CALIBRATION_BATCH: usize = 8;
 pub(crate) struct BlockPass<'a> {
     pub(crate) settings: &'a Quantize,
     pub(crate) quantized: &'a Quantized<'a>,
-}
-
-/// Chosen on single blocks of SmolLM2: see docs/language-models.md. Biases stay as they are.
-fn schedule(method: Method, steps: usize) -> Schedule {
-    let count = steps as f64;
-    let hard_finish = match steps {
-        SHORT_RUN.. => 0.15,
-        // A share that rounds to at least one step.
-        _ => (0.75 / count).max(0.05),
-    };
-    let schedule = Schedule::new(steps)
-        .float_rate(0.0)
-        .hard_finish(hard_finish);
-    // STE's rate falls from the first step on, so a short run can start with a higher one.
-    let ste_rate = (0.088 / count.sqrt()).min(0.03);
-    let smooth_rate = 0.14 / count.max(SHORT_RUN as f64).sqrt();
-    match method {
-        Method::Ste => schedule
-            .grid_rate(ste_rate)
-            .scale_rate(0.006)
-            .betas(0.0, 0.9),
-        Method::Sigmoid => schedule
-            .grid_rate(smooth_rate)
-            .betas(0.7, 0.9)
-            .sharpness(15.0, 200.0),
-        Method::Normalized => schedule
-            .grid_rate(smooth_rate)
-            .betas(0.7, 0.9)
-            .sharpness(7.5, 100.0),
-    }
 }
 
 impl BlockPass<'_> {
@@ -140,7 +108,7 @@ impl BlockPass<'_> {
                 model.block(block, self.config(block, method)?, weights, &streams.rope)?;
             qat.set_team(&settings.team);
             let tuner = BlockTuner::new(
-                schedule(method, settings.steps),
+                from_float(method, settings.steps),
                 settings.windows_per_step(),
             )
             .calibration_batches(settings.steps.div_ceil(STEPS_PER_CALIBRATION_BATCH))
@@ -163,21 +131,5 @@ impl BlockPass<'_> {
             quantized.weights(block)?,
             &streams.rope,
         )
-    }
-}
-
-#[cfg(test)]
-mod tests {
-
-    use super::*;
-
-    #[test]
-    fn every_number_of_steps_has_a_sound_schedule() -> Result<()> {
-        for steps in (1..=300).chain([10_000, 1_000_000]) {
-            for method in [Method::Ste, Method::Sigmoid, Method::Normalized] {
-                schedule(method, steps).check(method)?;
-            }
-        }
-        Ok(())
     }
 }

@@ -6,13 +6,14 @@ use std::collections::HashMap;
 use candle_core::{Context, Result, Tensor};
 
 use super::quantized::{Matrices, Quantized, cut};
-use super::sensitivity::{Sensitivity, SensitivityPass, sensitivity_windows};
+use super::sensitivity::{SensitivityPass, sensitivity_windows};
 use super::settings::Quantize;
 use super::spill::SpillFile;
 use super::types::candidates::{Candidates, Matrix};
 use super::types::layout::{Layout, Plan};
 use super::vocabulary::Metric;
 use super::workspace::{Piece, Workspace};
+use crate::compress::sensitivity::Sensitivity;
 use crate::error::Locate;
 use crate::llm::model::tensors::TensorSpec;
 use crate::llm::read::stored_model::Model;
@@ -140,8 +141,12 @@ impl<'a> FirstPass<'a> {
         report(0.0);
         let visit = |spec: &TensorSpec, weight: &Tensor, sensitivity: Sensitivity| {
             if decides {
+                let schemes = candidates
+                    .options(spec)
+                    .iter()
+                    .map(|option| option.map(Layout::scheme).transpose());
                 let untuned = sensitivity
-                    .costs(weight, candidates.options(spec))
+                    .costs(weight, &schemes.collect::<Result<Vec<_>>>()?)
                     .in_layer(spec.name())?;
                 costs.insert(
                     spec.name().to_owned(),

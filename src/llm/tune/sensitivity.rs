@@ -14,9 +14,10 @@ use super::last_pass::gradient;
 use super::output_metric::keep_metric;
 use super::sampler::draw;
 use super::spill::SpillFile;
-use super::types::layout::Layout;
+
 use super::vocabulary::second_moments;
 use super::workspace::Workspace;
+use crate::compress::sensitivity::Sensitivity;
 use crate::llm::model::rope::Rope;
 use crate::llm::model::tensors::TensorSpec;
 use crate::llm::read::stored_model::Model;
@@ -25,79 +26,27 @@ use crate::ops::linear::linear;
 use crate::ops::record::backward;
 use crate::parallel::team::Team;
 use crate::quant::config::Config;
-use crate::quant::grid::codes::Codes;
 
 /// The tokens that gradients are taken on.
 const GRADIENT_TOKENS: usize = 4096;
 /// The head's inputs are seen for this many tokens for each of their channels.
 const TOKENS_PER_CHANNEL: usize = 16;
-/// The rows of a matrix that each type is tried on.
-const TRIAL_ROWS: usize = 64;
 
-/// How much an error in each weight of a matrix counts, as the product of a row's and a column's factor.
-pub(super) struct Sensitivity {
-    rows: Vec<f32>,
-    columns: Vec<f32>,
-}
-
-impl Sensitivity {
-    /// From the sums of the squared gradients along each row and each column.
-    fn new(rows: Vec<f32>, mut columns: Vec<f32>, tokens: usize) -> Self {
-        let total = columns.iter().sum::<f32>().max(f32::MIN_POSITIVE);
-        columns
-            .iter_mut()
-            .for_each(|column| *column = (*column / total).max(1e-12));
-        // The strongest inputs go together with others, whose weights tuning uses to make up for theirs.
-        // So a column is taken half-way to the typical one.
-        let typical =
-            (columns.iter().map(|column| column.ln()).sum::<f32>() / columns.len() as f32).exp();
-        columns
-            .iter_mut()
-            .for_each(|column| *column = (*column * typical).sqrt());
-        let rows = rows.into_iter().map(|row| row / tokens as f32).collect();
-        Self { rows, columns }
-    }
-
-    /// The divergence that each option adds with no tuning, from rows that are picked by how much they count.
-    pub(super) fn costs(&self, weight: &Tensor, options: &[Option<Layout>]) -> Result<Vec<f64>> {
-        let (values, width) = (to_vec(weight)?, self.columns.len());
-        let energy = |row: &[f32]| {
-            f64::from(
-                row.iter()
-                    .zip(&self.columns)
-                    .map(|(x, c)| x * x * c)
-                    .sum::<f32>(),
-            )
-        };
-        let stakes = Vec::from_iter(
-            values
-                .chunks(width)
-                .zip(&self.rows)
-                .map(|(row, &factor)| energy(row) * f64::from(factor)),
-        );
-        let (total, mut passed, mut trial) = (stakes.iter().sum::<f64>(), 0.0, Vec::new());
-        for (row, stake) in values.chunks(width).zip(stakes) {
-            passed += stake / total * TRIAL_ROWS as f64;
-            while (trial.len() / width) as f64 + 0.5 < passed {
-                trial.extend(row);
-            }
-        }
-        let cost = |option: &Option<Layout>| {
-            let Some(layout) = option else { return Ok(0.0) };
-            if trial.is_empty() {
-                return Ok(total);
-            }
-            let codes = Codes::nearest(layout.scheme()?, &trial, width, Some(&self.columns))?;
-            let rounded = to_vec(&codes.dequantize(&candle_core::Device::Cpu)?)?;
-            let errors = Vec::from_iter(rounded.iter().zip(&trial).map(|(rounded, x)| rounded - x));
-            let shares = errors
-                .chunks(width)
-                .zip(trial.chunks(width))
-                .map(|(errors, row)| energy(errors) / energy(row));
-            Ok(0.5 * total * shares.sum::<f64>() / TRIAL_ROWS as f64)
-        };
-        options.iter().map(cost).collect()
-    }
+/// From the sums of the squared gradients along each row and each column.
+fn from_margins(rows: Vec<f32>, mut columns: Vec<f32>, tokens: usize) -> Sensitivity {
+    let total = columns.iter().sum::<f32>().max(f32::MIN_POSITIVE);
+    columns
+        .iter_mut()
+        .for_each(|column| *column = (*column / total).max(1e-12));
+    // The strongest inputs go together with others, whose weights tuning uses to make up for theirs.
+    // So a column is taken half-way to the typical one.
+    let typical =
+        (columns.iter().map(|column| column.ln()).sum::<f32>() / columns.len() as f32).exp();
+    columns
+        .iter_mut()
+        .for_each(|column| *column = (*column * typical).sqrt());
+    let rows = rows.into_iter().map(|row| row / tokens as f32).collect();
+    Sensitivity::new(rows, columns)
 }
 
 pub(super) struct SensitivityPass<'a> {
@@ -163,11 +112,7 @@ impl<'a> SensitivityPass<'a> {
                 keep_metric(workspace, block, &grad)?;
             }
             for (spec, weight, [rows, columns]) in self.go_back(block, &rope, &grad)? {
-                visit(
-                    spec,
-                    &weight,
-                    Sensitivity::new(rows, columns, back * context),
-                )?;
+                visit(spec, &weight, from_margins(rows, columns, back * context))?;
             }
             report(1.0 - block as f64 / (2 * blocks) as f64);
         }

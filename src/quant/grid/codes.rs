@@ -103,7 +103,6 @@ impl Codes {
     }
 
     /// The nearest codes on the grid that suits a matrix. `importance` weighs its columns.
-    #[cfg(feature = "llm")]
     pub(crate) fn nearest(
         scheme: Scheme,
         values: &[f32],
@@ -156,7 +155,7 @@ impl Codes {
     }
 
     /// The size of the codes, scales and zero points in a packed file.
-    pub(in crate::quant) fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         let scales = self.scales.len() * self.scheme.precision.dtype().size_in_bytes();
         let zeros = match self.scheme.zero {
             Zero::Point => Self::packed_len(&self.scheme, self.scales.len()),

@@ -322,7 +322,7 @@ impl Scheme {
         })
     }
 
-    pub(in crate::quant) fn policy(&self) -> Scaling {
+    pub(crate) fn policy(&self) -> Scaling {
         self.scaling.unwrap_or(Scaling::LearnedOutput)
     }
 }

@@ -81,7 +81,6 @@ impl SuperBlock {
     }
 
     /// The `f16` and the integers of one block's scales, or of minus its offsets.
-    #[cfg(feature = "llm")]
     pub(crate) fn split(self, values: &[f32]) -> (f16, Vec<i8>) {
         let unit = f16::from_f32(values[largest(values.iter().copied())] / self.farthest());
         let factor = |value: &f32| (value / unit.to_f32()).round() as i8;

@@ -16,7 +16,7 @@ use crate::quant::control::{Control, lock};
 use crate::quant::hold::Holds;
 use crate::quant::weight::latent::Latent;
 use crate::quant::weight::master::Master;
-use crate::quant::weight::slot::{Exported, PACKED_CANNOT_TRAIN, Weight};
+use crate::quant::weight::slot::{Body, Exported, PACKED_CANNOT_TRAIN, Weight};
 
 /// Builds a model's quantized layers, and then controls them all. Clones share one model.
 ///
@@ -37,7 +37,6 @@ pub(crate) enum Start {
     /// They are searched for as each layer is built.
     Search,
     /// [`Qat::calibrate`] comes next, and finds them.
-    #[cfg(feature = "llm")]
     Calibration,
     /// An exported file has them, and no BatchNorm is left to fold.
     File(Arc<dyn Exported>),
@@ -249,6 +248,22 @@ impl Qat {
 
     pub(crate) fn weights(&self) -> Vec<Weight> {
         lock(&self.0.layers).weights.values().cloned().collect()
+    }
+
+    /// The layers that use a weight.
+    pub(crate) fn users(&self, weight: &str) -> Vec<String> {
+        let layers = lock(&self.0.layers);
+        layers.users.get(weight).cloned().unwrap_or_default()
+    }
+
+    /// Makes it the float model for good, with the tensors that it has now. They all get gradients.
+    pub(crate) fn make_float(&self) {
+        for weight in self.weights() {
+            if let Some(latent) = weight.latent() {
+                *lock(&weight.0.body) = Body::Float(latent.master.clone());
+            }
+        }
+        self.0.control.make_float();
     }
 
     pub(crate) fn latents(&self) -> Vec<Arc<Latent>> {

@@ -93,6 +93,10 @@ impl Latent {
         &self.master.name
     }
 
+    pub(crate) fn scheme(&self) -> Scheme {
+        self.scales.scheme
+    }
+
     pub(in crate::quant) fn is_dynamic(&self) -> bool {
         self.scales.scheme.policy() == Scaling::Dynamic
     }
@@ -186,7 +190,7 @@ impl Latent {
 
     /// What the weight stands for without rounding and clamping. It differs from the variable by
     /// what an anchored grid has learned.
-    pub(in crate::quant) fn unrounded(&self) -> Result<Tensor> {
+    pub(crate) fn unrounded(&self) -> Result<Tensor> {
         let Rounded { op, values, offset } = self.rounded(Rounding::Hard, false)?;
         let (grid, Some(anchor)) = (op.grid, op.anchor) else {
             return values.force_contiguous();
@@ -233,25 +237,20 @@ impl Latent {
         {
             bail!("the codes are {theirs}, but the model's configuration asks for {ours}")
         }
+        self.take_grid(&codes.scales, codes.zeros.as_deref())
+    }
+
+    /// Takes scales and zeros as [`Codes`] have them.
+    pub(super) fn take_grid(&self, scales: &[f32], zeros: Option<&[f32]>) -> Result<()> {
         let entry = |(index, &scale): (usize, &f32)| {
-            let zero = codes.zeros.as_ref().map_or(0.0, |zeros| zeros[index]);
-            [
-                scale,
-                if ours.zero == Zero::Offset {
-                    -zero / scale
-                } else {
-                    zero
-                },
-            ]
+            let zero = zeros.map_or(0.0, |zeros| zeros[index]);
+            match self.scales.scheme.zero {
+                Zero::Offset => [scale, -zero / scale],
+                _ => [scale, zero],
+            }
         };
-        self.scales.reset(
-            &codes
-                .scales
-                .iter()
-                .enumerate()
-                .map(entry)
-                .collect::<Vec<_>>(),
-        )
+        self.scales
+            .reset(&Vec::from_iter(scales.iter().enumerate().map(entry)))
     }
 
     /// The grid that turns values into codes, with one step as its scale, and the positions of its

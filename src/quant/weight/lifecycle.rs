@@ -213,6 +213,18 @@ impl Latent {
         Ok(())
     }
 
+    /// Takes values that were tuned elsewhere, with the scales and the zeros of their [`Codes`].
+    pub(crate) fn start_from(
+        &self,
+        values: &Tensor,
+        scales: &[f32],
+        zeros: Option<&[f32]>,
+    ) -> Result<()> {
+        self.master.var.set(values)?;
+        self.take_grid(scales, zeros)?;
+        self.note_restored(1)
+    }
+
     fn is_loaded(&self) -> bool {
         matches!(*lock(&self.state), WeightState::Loaded)
     }

@@ -2,10 +2,10 @@
 
 use candle_core::{Result, bail};
 
-use super::budget::{Offer, cheapest_avoiding};
 use super::format::{Format, int_scheme};
 use super::layout::{Layout, Plan};
 use super::presets::preset_type;
+use crate::compress::budget::{Offer, cheapest_avoiding};
 use crate::error::Locate;
 use crate::export::gguf::write::tensor_size;
 use crate::ggml::types::TensorType;
@@ -61,7 +61,6 @@ impl<'a> Candidates<'a> {
     }
 
     /// Whether any matrix has a choice.
-
     pub(crate) fn is_open(&self) -> bool {
         self.0.iter().any(|matrix| matrix.options.len() > 1)
     }

@@ -4,16 +4,17 @@
 const CELLS: [usize; 2] = [1 << 25, 1 << 16];
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Offer {
-    pub(super) size: u64,
-    pub(super) cost: f64,
+pub(crate) struct Offer {
+    pub(crate) size: u64,
+    pub(crate) cost: f64,
     /// Whether it is to be taken only where it gains much.
-    pub(super) is_avoided: bool,
+    pub(crate) is_avoided: bool,
 }
 
 /// As [`cheapest`], but it does without the avoided options if the others fit, and cost at most
 /// `worth` times as much.
-pub(super) fn cheapest_avoiding(lists: &[Vec<Offer>], budget: u64, worth: f64) -> Vec<usize> {
+#[cfg_attr(not(feature = "llm"), allow(dead_code))]
+pub(crate) fn cheapest_avoiding(lists: &[Vec<Offer>], budget: u64, worth: f64) -> Vec<usize> {
     let best = cheapest(lists, budget);
     if !lists
         .iter()
@@ -57,7 +58,7 @@ fn smallest(list: &[Offer]) -> u64 {
 ///
 /// Dynamic programming is exact if what options add to the smallest size has a large enough common
 /// divisor. Otherwise it rounds that up, and the spare bytes then go where they gain the most.
-fn cheapest(lists: &[Vec<Offer>], budget: u64) -> Vec<usize> {
+pub(super) fn cheapest(lists: &[Vec<Offer>], budget: u64) -> Vec<usize> {
     let extras =
         |list: &Vec<Offer>| Vec::from_iter(list.iter().map(|offer| offer.size - smallest(list)));
     let extras = Vec::from_iter(lists.iter().map(extras));

@@ -1,0 +1,232 @@
+//! Gives each layer the grid that makes the least error within a file's size.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use candle_core::{Result, Tensor};
+
+use super::budget::{Offer, cheapest};
+use super::curvature::{Curvature, as_matrix};
+use super::sensitivity::Sensitivity;
+use super::target::Target;
+use super::teacher::{FloatWeight, Teacher};
+use crate::error::Locate;
+use crate::quant::config::Config;
+use crate::quant::grid::scheme::Scheme;
+
+/// About the bytes of a header that no tensor accounts for.
+const FIXED_HEADER: u64 = 1024;
+/// The loss outgrows its curvature as errors grow. A relative squared error of this size, about that of
+/// 3 bits, is taken to cost twice as much.
+const DOUBLING_ERROR: f64 = 1.0 / 30.0;
+
+/// Weights that must have one grid, since a rule is for a layer and they share one.
+struct Unit {
+    /// Their places among the teacher's.
+    weights: Vec<usize>,
+    layers: BTreeSet<String>,
+    /// Each with its bytes. None leaves them in float.
+    options: Vec<(Option<Scheme>, u64)>,
+}
+
+pub(super) struct Grids {
+    units: Vec<Unit>,
+    /// About the bytes of all else in the file.
+    overhead: u64,
+    /// The values of the whole model.
+    pub(super) values: usize,
+}
+
+/// The place of each unit's option.
+pub(super) type Choice = Vec<usize>;
+
+impl Grids {
+    pub(super) fn new<M, S>(teacher: &Teacher<M, S>, target: Target) -> Result<Self> {
+        let aliases = teacher.qat.aliases();
+        let copies = |name: &str| match target.repeats_tied() {
+            true => 1 + aliases.values().filter(|first| *first == name).count() as u64,
+            false => 1,
+        };
+        let mut units: Vec<Unit> = Vec::new();
+        for (place, weight) in teacher.weights.iter().enumerate() {
+            let mut unit = Unit {
+                weights: vec![place],
+                layers: weight.layers.iter().cloned().collect(),
+                options: options(target, &weight.var, copies(&weight.name))
+                    .in_layer(&weight.name)?,
+            };
+            let joined = units.extract_if(.., |other| {
+                weight
+                    .layers
+                    .iter()
+                    .any(|layer| other.layers.contains(layer))
+            });
+            for other in joined {
+                unit.join(other);
+            }
+            units.push(unit);
+        }
+        for unit in &mut units {
+            // Float is for weights that no grid of the target fits.
+            if unit.options.len() > 1 {
+                unit.options.retain(|(scheme, _)| scheme.is_some());
+            }
+        }
+        let (mut overhead, mut values) = (FIXED_HEADER, 0);
+        let quantized = BTreeSet::from_iter(teacher.weights.iter().map(|weight| &weight.name));
+        for master in teacher.qat.masters() {
+            let (is_quantized, count) = (quantized.contains(&master.name), master.var.elem_count());
+            let bytes = if is_quantized {
+                0
+            } else {
+                count * master.var.dtype().size_in_bytes()
+            };
+            overhead += copies(&master.name)
+                * (target.entry_bytes(&master.name, is_quantized) + bytes as u64);
+            values += count;
+        }
+        Ok(Self {
+            units,
+            overhead,
+            values,
+        })
+    }
+
+    pub(super) fn smallest(&self) -> Choice {
+        let smallest = |unit: &Unit| (0..unit.options.len()).min_by_key(|&at| unit.options[at].1);
+        self.units
+            .iter()
+            .map(|unit| smallest(unit).unwrap_or(0))
+            .collect()
+    }
+
+    /// About the size of the file.
+    pub(super) fn bytes(&self, choice: &Choice) -> u64 {
+        let chosen = self.units.iter().zip(choice);
+        self.overhead + chosen.map(|(unit, &at)| unit.options[at].1).sum::<u64>()
+    }
+
+    /// What each option of each unit takes and costs.
+    pub(super) fn offers(
+        &self,
+        weights: &[FloatWeight],
+        curvatures: &[Option<Curvature>],
+    ) -> Result<Vec<Vec<Offer>>> {
+        let costs_of = |unit: &Unit, place: usize, sensitivity: Sensitivity| {
+            let schemes = Vec::from_iter(unit.options.iter().map(|option| option.0));
+            let FloatWeight { name, var, .. } = &weights[place];
+            let matrix = as_matrix(var)?;
+            let stake = sensitivity.stake(&matrix)?.max(f64::MIN_POSITIVE);
+            let costs = sensitivity
+                .costs(&matrix, &schemes)
+                .in_layer(name)?
+                .into_iter();
+            Result::Ok(costs.map(move |cost| cost * (1.0 + 2.0 * cost / stake / DOUBLING_ERROR)))
+        };
+        // A weight that no gradient has reached may matter all the same, as a router does, or on other
+        // inputs. It is taken to matter as much, for its size, as the typical one.
+        let mut stakes = Vec::new();
+        for (weight, curvature) in weights.iter().zip(curvatures) {
+            if let Some(curvature) = curvature {
+                let stake = curvature.sensitivity().stake(&as_matrix(&weight.var)?)?;
+                stakes.push(stake / weight.var.elem_count() as f64);
+            }
+        }
+        stakes.sort_unstable_by(f64::total_cmp);
+        let typical = stakes.get(stakes.len() / 2).copied().unwrap_or(1.0);
+        let offers = |unit: &Unit| {
+            let offer = |&(_, size): &(_, u64)| Offer {
+                size,
+                cost: 0.0,
+                is_avoided: false,
+            };
+            let mut offers = Vec::from_iter(unit.options.iter().map(offer));
+            for &place in &unit.weights {
+                let sensitivity = match &curvatures[place] {
+                    Some(curvature) => curvature.sensitivity(),
+                    None => evenly(&as_matrix(&weights[place].var)?, typical)?,
+                };
+                for (offer, cost) in offers.iter_mut().zip(costs_of(unit, place, sensitivity)?) {
+                    offer.cost += cost;
+                }
+            }
+            Ok(offers)
+        };
+        self.units.iter().map(offers).collect()
+    }
+
+    /// The least cost in a file of about `bytes`, or else the smallest file.
+    pub(super) fn choose(&self, offers: &[Vec<Offer>], bytes: u64) -> Choice {
+        match self.bytes(&self.smallest()) < bytes {
+            true => cheapest(offers, bytes - self.overhead),
+            false => self.smallest(),
+        }
+    }
+
+    /// A configuration with the commonest grid, and a rule for each layer that it would not give its own.
+    pub(super) fn config(&self, choice: &Choice) -> Config {
+        let schemes = self
+            .units
+            .iter()
+            .zip(choice)
+            .map(|(unit, &at)| (unit, unit.options[at].0));
+        let layers =
+            schemes.flat_map(|(unit, scheme)| unit.layers.iter().map(move |layer| (layer, scheme)));
+        // In this order a layer comes after those whose names are prefixes of its own.
+        let layers = BTreeMap::from_iter(layers);
+        let count = |scheme: &Scheme| {
+            layers
+                .values()
+                .filter(|other| **other == Some(*scheme))
+                .count()
+        };
+        let commonest = layers.values().flatten().copied().max_by_key(count);
+        let mut config = commonest.map_or_else(Config::float, Config::new);
+        for (layer, scheme) in layers {
+            config = match scheme {
+                _ if config.schemes(layer).0 == scheme => config,
+                Some(scheme) => config.weights_for(layer, scheme),
+                None => config.exclude(layer),
+            };
+        }
+        config
+    }
+}
+
+impl Unit {
+    /// Keeps the options that both have.
+    fn join(&mut self, other: Self) {
+        self.weights.extend(other.weights);
+        self.layers.extend(other.layers);
+        self.options.retain_mut(|(scheme, bytes)| {
+            let same = other.options.iter().find(|option| option.0 == *scheme);
+            same.map(|option| *bytes += option.1).is_some()
+        });
+    }
+}
+
+/// The options of a weight that the file holds so many `copies` of. Float is the last.
+fn options(target: Target, weight: &Tensor, copies: u64) -> Result<Vec<(Option<Scheme>, u64)>> {
+    let grids = target
+        .grids(weight.dims())?
+        .into_iter()
+        .map(|(scheme, bytes)| (Some(scheme), bytes));
+    let all = grids.chain([(None, 4 * weight.elem_count() as u64)]);
+    Ok(all
+        .map(|(scheme, bytes)| (scheme, bytes * copies))
+        .collect())
+}
+
+/// A sensitivity that is the same for all values of a matrix, and gives it this `stake` for each.
+fn evenly(matrix: &Tensor, stake: f64) -> Result<Sensitivity> {
+    let (rows, columns) = matrix.dims2()?;
+    let mean_square = f64::from(matrix.sqr()?.mean_all()?.to_scalar::<f32>()?);
+    let factor = if mean_square > 0.0 {
+        stake / mean_square
+    } else {
+        0.0
+    };
+    Ok(Sensitivity::new(
+        vec![factor as f32; rows],
+        vec![1.0; columns],
+    ))
+}

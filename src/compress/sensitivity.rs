@@ -1,0 +1,69 @@
+//! What each grid would add to the loss, from how much an error in each weight counts.
+
+use candle_core::{Device, Result, Tensor};
+
+use crate::ops::data::to_vec;
+use crate::quant::grid::codes::Codes;
+use crate::quant::grid::scheme::Scheme;
+
+/// The rows of a matrix that each grid is tried on.
+const TRIAL_ROWS: usize = 64;
+
+/// How much an error in each weight of a matrix counts, as the product of a row's and a column's factor.
+pub(crate) struct Sensitivity {
+    rows: Vec<f32>,
+    columns: Vec<f32>,
+}
+
+impl Sensitivity {
+    pub(crate) fn new(rows: Vec<f32>, columns: Vec<f32>) -> Self {
+        Self { rows, columns }
+    }
+
+    fn energy(&self, row: &[f32]) -> f64 {
+        let weighed = row.iter().zip(&self.columns).map(|(x, c)| x * x * c);
+        f64::from(weighed.sum::<f32>())
+    }
+
+    fn stakes(&self, values: &[f32]) -> Vec<f64> {
+        let rows = values.chunks(self.columns.len()).zip(&self.rows);
+        rows.map(|(row, &factor)| self.energy(row) * f64::from(factor))
+            .collect()
+    }
+
+    /// The weighted squared error of losing the whole matrix.
+    pub(super) fn stake(&self, matrix: &Tensor) -> Result<f64> {
+        Ok(self.stakes(&to_vec(matrix)?).iter().sum())
+    }
+
+    /// Half the weighted squared error of each option, from rows that are picked by how much they
+    /// count. An option without a grid leaves the matrix as it is.
+    pub(crate) fn costs(&self, matrix: &Tensor, options: &[Option<Scheme>]) -> Result<Vec<f64>> {
+        let (values, width) = (to_vec(matrix)?, self.columns.len());
+        let stakes = self.stakes(&values);
+        let (total, mut passed, mut trial) = (stakes.iter().sum::<f64>(), 0.0, Vec::new());
+        for (row, stake) in values.chunks(width).zip(stakes) {
+            passed += stake / total * TRIAL_ROWS as f64;
+            while (trial.len() / width) as f64 + 0.5 < passed {
+                trial.extend(row);
+            }
+        }
+        let cost = |option: &Option<Scheme>| {
+            let Some(scheme) = *option else {
+                return Ok(0.0);
+            };
+            if trial.is_empty() {
+                return Ok(total);
+            }
+            let codes = Codes::nearest(scheme, &trial, width, Some(&self.columns))?;
+            let rounded = to_vec(&codes.dequantize(&Device::Cpu)?)?;
+            let errors = Vec::from_iter(rounded.iter().zip(&trial).map(|(rounded, x)| rounded - x));
+            let shares = errors
+                .chunks(width)
+                .zip(trial.chunks(width))
+                .map(|(errors, row)| self.energy(errors) / self.energy(row));
+            Ok(0.5 * total * shares.sum::<f64>() / TRIAL_ROWS as f64)
+        };
+        options.iter().map(cost).collect()
+    }
+}
