@@ -1,15 +1,16 @@
 #!/usr/bin/env python3
 """Sets a cargo project up to quantize the models of candle-transformers, unedited.
 
-It copies candle-transformers from cargo's cache to PROJECT/vendor, and changes only the copy's
-manifest, so that it builds on candle-qat-nn. Then it points the project's candle-transformers,
-candle-nn and candle-qat at that copy and at this repository. It is safe to repeat.
+It copies candle-transformers from cargo's cache to PROJECT/vendor, and changes the copy's manifest
+so that it builds on candle-qat-nn. Where T5 and Whisper multiply by a weight themselves, the copy
+calls candle-nn's Linear, which gives the same values. Then it points the project's
+candle-transformers, candle-nn and candle-qat at that copy and at this repository. It is safe to
+repeat.
 """
 
 import argparse
 import json
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -20,6 +21,58 @@ from typing import Any
 VERSION = "0.11.1"
 REPOSITORY = Path(__file__).resolve().parent.parent
 MARK = "# Made by candle-qat's setup_project.py, which replaces this folder when it runs again.\n"
+
+# For each file, the text to find, which must occur once, and what takes its place.
+SUBSTITUTIONS = {
+    "src/models/t5.rs": [
+        # T5's own Linear hands its product to candle-nn's, unless it must cast the weight.
+        (
+            "pub struct Linear {\n    weight: Tensor,\n",
+            "pub struct Linear {\n    layer: candle_nn::Linear,\n    dtype: DType,\n",
+        ),
+        (
+            '    let span = tracing::span!(tracing::Level::TRACE, "linear");\n'
+            "    Ok(Linear { weight, span })\n",
+            "    Ok(linear_of(weight))\n"
+            "}\n\n"
+            "fn linear_of(weight: Tensor) -> Linear {\n"
+            '    let span = tracing::span!(tracing::Level::TRACE, "linear");\n'
+            "    let (dtype, layer) = (weight.dtype(), candle_nn::Linear::new(weight, None));\n"
+            "    Linear { layer, dtype, span }\n",
+        ),
+        (
+            "        let weight = self.weight.to_dtype(xs.dtype())?;\n",
+            "        if xs.dtype() == self.dtype {\n"
+            "            return self.layer.forward(xs);\n"
+            "        }\n"
+            "        let weight = self.layer.weight().to_dtype(xs.dtype())?;\n",
+        ),
+        # A tied head is a layer that shares the embedding's weight, and so can multiply packed.
+        (
+            "let lm_head = if tie_word_embeddings {\n            None\n",
+            "let lm_head = if tie_word_embeddings {\n"
+            "            Some(linear_of(shared.embeddings().clone()))\n",
+        ),
+    ],
+    # Whisper's head, likewise.
+    "src/models/whisper/model.rs": [
+        (
+            "    token_embedding: Embedding,\n",
+            "    token_embedding: Embedding,\n    head: Linear,\n",
+        ),
+        (
+            "            token_embedding,\n",
+            "            head: Linear::from_weights(token_embedding.embeddings().clone(), None),\n"
+            "            token_embedding,\n",
+        ),
+        (
+            "        let b_size = x.dim(0)?;\n"
+            "        let w = self.token_embedding.embeddings().broadcast_left(b_size)?;\n",
+            "",
+        ),
+        ("x.matmul(&w.t()?)?", "self.head.forward(x)?"),
+    ],
+}
 
 
 def cargo(folder: Path, *arguments: str) -> str:
@@ -50,31 +103,50 @@ def cached_source() -> Path:
     )
 
 
+def changed_files(source: Path) -> dict[str, str]:
+    """The text of each file in which the copy differs from the published crate."""
+    path = json.dumps(str(REPOSITORY / "candle-qat-nn"), ensure_ascii=False)
+    dependency = (
+        f'[dependencies.candle-nn]\nversion = "{VERSION}"\n',
+        f'[dependencies.candle-nn]\npackage = "candle-qat-nn"\npath = {path}\n',
+    )
+    files = {}
+    for name, substitutions in {"Cargo.toml": [dependency], **SUBSTITUTIONS}.items():
+        file = source / name
+        text = file.read_text(encoding="utf-8") if file.is_file() else ""
+        for old, new in substitutions:
+            if text.count(old) != 1:
+                sys.exit(
+                    f"error: {file} is not that of the published crate; "
+                    f"delete {source}, and run this again"
+                )
+            text = text.replace(old, new)
+        files[name] = text
+    files["Cargo.toml"] = f'{MARK}{files["Cargo.toml"]}\n[lints.rust]\nwarnings = "allow"\n'
+    return files
+
+
 def vendor(target: Path) -> None:
     """Makes `target` a copy of candle-transformers that builds on candle-qat-nn."""
     source = cached_source()
-    path = json.dumps(str(REPOSITORY / "candle-qat-nn"), ensure_ascii=False)
-    entry = f'[dependencies.candle-nn]\npackage = "candle-qat-nn"\npath = {path}\n'
-    original = (source / "Cargo.toml").read_text(encoding="utf-8")
-    changed, count = re.subn(
-        r'\[dependencies\.candle-nn\]\nversion = "[^"]*"\n', lambda _: entry, original
-    )
-    if count != 1:
-        sys.exit(f"error: {source} is not the published crate; delete it, and run this again")
-    manifest = f'{MARK}{changed}\n[lints.rust]\nwarnings = "allow"\n'
+    files = changed_files(source)
     if target.exists():
-        present = target / "Cargo.toml"
-        text = present.read_text(encoding="utf-8") if present.is_file() else ""
-        if text == manifest:
+        present = {
+            name: (target / name).read_text(encoding="utf-8")
+            for name in files
+            if (target / name).is_file()
+        }
+        if present == files:
             return
-        if not text.startswith(MARK):
+        if not present.get("Cargo.toml", "").startswith(MARK):
             sys.exit(f"error: {target} exists, and this script did not make it; move it away")
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent) as name:
         staged = shutil.copytree(
             source, Path(name) / "new", ignore=shutil.ignore_patterns("Cargo.lock", ".cargo*")
         )
-        (staged / "Cargo.toml").write_text(manifest, encoding="utf-8")
+        for file, text in files.items():
+            (staged / file).write_text(text, encoding="utf-8")
         if target.exists():
             target.rename(Path(name) / "old")
         staged.rename(target)

@@ -1,5 +1,6 @@
 //! Takes unedited models of candle-transformers through all of candle-qat, at small random sizes.
 
+mod memory;
 mod models;
 #[path = "../../../src/bin/candle-qat/threads.rs"]
 mod threads;
@@ -13,10 +14,10 @@ use candle_nn::{Init, VarBuilder};
 use candle_qat::{Config, Qat, Schedule, Scheme, Trainer, check_gradients, seeded_var_builder};
 use models::{ALL, Architecture};
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 const STEPS: usize = 40;
+/// The models whose heads `setup_project.py` makes into layers. Their embeddings are over half of
+/// their values here, so that a float copy shows.
+const TIED_HEADS: [&str; 2] = ["t5", "whisper"];
 
 /// Tensors of the sizes that a trained model has. Many constructors ask for zeros.
 struct Plausible;
@@ -90,10 +91,9 @@ fn check(architecture: &Architecture) -> Result<String> {
     qat.export(&file)?;
     let loaded = Qat::load(&file, &Device::Cpu, build)?.0()?;
     let after = error(&loaded, &target)?;
-    let integer = error(
-        &Qat::load_integer(&file, &Device::Cpu, build)?.0()?,
-        &loaded,
-    )?;
+    let (mut packed, handle) = Qat::load_integer(&file, &Device::Cpu, build)?;
+    let integer = error(&packed()?, &loaded)?;
+    let held = memory::held_by((packed, handle)) as f64 / float_bytes as f64;
     let share = file.metadata()?.len() as f64 / float_bytes as f64;
     ensure!(
         error(&loaded, &qat.evaluate(&mut model)?)? == 0.0,
@@ -105,6 +105,10 @@ fn check(architecture: &Architecture) -> Result<String> {
     );
     ensure!(integer < 0.1, "in integers it is off by {integer}");
     ensure!(share < 0.2, "its file has {share:.3} of the float size");
+    ensure!(
+        held < 0.5 || !TIED_HEADS.contains(&architecture.name),
+        "packed, it holds {held:.3} of the float size: its head keeps a float copy"
+    );
     let summary = qat.summary()?;
     let noted = summary
         .layers()
@@ -112,7 +116,7 @@ fn check(architecture: &Architecture) -> Result<String> {
         .chain(summary.floats())
         .filter(|row| row.note.is_some());
     Ok(format!(
-        "{before:9.3}{after:9.3}{integer:9.3}{share:9.3}{:9}",
+        "{before:9.3}{after:9.3}{integer:9.3}{share:9.3}{held:9.3}{:9}",
         noted.count()
     ))
 }
@@ -129,8 +133,8 @@ fn main() -> ExitCode {
         return ExitCode::FAILURE;
     }
     println!(
-        "{:12}{:>9}{:>9}{:>9}{:>9}{:>9}",
-        "3 bits", "rounded", "trained", "integer", "size", "notes"
+        "{:12}{:>9}{:>9}{:>9}{:>9}{:>9}{:>9}",
+        "3 bits", "rounded", "trained", "integer", "size", "memory", "notes"
     );
     let [mut passed, mut failed] = [0; 2];
     for architecture in ALL

@@ -161,6 +161,17 @@ architectures! { m, vb;
             model.forward(&Tensor::new(&[5u32], CPU)?, &mut state)
         }))
     },
+    t5 => {
+        let sizes = sizes!(
+            "d_kv": 32, "d_ff": 256, "num_layers": 2, "num_heads": 4, "eos_token_id": 1,
+            "relative_attention_num_buckets": 32, "dropout_rate": 0.0, "layer_norm_epsilon": 1e-6,
+            "initializer_factor": 1.0, "feed_forward_proj": "gated-gelu", "is_encoder_decoder": true,
+            "vocab_size": 8192
+        );
+        decoder(m::T5ForConditionalGeneration::load(vb, &sizes)?, |model, x, _| {
+            model.forward(&tokens(6)?, x)
+        })
+    },
     vit => {
         let sizes = sizes!("image_size": 16, "patch_size": 4, "num_channels": 3);
         let model = m::Model::new(&sizes, 10, vb)?;
@@ -181,7 +192,10 @@ architectures! { m, vb;
     convnext => on(m::convnext(&m::Config::atto(), 10, vb)?, &[2, 3, 32, 32]),
     repvgg => on(m::repvgg(&m::Config::a0(), 10, vb)?, &[2, 3, 32, 32]),
     whisper => {
-        let sizes = sizes!("num_mel_bins": 16, "max_source_positions": 16, "max_target_positions": 16);
+        let sizes = sizes!(
+            "num_mel_bins": 16, "max_source_positions": 16, "max_target_positions": 16,
+            "vocab_size": 10_000
+        );
         let mut model = m::model::Whisper::load(&vb, sizes)?;
         Ok(Box::new(move || {
             let audio = model.encoder.forward(&signal(&[2, 16, 20])?, true)?;
