@@ -1,4 +1,4 @@
-//! A text as batches of sentences, with its end held out.
+//! A text as batches of sentences, and what a BERT makes of them.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -6,6 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, ensure};
 use candle_core::{DType, Device, Tensor};
 use candle_qat::llm::Text;
+use candle_transformers::models::bert::BertModel;
 use tokenizers::{Tokenizer, TruncationParams};
 
 /// Sentences beyond this many are left out. Each takes about 50 kB while it is learned from.
@@ -23,9 +24,51 @@ pub struct Batch {
     pub mask: Tensor,
 }
 
+/// A text with its end held out.
 pub struct Sentences {
     pub training: Vec<Batch>,
     pub held_out: Vec<Batch>,
+}
+
+/// The state of each token, and zeros for the padding.
+pub fn states(model: &BertModel, batch: &Batch) -> candle_core::Result<Tensor> {
+    let states = model.forward(
+        &batch.tokens,
+        &batch.tokens.zeros_like()?,
+        Some(&batch.mask),
+    )?;
+    states.broadcast_mul(&batch.mask.unsqueeze(2)?)
+}
+
+/// Each sentence's mean state, at length 1.
+pub fn embeddings(model: &BertModel, batch: &Batch) -> candle_core::Result<Tensor> {
+    let sums = states(model, batch)?.sum(1)?;
+    sums.broadcast_div(&sums.sqr()?.sum_keepdim(1)?.sqrt()?)
+}
+
+/// The tokenizer in a model's folder. It pads nothing, and cuts a text to at most `positions`.
+pub fn tokenizer(model: &Path, positions: usize) -> Result<Tokenizer> {
+    let file = model.join("tokenizer.json");
+    let mut tokenizer =
+        Tokenizer::from_file(&file).map_err(|error| anyhow!("{}: {error}", file.display()))?;
+    let truncation = TruncationParams {
+        max_length: positions,
+        ..Default::default()
+    };
+    tokenizer
+        .with_padding(None)
+        .with_truncation(Some(truncation))
+        .map_err(|error| anyhow!(error))?;
+    Ok(tokenizer)
+}
+
+/// The tokens of each text, with the special ones that the model expects.
+pub fn encode(tokenizer: &Tokenizer, texts: &[String]) -> Result<Vec<Vec<u32>>> {
+    let encode = |text: &String| match tokenizer.encode(text.as_str(), true) {
+        Ok(encoding) => Ok(encoding.get_ids().to_vec()),
+        Err(error) => Err(anyhow!(error)),
+    };
+    texts.iter().map(encode).collect()
 }
 
 /// Each sentence once. One ends with its line, or with a word that ends in `.`, `!` or `?`.
@@ -48,7 +91,8 @@ fn split(text: &str) -> Vec<String> {
     sentences
 }
 
-fn batches(sentences: &mut [Vec<u32>], batch_tokens: usize) -> Result<Vec<Batch>> {
+/// Batches of about `batch_tokens`. It sorts `sentences` into their order, the longest first.
+pub fn batches(sentences: &mut [Vec<u32>], batch_tokens: usize) -> Result<Vec<Batch>> {
     sentences.sort_by_key(|tokens| std::cmp::Reverse(tokens.len()));
     let (mut batches, mut rest) = (Vec::new(), &*sentences);
     while let Some(longest) = rest.first().map(Vec::len) {
@@ -70,17 +114,7 @@ fn batches(sentences: &mut [Vec<u32>], batch_tokens: usize) -> Result<Vec<Batch>
 
 impl Sentences {
     pub fn read(text: &Path, model: &Path, positions: usize, batch_tokens: usize) -> Result<Self> {
-        let file = model.join("tokenizer.json");
-        let mut tokenizer =
-            Tokenizer::from_file(&file).map_err(|error| anyhow!("{}: {error}", file.display()))?;
-        let truncation = TruncationParams {
-            max_length: LONGEST.min(positions),
-            ..Default::default()
-        };
-        tokenizer
-            .with_padding(None)
-            .with_truncation(Some(truncation))
-            .map_err(|error| anyhow!(error))?;
+        let tokenizer = tokenizer(model, LONGEST.min(positions))?;
         let sentences = split(Text::open(text)?.as_str());
         ensure!(
             sentences.len() >= FEWEST,
@@ -88,18 +122,8 @@ impl Sentences {
             text.display(),
             sentences.len()
         );
-        let encode = |sentence: &String| {
-            Ok(tokenizer
-                .encode(sentence.as_str(), true)
-                .map_err(|error| anyhow!(error))?
-                .get_ids()
-                .to_vec())
-        };
-        let mut tokens = sentences
-            .iter()
-            .map(encode)
-            .collect::<Result<Vec<_>>>()
-            .with_context(|| text.display().to_string())?;
+        let mut tokens =
+            encode(&tokenizer, &sentences).with_context(|| text.display().to_string())?;
         let (training, held_out) =
             tokens.split_at_mut(sentences.len() - MOST_HELD_OUT.min(sentences.len() / 10));
         Ok(Self {

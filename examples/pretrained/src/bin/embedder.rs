@@ -2,12 +2,6 @@
 //! The quantized model learns to give the float one's states for the sentences of a text, and its
 //! exported file is scored on sentences that it never saw.
 
-#[path = "../../../src/bin/candle-qat/allocator.rs"]
-mod allocator;
-mod sentences;
-#[path = "../../../src/bin/candle-qat/threads.rs"]
-mod threads;
-
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Instant;
@@ -21,7 +15,7 @@ use candle_qat::{
 use candle_transformers::models::bert::{self, BertModel};
 use clap::Parser;
 use indicatif::{ProgressBar, ProgressStyle};
-use sentences::{Batch, Sentences};
+use pretrained::sentences::{Batch, Sentences, embeddings, states};
 
 const CPU: &Device = &Device::Cpu;
 const TOKENS_A_STEP: usize = 256;
@@ -49,26 +43,13 @@ struct Args {
     out: Option<PathBuf>,
 }
 
-/// The state of each token, and zeros for the padding.
-fn states(model: &BertModel, batch: &Batch) -> candle_core::Result<Tensor> {
-    let states = model.forward(
-        &batch.tokens,
-        &batch.tokens.zeros_like()?,
-        Some(&batch.mask),
-    )?;
-    states.broadcast_mul(&batch.mask.unsqueeze(2)?)
-}
-
-/// Each sentence's mean state at length 1, and how many sentences that took a second.
+/// Each sentence's embedding, and how many sentences that took a second.
 fn embed(model: &BertModel, batches: &[Batch]) -> Result<(Tensor, f64)> {
     let start = Instant::now();
-    let sums = batches.iter().map(|batch| states(model, batch)?.sum(1));
-    let sums = Tensor::cat(&sums.collect::<candle_core::Result<Vec<_>>>()?, 0)?;
-    let speed = sums.dim(0)? as f64 / start.elapsed().as_secs_f64();
-    Ok((
-        sums.broadcast_div(&sums.sqr()?.sum_keepdim(1)?.sqrt()?)?,
-        speed,
-    ))
+    let all = batches.iter().map(|batch| embeddings(model, batch));
+    let all = Tensor::cat(&all.collect::<candle_core::Result<Vec<_>>>()?, 0)?;
+    let speed = all.dim(0)? as f64 / start.elapsed().as_secs_f64();
+    Ok((all, speed))
 }
 
 /// The float model, and the states that it has given so far.
@@ -239,11 +220,5 @@ fn advance(bar: &ProgressBar) {
 
 fn main() -> ExitCode {
     // SAFETY: no other thread has been started.
-    unsafe {
-        threads::fit_to_allowance();
-        allocator::keep_freed_memory();
-    }
-    run(Args::parse())
-        .inspect_err(|error| eprintln!("error: {error:#}"))
-        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    unsafe { pretrained::start(|| run(Args::parse())) }
 }
