@@ -55,14 +55,10 @@ impl Clock {
         end - self.start.elapsed().as_secs_f64()
     }
 
-    /// The steps of so many `seconds` each that a stage still has room for.
-    pub(super) fn steps_for(&self, stage: Stage, seconds: f64) -> usize {
-        ((self.left_for(stage) / seconds.max(1e-9)) as usize).min(self.steps)
-    }
-
-    /// The same on all ranks: the least that any has room for.
+    /// The steps of so many `seconds` each that a stage still has room for on every rank.
     pub(super) fn agreed_steps(&self, stage: Stage, seconds: f64) -> Result<usize> {
-        let mine = vec![vec![self.steps_for(stage, seconds) as f32]];
+        let steps = ((self.left_for(stage) / seconds.max(1e-9)) as usize).min(self.steps);
+        let mine = vec![vec![steps as f32]];
         let all = self.team.gather_lists("counting steps", Ok(mine))?;
         Ok(all.concat().concat().into_iter().fold(f32::MAX, f32::min) as usize)
     }

@@ -21,7 +21,7 @@ use super::teacher::Teacher;
 use crate::error::Locate;
 use crate::kernel::layer::matmul::product::Products;
 use crate::ops::data::to_vec;
-use crate::ops::linear::linear;
+use crate::ops::linear::{linear, product};
 use crate::ops::products::with_products;
 use crate::parallel::team::Team;
 
@@ -191,19 +191,15 @@ impl Curvature {
     /// `G E H`: half the gradient of the loss at the error `E`, up to a factor.
     pub(super) fn slope(&self, error: &Tensor) -> Result<Tensor> {
         // The factors are symmetric.
-        let along_rows = |matrix: &Tensor, factors: &mut dyn Iterator<Item = &Tensor>| {
-            let parts = factors
-                .zip(stretches(matrix.dim(1)?))
-                .map(|(factor, part)| {
-                    linear(
-                        &matrix.narrow(1, part.start, part.len())?.contiguous()?,
-                        factor,
-                        None,
-                    )
-                });
-            Tensor::cat(&parts.collect::<Result<Vec<_>>>()?, 1)
-        };
-        let weighed = along_rows(error, &mut self.inputs.iter().map(Metric::matrix))?;
+        let parts = self
+            .inputs
+            .iter()
+            .zip(stretches(error.dim(1)?))
+            .map(|(metric, part)| {
+                let columns = error.narrow(1, part.start, part.len())?.contiguous()?;
+                linear(&columns, metric.matrix(), None)
+            });
+        let weighed = Tensor::cat(&parts.collect::<Result<Vec<_>>>()?, 1)?;
         if self.is_table() {
             return Ok(weighed);
         }
@@ -211,9 +207,7 @@ impl Curvature {
             .outputs
             .iter()
             .zip(stretches(error.dim(0)?))
-            .map(|(factor, part)| {
-                crate::ops::linear::product(factor, &weighed.narrow(0, part.start, part.len())?)
-            });
+            .map(|(factor, part)| product(factor, &weighed.narrow(0, part.start, part.len())?));
         Tensor::cat(&parts.collect::<Result<Vec<_>>>()?, 0)
     }
 }

@@ -1,7 +1,7 @@
 //! The schedules of post-training quantization.
 
 use crate::quant::config::Method;
-use crate::train::schedule::Schedule;
+use crate::train::schedule::{Schedule, sharpness_factor};
 
 /// In fewer steps than these, a higher rate only adds noise, and a long hard finish wastes tokens.
 #[cfg(feature = "llm")]
@@ -42,12 +42,7 @@ pub(crate) fn from_float(method: Method, steps: usize) -> Schedule {
 
 /// For one weight of so many `bits`, which starts from error feedback and has exact gradients.
 pub(super) fn after_feedback(method: Method, steps: usize, bits: u8) -> Schedule {
-    // The normalized rounding is twice as sharp as the sigmoid.
-    let factor = if method == Method::Normalized {
-        0.5
-    } else {
-        1.0
-    };
+    let factor = sharpness_factor(method);
     Schedule::new(steps)
         .grid_rate(0.3 / (steps as f64).sqrt())
         .scale_rate(0.02 / f64::from(1u16 << bits))
@@ -68,7 +63,6 @@ pub(super) fn whole_model(steps: usize) -> Schedule {
 
 #[cfg(test)]
 mod tests {
-
     use candle_core::Result;
 
     use super::*;

@@ -14,6 +14,7 @@ use crate::ops::record::backward;
 use crate::ops::rounding::Rounding;
 use crate::quant::config::Config;
 use crate::quant::control::lock;
+use crate::quant::qat::build::with_backend;
 use crate::quant::qat::handle::{Qat, Start};
 
 /// The values of outputs that stay in memory: 256 MiB. Further ones are computed again.
@@ -81,12 +82,8 @@ impl<'a, M, S> Task<'a, M, S> {
             source: vb.root(),
             known: Mutex::default(),
         };
-        let root = VarBuilder::from_backend(Box::new(constants), vb.dtype(), vb.device().clone());
         Self {
-            source: match vb.prefix() {
-                prefix if prefix.is_empty() => root,
-                prefix => root.pp(prefix),
-            },
+            source: with_backend(&vb, constants, vb.dtype()),
             build,
             samples,
             forward,

@@ -7,7 +7,7 @@ use candle_core::{DType, Result, Tensor, TensorId, Var};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::taps::{Call, Tap};
+use super::taps::{Call, Counts, Tap};
 use crate::ops::record::backward;
 use crate::quant::control::lock;
 use crate::quant::qat::handle::Qat;
@@ -15,7 +15,7 @@ use crate::quant::qat::handle::Qat;
 /// What has been added to the blocks' outputs in one run.
 #[derive(Default)]
 struct Probes {
-    counts: HashMap<String, usize>,
+    counts: Counts,
     zeros: HashMap<Call, Var>,
     /// The sums, for all layers that take the same input.
     sums: HashMap<TensorId, Tensor>,
@@ -23,8 +23,7 @@ struct Probes {
 
 impl Probes {
     fn listen(&mut self, calls: &[Call], layer: &str, x: Tensor) -> Result<Tensor> {
-        let count = self.counts.entry(layer.to_owned()).or_default();
-        let call = (layer.to_owned(), std::mem::replace(count, *count + 1));
+        let call = self.counts.next_call(layer);
         let given = self.sums.get(&x.id()).unwrap_or(&x).clone();
         if !calls.contains(&call) || !x.dtype().is_float() {
             return Ok(given);

@@ -75,6 +75,14 @@ impl PartialEq for Hint {
     }
 }
 
+/// What turns a k of the sigmoid into one of `method`. The normalized rounding is twice as sharp.
+pub(crate) fn sharpness_factor(method: Method) -> f64 {
+    match method {
+        Method::Normalized => 0.5,
+        _ => 1.0,
+    }
+}
+
 impl Schedule {
     /// The default plan for this many optimizer steps.
     pub fn new(steps: usize) -> Self {
@@ -191,11 +199,7 @@ impl Schedule {
     }
 
     fn default_ends(&self, method: Method, first: f64) -> [f64; 2] {
-        let factor = if method == Method::Normalized {
-            0.5
-        } else {
-            1.0
-        };
+        let factor = sharpness_factor(method);
         [first, (RATE_TIMES_K / self.grid_rate).clamp(50.0, 1e6)].map(|k| k * factor)
     }
 

@@ -17,6 +17,17 @@ const CANDIDATES: usize = 8;
 /// One call of a layer: its name, and how many calls of it came before in the run.
 pub(super) type Call = (String, usize);
 
+/// The calls of each layer so far in a run.
+#[derive(Default)]
+pub(super) struct Counts(HashMap<String, usize>);
+
+impl Counts {
+    pub(super) fn next_call(&mut self, layer: &str) -> Call {
+        let count = self.0.entry(layer.to_owned()).or_default();
+        (layer.to_owned(), std::mem::replace(count, *count + 1))
+    }
+}
+
 /// Where a block's output is read: at a call, or else at the model's output.
 #[derive(Clone, Debug)]
 pub(super) struct Tap {
@@ -26,7 +37,7 @@ pub(super) struct Tap {
 
 #[derive(Default)]
 struct Run {
-    counts: HashMap<String, usize>,
+    counts: Counts,
     has_entered: bool,
     /// The inputs of the first calls after the block's latest, or that of the call looked for.
     after: Vec<(Call, Tensor)>,
@@ -95,8 +106,7 @@ impl Tap {
     }
 
     fn listen(&self, run: &mut Run, layer: &str, x: Tensor) -> Result<Tensor> {
-        let count = run.counts.entry(layer.to_owned()).or_default();
-        let call = (layer.to_owned(), std::mem::replace(count, *count + 1));
+        let call = run.counts.next_call(layer);
         if self.call.as_ref() == Some(&call) {
             run.after.push((call, x));
             return Err(Error::Msg(

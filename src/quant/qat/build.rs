@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use candle_core::{DType, Error, Result, Shape, Tensor, bail};
+use candle_nn::var_builder::SimpleBackend;
 use candle_nn::{Init, VarBuilder};
 
 use super::handle::{Qat, Start};
@@ -19,6 +20,19 @@ use crate::quant::hold::Part;
 use crate::quant::weight::latent::Latent;
 use crate::quant::weight::master::{Master, Parameter};
 use crate::quant::weight::slot::{Body, Weight};
+
+/// A builder with the device and the prefix of `vb`, which reads from `backend`.
+pub(crate) fn with_backend<'a>(
+    vb: &VarBuilder,
+    backend: impl SimpleBackend + 'a,
+    dtype: DType,
+) -> VarBuilder<'a> {
+    let root = VarBuilder::from_backend(Box::new(backend), dtype, vb.device().clone());
+    match vb.prefix() {
+        prefix if prefix.is_empty() => root,
+        prefix => root.pp(prefix),
+    }
+}
 
 impl Qat {
     /// Builds a model with `build`, which gets this handle and a `VarBuilder` to make its layers
@@ -42,7 +56,6 @@ impl Qat {
         vb: VarBuilder<'a>,
         build: impl FnOnce(&Qat, VarBuilder<'a>) -> Result<M>,
     ) -> Result<(M, Self)> {
-        let (device, prefix) = (vb.device().clone(), vb.prefix());
         let backend = Tracking {
             source: vb.root(),
             store: self.0.store.clone(),
@@ -53,17 +66,8 @@ impl Qat {
                 .filter(|_| matches!(self.0.start, Start::Packed(_)))
                 .cloned(),
         };
-        let root = VarBuilder::from_backend(Box::new(backend), DType::F32, device);
-        let model = self.constructing(|| {
-            build(
-                &self,
-                if prefix.is_empty() {
-                    root
-                } else {
-                    root.pp(prefix)
-                },
-            )
-        })?;
+        let tracked = with_backend(&vb, backend, DType::F32);
+        let model = self.constructing(|| build(&self, tracked))?;
         self.finish()?;
         Ok((model, self))
     }

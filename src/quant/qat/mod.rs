@@ -1,7 +1,7 @@
 //! The one handle on all of a model's quantizers and parameters.
 
 pub(crate) mod adopt;
-mod build;
+pub(crate) mod build;
 mod calibrate;
 pub(crate) mod computed;
 mod finish;
