@@ -13,8 +13,6 @@ use crate::error::Locate;
 use crate::quant::config::Config;
 use crate::quant::grid::scheme::Scheme;
 
-/// About the bytes of a header that no tensor accounts for.
-const FIXED_HEADER: u64 = 1024;
 /// The loss outgrows its curvature as errors grow. A relative squared error of this size, about that of
 /// 3 bits, is taken to cost twice as much.
 const DOUBLING_ERROR: f64 = 1.0 / 30.0;
@@ -40,7 +38,7 @@ pub(super) struct Grids {
 pub(super) type Choice = Vec<usize>;
 
 impl Grids {
-    pub(super) fn new<M, S>(teacher: &Teacher<M, S>, target: Target) -> Result<Self> {
+    pub(super) fn new<M, S>(teacher: &Teacher<M, S>, target: &Target) -> Result<Self> {
         let aliases = teacher.qat.aliases();
         let copies = |name: &str| match target.repeats_tied() {
             true => 1 + aliases.values().filter(|first| *first == name).count() as u64,
@@ -71,7 +69,7 @@ impl Grids {
                 unit.options.retain(|(scheme, _)| scheme.is_some());
             }
         }
-        let (mut overhead, mut values) = (FIXED_HEADER, 0);
+        let (mut overhead, mut values) = (target.fixed_bytes()?, 0);
         let quantized = BTreeSet::from_iter(teacher.weights.iter().map(|weight| &weight.name));
         for master in teacher.qat.masters() {
             let (is_quantized, count) = (quantized.contains(&master.name), master.var.elem_count());
@@ -205,7 +203,7 @@ impl Unit {
 }
 
 /// The options of a weight that the file holds so many `copies` of. Float is the last.
-fn options(target: Target, weight: &Tensor, copies: u64) -> Result<Vec<(Option<Scheme>, u64)>> {
+fn options(target: &Target, weight: &Tensor, copies: u64) -> Result<Vec<(Option<Scheme>, u64)>> {
     let grids = target
         .grids(weight.dims())?
         .into_iter()

@@ -21,7 +21,7 @@ pub(super) struct Scored<'a, M> {
     pub(super) qat: &'a Qat,
     pub(super) samples: &'a [usize],
     pub(super) untuned_error: f64,
-    pub(super) target: Target,
+    pub(super) target: &'a Target,
 }
 
 /// For each of the teacher's weights, its part of twice the error; none without a gradient.
@@ -165,7 +165,7 @@ impl Report {
             qat,
             samples: &samples,
             untuned_error,
-            target: Target::Packed,
+            target: &Target::Packed,
         };
         report(teacher, scored)
     }

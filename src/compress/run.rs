@@ -162,7 +162,7 @@ impl<M, S> Run<'_, M, S> {
             qat: &qat,
             samples: &split.held_out,
             untuned_error,
-            target: settings.target,
+            target: &settings.target,
         };
         let mut report = report(teacher, scored)?;
         if !unreached.is_empty() {
@@ -194,7 +194,7 @@ impl<M, S> Run<'_, M, S> {
 
     /// Refuses a size that cannot be met, and grids that the target does not hold.
     fn plan(&self, teacher: &Teacher<M, S>) -> Result<Plan<M>> {
-        let target = self.settings.target;
+        let target = &self.settings.target;
         let open = || Grids::new(teacher, target);
         let (grids, bytes) = match self.settings.goal {
             Goal::Size(bytes) => (open()?, bytes),

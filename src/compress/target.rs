@@ -9,7 +9,7 @@ use crate::quant::grid::scheme::{Granularity, Precision, Scheme};
 use crate::quant::qat::handle::Qat;
 
 /// The file that a compressed model is meant for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Target {
     /// That of [`Qat::export`]: ternary to 8 bits, in groups of any size.
@@ -33,7 +33,7 @@ fn fitting_group(size: usize, columns: usize) -> Option<usize> {
 
 impl Target {
     /// The grids that it holds for a weight of this shape, each with its bytes.
-    pub(super) fn grids(self, shape: &[usize]) -> Result<Vec<(Scheme, u64)>> {
+    pub(super) fn grids(&self, shape: &[usize]) -> Result<Vec<(Scheme, u64)>> {
         let values: usize = shape.iter().product();
         let mut grids = Vec::new();
         match self {
@@ -72,12 +72,17 @@ impl Target {
     }
 
     /// Whether it stores a tied tensor under each of its names.
-    pub(super) fn repeats_tied(self) -> bool {
-        self == Self::Gguf
+    pub(super) fn repeats_tied(&self) -> bool {
+        *self == Self::Gguf
+    }
+
+    /// About the bytes of the file that no tensor accounts for.
+    pub(super) fn fixed_bytes(&self) -> Result<u64> {
+        Ok(1024)
     }
 
     /// About the bytes that its header and its padding take for a tensor.
-    pub(super) fn entry_bytes(self, name: &str, is_quantized: bool) -> u64 {
+    pub(super) fn entry_bytes(&self, name: &str, is_quantized: bool) -> u64 {
         (match (self, is_quantized) {
             // The codes, the scales, the layout and the layer's rule each name it.
             (Self::Packed, true) => 4 * name.len() + 420,
@@ -87,7 +92,7 @@ impl Target {
     }
 
     /// The size of a model's file. It fails if that would not hold the model as it is.
-    pub(super) fn file_size(self, qat: &Qat) -> Result<u64> {
+    pub(super) fn file_size(&self, qat: &Qat) -> Result<u64> {
         let folder = tempfile::tempdir().at("no temporary folder can be made; set TMPDIR")?;
         let path = folder.path().join("model");
         match self {
