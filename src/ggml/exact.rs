@@ -36,6 +36,9 @@ pub(crate) struct Encoded {
 /// A tensor whose last dimension is `width`, in the smallest type that holds it. In a super-block,
 /// all groups get the same scale.
 pub(crate) fn smallest(steps: Steps, width: usize) -> Option<Encoded> {
+    if steps.table.is_some() {
+        return None;
+    }
     let fitting =
         TensorType::trained().filter(|dtype| dtype.fits(width) && dtype.fits(steps.run()));
     let mut types = Vec::from_iter(fitting);

@@ -14,6 +14,7 @@ use crate::ggml::exact::{SMALLEST_BLOCK, smallest};
 use crate::kernel::layer::integer::packed::Packed;
 use crate::kernel::layer::integer::{self, product};
 use crate::kernel::quantize::steps::{Shift, Steps};
+use crate::kernel::quantize::table::Table;
 use crate::kernel::simd::isa::Isa;
 
 /// A convolution whose groups have fewer outputs than this, as a depthwise one has, would leave
@@ -31,6 +32,8 @@ pub(crate) struct IntegerParts<'a> {
     pub(crate) scales: &'a [f32],
     pub(crate) zero_points: Option<&'a [f32]>,
     pub(crate) offsets: Option<&'a [f32]>,
+    /// Uneven levels, which the steps index.
+    pub(crate) table: Option<&'a Table>,
 }
 
 impl<'a> IntegerParts<'a> {
@@ -41,6 +44,7 @@ impl<'a> IntegerParts<'a> {
             levels,
             steps,
             scales,
+            table,
             ..
         } = self;
         let count = shape
@@ -71,11 +75,17 @@ impl<'a> IntegerParts<'a> {
             (None, Some(offsets)) if offsets.len() == scales.len() => Shift::Offset(offsets),
             _ => bail!("a weight needs one zero point or one offset for each scale, or none"),
         };
+        if let Some(count) = table.map(|table| table.levels().len())
+            && (levels != [0, count as i32 - 1] || !matches!(shift, Shift::None))
+        {
+            bail!("codes on a table of {count} levels must count from 0, with no zero point")
+        }
         Ok(Steps {
             levels,
             steps,
             scales,
             shift,
+            table,
         })
     }
 }

@@ -1,5 +1,7 @@
 //! A tensor as codes on a grid.
 
+use super::table::Table;
+
 /// What moves a run's levels away from zero.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Shift<T> {
@@ -41,6 +43,8 @@ pub(crate) struct Steps<'a> {
     pub(crate) steps: &'a [u8],
     pub(crate) scales: &'a [f32],
     pub(crate) shift: Shift<&'a [f32]>,
+    /// Uneven levels, which the steps index. With them there is no shift.
+    pub(crate) table: Option<&'a Table>,
 }
 
 impl Steps<'_> {

@@ -25,6 +25,7 @@ pub(super) fn with_parts<R>(
         scales: &scales,
         zero_points: None,
         offsets: None,
+        table: None,
     })
 }
 
@@ -148,6 +149,7 @@ fn float_offsets_go_into_the_types_that_have_them() -> Result<()> {
             scales: &scales,
             zero_points: None,
             offsets: Some(&offsets),
+            table: None,
         };
         let uploaded = Uploaded::new(parts.checked()?, parts.shape, &Device::Cpu)?;
         let Uploaded::Blocks(QMatMul::QTensor(blocks)) = uploaded else {

@@ -76,6 +76,7 @@ impl Codes {
                 .zeros
                 .as_deref()
                 .filter(|_| self.scheme.zero == Zero::Offset),
+            table: self.scheme.uneven(),
         })
     }
 

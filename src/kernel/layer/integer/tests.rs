@@ -52,6 +52,7 @@ fn check(rng: &mut ChaCha8Rng, [rows, outputs, columns, run]: [usize; 4], levels
             steps,
             scales,
             shift,
+            table: None,
         },
         outputs,
     );
