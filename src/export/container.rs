@@ -1,8 +1,9 @@
 //! safetensors files, read and written one tensor at a time.
 
 use std::collections::HashMap;
+use std::fmt;
 use std::fs::File;
-use std::io::{Read, Seek, SeekFrom, Write};
+use std::io::{Cursor, Read, Seek, SeekFrom, Write};
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
@@ -110,9 +111,17 @@ pub(crate) fn write(
     })
 }
 
-/// An open file that is read in pieces. Unlike a mapping, it keeps nothing resident.
-#[derive(Debug)]
-pub(crate) struct Pieces(Mutex<File>);
+trait Source: Read + Seek + Send {}
+impl<T: Read + Seek + Send> Source for T {}
+
+/// A file that is read in pieces. Unlike a mapping, one on a disk keeps nothing resident.
+pub(crate) struct Pieces(Mutex<Box<dyn Source>>);
+
+impl fmt::Debug for Pieces {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("Pieces")
+    }
+}
 
 impl Pieces {
     /// The file and its length.
@@ -121,7 +130,13 @@ impl Pieces {
         if !about.is_file() {
             bail!("this is not a regular file")
         }
-        Ok((Self(Mutex::new(File::open(path)?)), about.len()))
+        Ok((Self(Mutex::new(Box::new(File::open(path)?))), about.len()))
+    }
+
+    /// The same for a file's bytes.
+    pub(crate) fn in_memory(bytes: Vec<u8>) -> (Self, u64) {
+        let len = bytes.len() as u64;
+        (Self(Mutex::new(Box::new(Cursor::new(bytes)))), len)
     }
 
     pub(crate) fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
@@ -145,11 +160,11 @@ pub(crate) struct Container {
 
 impl Container {
     pub(crate) fn open(path: &Path) -> Result<Self> {
-        Self::parse(path).in_file(path)
+        Pieces::open(path).and_then(Self::parse).in_file(path)
     }
 
-    fn parse(path: &Path) -> Result<Self> {
-        let (file, len) = Pieces::open(path)?;
+    /// Reads the header of a file of `len` bytes. Its errors do not name the file.
+    pub(crate) fn parse((file, len): (Pieces, u64)) -> Result<Self> {
         let start = file.read(0, len.min(8) as usize)?;
         if start.starts_with(b"version ") {
             bail!("this is a Git LFS pointer, not the tensors; fetch them with `git lfs pull`")

@@ -159,7 +159,24 @@ fn checkpoint() -> Result<()> {
 fn packed_model() -> Result<()> {
     let (_folder, path) = scratch("model.safetensors");
     Net::calibrated(&rich_config(), 0)?.1.export(&path)?;
-    let victim = Victim::new(&path, || Qat::load(&path, CPU, Net::new));
+    // Every copy is also read from memory, which must end in the same way.
+    let victim = Victim::new(&path, || {
+        let bytes = std::fs::read(&path)?;
+        let cause = |outcome: Result<(Net, Qat)>, place: &str| {
+            let message = outcome.err()?.to_string();
+            Some(message.strip_prefix(place).unwrap().to_owned())
+        };
+        let (file, memory) = (path.to_str().unwrap(), "the model in memory");
+        assert_eq!(
+            cause(Qat::load_bytes(&bytes, CPU, Net::new), memory),
+            cause(Qat::load(&path, CPU, Net::new), file)
+        );
+        assert_eq!(
+            cause(Qat::load_integer_bytes(bytes, CPU, Net::new), memory),
+            cause(Qat::load_integer(&path, CPU, Net::new), file)
+        );
+        Qat::load(&path, CPU, Net::new)
+    });
     victim.refuses_bad_manifests();
     for shape in [
         json!([1u64 << 20, 1u64 << 20]),

@@ -4,6 +4,7 @@ use candle_core::{DType, Module, Result, Tensor};
 use candle_nn::{Conv1dConfig, Conv2dConfig, VarBuilder};
 use candle_qat::{Config, Granularity, Qat, Scheme, seeded_var_builder};
 
+use crate::checkpoint::rich_config;
 use crate::support::*;
 
 /// The model that `build` makes, from its file: in float, and in integers.
@@ -57,6 +58,24 @@ fn every_grid_multiplies_within_a_percent() -> Result<()> {
             assert!(gap > 0.0 && gap < 0.01, "{scheme}: {gap}");
         }
     }
+    Ok(())
+}
+
+#[test]
+fn bytes_give_the_outputs_of_their_file() -> Result<()> {
+    let (_folder, path) = scratch("model.safetensors");
+    Net::calibrated(&rich_config(), 0)?.1.export(&path)?;
+    let outputs = |(net, qat): (Net, Qat)| bits(&net.outputs(&qat));
+    let float = outputs(Qat::load(&path, CPU, Net::new)?);
+    let integer = outputs(Qat::load_integer(&path, CPU, Net::new)?);
+    assert_ne!(float, integer);
+    let bytes = std::fs::read(&path)?;
+    std::fs::remove_file(&path)?;
+    assert_eq!(outputs(Qat::load_bytes(&bytes[..], CPU, Net::new)?), float);
+    assert_eq!(
+        outputs(Qat::load_integer_bytes(bytes, CPU, Net::new)?),
+        integer
+    );
     Ok(())
 }
 

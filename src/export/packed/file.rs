@@ -1,7 +1,6 @@
 //! The description in a packed file, and reading its tensors.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
 
 use candle_core::{DType, Device, Result, Tensor, bail};
 use serde::{Deserialize, Serialize};
@@ -52,10 +51,9 @@ pub(crate) struct Packed {
 }
 
 impl Packed {
-    pub(crate) fn open(path: &Path) -> Result<Self> {
-        let file = Container::open(path)?;
+    pub(crate) fn new(file: Container) -> Result<Self> {
         Ok(Self {
-            description: manifest::read(&file).in_file(path)?,
+            description: manifest::read(&file)?,
             file,
         })
     }

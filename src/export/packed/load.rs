@@ -1,5 +1,6 @@
 //! Builds a model from a packed file, reading each tensor as its constructor asks for it.
 
+use std::borrow::Cow;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -9,12 +10,13 @@ use candle_nn::{Init, VarBuilder};
 
 use super::file::Packed;
 use crate::error::{Locate, listing};
+use crate::export::container::{Container, Pieces};
 use crate::ops::data::to_vec;
 use crate::quant::qat::handle::{Qat, Start};
 use crate::quant::weight::slot::Exported;
 
 /// The limit on the elements of a tensor that the file gives only the shape of.
-const MAX_SPENT: usize = 1 << 32;
+const MAX_SPENT: u64 = 1 << 32;
 
 struct Reader(Arc<Packed>);
 
@@ -48,7 +50,7 @@ impl SimpleBackend for Reader {
             let count = shape
                 .iter()
                 .try_fold(1usize, |count, &dim| count.checked_mul(dim));
-            if count.is_none_or(|count| count > MAX_SPENT) {
+            if count.is_none_or(|count| count as u64 > MAX_SPENT) {
                 bail!("`{name}` claims the impossible shape {shape:?}")
             }
             // What the constructor computes from this is replaced by a stored tensor.
@@ -73,14 +75,27 @@ impl SimpleBackend for Reader {
     }
 }
 
+/// Where a packed file is.
+enum Origin<'a> {
+    File(&'a Path),
+    Memory(Cow<'a, [u8]>),
+}
+
 fn load<M>(
-    path: &Path,
+    origin: Origin,
     device: &Device,
     start: fn(Arc<dyn Exported>) -> Start,
     build: impl FnOnce(&Qat, VarBuilder<'static>) -> Result<M>,
 ) -> Result<(M, Qat)> {
-    let packed = Arc::new(Packed::open(path)?);
+    let (pieces, place) = match origin {
+        Origin::File(path) => (Pieces::open(path), path.display().to_string()),
+        Origin::Memory(bytes) => (
+            Ok(Pieces::in_memory(bytes.into_owned())),
+            "the model in memory".to_owned(),
+        ),
+    };
     let attempt = || {
+        let packed = Arc::new(Packed::new(Container::parse(pieces?)?)?);
         let description = &packed.description;
         let vb =
             VarBuilder::from_backend(Box::new(Reader(packed.clone())), DType::F32, device.clone());
@@ -109,7 +124,7 @@ fn load<M>(
         }
         Ok((model, qat))
     };
-    attempt().in_file(path)
+    attempt().at(place)
 }
 
 impl Qat {
@@ -126,19 +141,42 @@ impl Qat {
         device: &Device,
         build: impl FnOnce(&Qat, VarBuilder<'static>) -> Result<M>,
     ) -> Result<(M, Self)> {
-        load(path.as_ref(), device, Start::File, build)
+        load(Origin::File(path.as_ref()), device, Start::File, build)
     }
 
     /// As [`load`](Self::load), for inference alone: the weights stay packed, and linear layers and
     /// convolutions multiply with integers.
     ///
     /// For that they round their inputs to 8 bits, so the outputs differ from those of `load` by
-    /// about a percent.
+    /// about a percent. They also round the levels of a [table](crate::Scheme::table), each by at
+    /// most 0.2% of the table's range.
     pub fn load_integer<M>(
         path: impl AsRef<Path>,
         device: &Device,
         build: impl FnOnce(&Qat, VarBuilder<'static>) -> Result<M>,
     ) -> Result<(M, Self)> {
-        load(path.as_ref(), device, Start::Packed, build)
+        load(Origin::File(path.as_ref()), device, Start::Packed, build)
+    }
+
+    /// As [`load`](Self::load), from the bytes of such a file, and with the same checks. It opens no
+    /// file, so it also works in a browser.
+    ///
+    /// The model keeps the bytes: a `Vec` is moved into it, and a slice is copied.
+    pub fn load_bytes<'a, M>(
+        bytes: impl Into<Cow<'a, [u8]>>,
+        device: &Device,
+        build: impl FnOnce(&Qat, VarBuilder<'static>) -> Result<M>,
+    ) -> Result<(M, Self)> {
+        load(Origin::Memory(bytes.into()), device, Start::File, build)
+    }
+
+    /// As [`load_integer`](Self::load_integer), from bytes as [`load_bytes`](Self::load_bytes)
+    /// takes them.
+    pub fn load_integer_bytes<'a, M>(
+        bytes: impl Into<Cow<'a, [u8]>>,
+        device: &Device,
+        build: impl FnOnce(&Qat, VarBuilder<'static>) -> Result<M>,
+    ) -> Result<(M, Self)> {
+        load(Origin::Memory(bytes.into()), device, Start::Packed, build)
     }
 }
