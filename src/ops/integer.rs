@@ -100,6 +100,7 @@ pub(super) enum Uploaded {
         low: f64,
         scales: Tensor,
         shift: Shift<Tensor>,
+        table: Option<Tensor>,
     },
 }
 
@@ -125,12 +126,16 @@ impl Uploaded {
                 Shift::ZeroPoint(zeros) => Shift::ZeroPoint(column(zeros)?),
                 Shift::Offset(offsets) => Shift::Offset(column(offsets)?),
             },
+            table: steps
+                .table
+                .map(|table| Tensor::new(table.levels(), device))
+                .transpose()?,
         })
     }
 
     /// The weight in float.
     fn values(&self, shape: &[usize]) -> Result<Tensor> {
-        let (steps, low, scales, shift) = match self {
+        let (steps, low, scales, shift, table) = match self {
             Self::Blocks(QMatMul::QTensor(blocks)) => return blocks.dequantize(&blocks.device()),
             Self::Blocks(QMatMul::Tensor(w) | QMatMul::TensorF16(w)) => return Ok(w.clone()),
             Self::Bytes {
@@ -138,9 +143,15 @@ impl Uploaded {
                 low,
                 scales,
                 shift,
-            } => (steps, *low, scales, shift),
+                table,
+            } => (steps, *low, scales, shift, table),
         };
-        let codes = (steps.to_dtype(DType::F32)? + low)?;
+        let codes = match table {
+            Some(table) => table
+                .index_select(&steps.flatten_all()?, 0)?
+                .reshape(steps.shape())?,
+            None => (steps.to_dtype(DType::F32)? + low)?,
+        };
         match shift {
             Shift::None => codes.broadcast_mul(scales)?,
             Shift::ZeroPoint(zeros) => codes.broadcast_sub(zeros)?.broadcast_mul(scales)?,

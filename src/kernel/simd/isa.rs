@@ -1,7 +1,8 @@
 //! Chooses an instruction set at run time and compiles a loop once for each.
 //!
 //! Loops are plain scalar Rust that the compiler vectorizes. Every set performs the same IEEE
-//! operations in the same order, so all of them give the same bits.
+//! operations in the same order, so all of them give the same bits. The exception is
+//! `Real::quick_fma`, in which WebAssembly's two sets agree only with each other.
 
 use std::sync::OnceLock;
 
@@ -12,6 +13,14 @@ enum Level {
     Avx2,
     #[cfg(target_arch = "x86_64")]
     Avx512,
+    #[cfg(target_arch = "aarch64")]
+    Neon,
+    /// NEON with its dot products of bytes.
+    #[cfg(target_arch = "aarch64")]
+    Dotprod,
+    /// A WebAssembly module cannot ask for this at run time: it is built with it or without.
+    #[cfg(target_feature = "simd128")]
+    Simd128,
 }
 
 /// An instruction set that this processor has: only [`Isa::available`] makes one.
@@ -34,6 +43,15 @@ impl Isa {
                 sets.push(Self(Level::Avx512));
             }
         }
+        #[cfg(target_arch = "aarch64")]
+        if std::arch::is_aarch64_feature_detected!("neon") {
+            sets.push(Self(Level::Neon));
+            if std::arch::is_aarch64_feature_detected!("dotprod") {
+                sets.push(Self(Level::Dotprod));
+            }
+        }
+        #[cfg(target_feature = "simd128")]
+        sets.push(Self(Level::Simd128));
         sets
     }
 
@@ -84,6 +102,24 @@ impl Isa {
         self.0 == Level::Avx512 && is_x86_feature_detected!("avx512vnni")
     }
 
+    /// Whether it has NEON.
+    #[cfg(target_arch = "aarch64")]
+    pub(in crate::kernel) fn has_neon(self) -> bool {
+        self.0 != Level::Portable
+    }
+
+    /// Whether it has NEON with its dot products of bytes.
+    #[cfg(target_arch = "aarch64")]
+    pub(in crate::kernel) fn has_dotprod(self) -> bool {
+        self.0 == Level::Dotprod
+    }
+
+    /// Whether it has WebAssembly's vectors.
+    #[cfg(target_feature = "simd128")]
+    pub(in crate::kernel) fn has_simd128(self) -> bool {
+        self.0 == Level::Simd128
+    }
+
     /// Runs `body` with this set enabled. Mark it, and all it calls, `#[inline(always)]`:
     /// what is not inlined is compiled for the baseline processor.
     #[inline(always)]
@@ -96,6 +132,11 @@ impl Isa {
             // SAFETY: `available` makes this level only after detecting all four extensions.
             #[cfg(target_arch = "x86_64")]
             Level::Avx512 => unsafe { avx512(body) },
+            // On these two targets the baseline has the vectors already.
+            #[cfg(target_arch = "aarch64")]
+            Level::Neon | Level::Dotprod => portable(body),
+            #[cfg(target_feature = "simd128")]
+            Level::Simd128 => portable(body),
         }
     }
 }

@@ -39,12 +39,23 @@ pub(crate) trait Real:
     fn nearest(self) -> Self;
     /// A whole number from 0 to 255 as a byte.
     fn low_byte(self) -> u8;
-    /// `self * factor + term`.
+    /// `self * factor + term`, rounded once. Without such an instruction, as in WebAssembly, it is a
+    /// slow library call.
     fn fma(self, factor: Self, term: Self) -> Self;
     /// `2^self`, for `self` within the exponents of normal numbers.
     fn pow2(self) -> Self;
     /// The same as `[top, bottom]`, in fewer steps, for formulas that divide anyway.
     fn pow2_quotient(self) -> [Self; 2];
+
+    /// [`fma`](Self::fma) for inference, which can bear a second rounding. WebAssembly takes one,
+    /// and so stays in vectors.
+    #[inline(always)]
+    fn quick_fma(self, factor: Self, term: Self) -> Self {
+        match cfg!(target_family = "wasm") {
+            true => self * factor + term,
+            false => self.fma(factor, term),
+        }
+    }
 
     /// The larger of the two; `floor` if `self` is NaN.
     #[inline(always)]

@@ -5,6 +5,7 @@ use candle_core::{DType, Device, Result, Tensor, Var};
 use candle_nn::Conv2dConfig;
 
 use super::{assert_near, random};
+use crate::kernel::quantize::table::Table;
 use crate::ops::data::to_vec;
 use crate::ops::integer::{IntegerParts, IntegerWeight, Uploaded};
 use crate::ops::{conv, linear};
@@ -108,6 +109,28 @@ fn both_forms_for_other_devices_agree_with_the_cpus_and_keep_nan() -> Result<()>
         }
     }
     Ok(())
+}
+
+#[test]
+fn a_table_goes_to_other_devices_with_its_exact_levels() -> Result<()> {
+    let levels = Vec::from_iter((0..16).map(|i| (i as f32 - 7.3).powi(3)));
+    let (table, shape) = (Table::new(&levels), [16, 64]);
+    with_parts(&shape, 32, |even| {
+        let mut parts = IntegerParts {
+            table: table.as_ref(),
+            ..even
+        };
+        assert!(parts.checked().is_err());
+        parts.levels = [0, 15];
+        let (weight, x) = (
+            IntegerWeight::new(parts, &Device::Cpu)?,
+            random(&[3, 64], 3),
+        );
+        let expected = linear::linear(&x, &weight.dequantize()?, None)?;
+        let uploaded = Uploaded::new(parts.checked()?, &shape, &Device::Cpu)?;
+        assert_near(&uploaded.linear(&shape, &x, None)?, &expected, 0.0, "table");
+        Ok(())
+    })
 }
 
 #[test]

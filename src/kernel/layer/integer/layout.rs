@@ -42,7 +42,23 @@ pub(super) struct Slab<'a> {
     /// `depth` for each block.
     pub(super) quads: &'a [Quad],
     pub(super) depth: usize,
+    /// The bits that a step takes at most.
+    #[cfg_attr(not(target_arch = "x86_64"), expect(dead_code))]
     pub(super) bits: usize,
+}
+
+/// The same numbers as vectors, or back.
+#[cfg(any(
+    target_arch = "x86_64",
+    target_arch = "aarch64",
+    target_feature = "simd128"
+))]
+#[inline(always)]
+pub(super) fn cast<A: Copy, B: Copy>(numbers: &A) -> B {
+    const { assert!(size_of::<A>() == size_of::<B>()) };
+    // SAFETY: the sizes agree, and this folder casts only arrays of numbers and of vectors, for
+    // which all bits are valid.
+    unsafe { std::mem::transmute_copy(numbers) }
 }
 
 /// Cuts each run of a row into blocks of one length, and pads the last.

@@ -8,14 +8,29 @@
 //! unit * (scale * Σ step * code + least * Σ code)
 //! ```
 //!
-//! That holds for every grid, and the sums are integers. All instruction sets give the same bits.
+//! That holds for every even grid, and the sums are integers. A table of levels is first put on
+//! such a grid of 8 bits.
+//!
+//! Each instruction set has its inner loop in a file of its own, and gives the bits of the portable
+//! one. Those are the same on x86 and ARM. WebAssembly has no fused multiply-add, so there the last
+//! bits differ.
 
+#[cfg(target_arch = "x86_64")]
+mod avx2;
 pub(crate) mod conv;
 mod inputs;
 mod layout;
+mod levels;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 pub(crate) mod packed;
+mod portable;
 pub(crate) mod product;
+#[cfg(target_feature = "simd128")]
+mod simd128;
 mod sums;
+#[cfg(target_arch = "x86_64")]
+mod vnni;
 
 #[cfg(test)]
 mod tests;

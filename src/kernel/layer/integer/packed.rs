@@ -1,6 +1,8 @@
 //! A matrix of codes at its own number of bits, in the order that a product reads it.
 
 use super::layout::{BLOCK, Cut, Line, PANEL, Quad, SLAB, Slab};
+use super::levels::ByteLevels;
+use super::sums;
 use crate::kernel::quantize::steps::{Shift, Steps};
 use crate::kernel::simd::isa::Isa;
 use crate::kernel::simd::threads;
@@ -20,6 +22,7 @@ pub(crate) struct Packed {
     words: Vec<Quad>,
     scales: PerRun,
     shift: Shift<PerRun>,
+    table: Option<ByteLevels>,
 }
 
 /// Room for one slab.
@@ -127,6 +130,7 @@ impl Packed {
             words,
             scales: per_run(steps.scales),
             shift: steps.shift.map(|values| per_run(values)),
+            table: steps.table.map(ByteLevels::new),
         }
     }
 
@@ -174,7 +178,11 @@ impl Packed {
                 let bundle = &words[quad / BUNDLE * self.bits..];
                 let steps = extract(bundle, self.bits, quad % BUNDLE, lane).to_le_bytes();
                 for (value, step) in values.iter_mut().zip(steps) {
-                    *value = shift.value(f32::from(step) + self.low, scale);
+                    let level = match &self.table {
+                        Some(table) => table.exact.levels()[usize::from(step)],
+                        None => f32::from(step) + self.low,
+                    };
+                    *value = shift.value(level, scale);
                 }
             }
         }
@@ -187,7 +195,8 @@ impl Packed {
         [panel, first]: [usize; 2],
         room: &'a mut Unpacked,
     ) -> Slab<'a> {
-        let (cut, bits, low) = (self.cut, self.bits, self.low);
+        let (cut, bits, table) = (self.cut, self.bits, self.table.as_ref());
+        let low = table.map_or(self.low, |table| table.low);
         let count = SLAB.min(cut.blocks() - first);
         let words = &self.panel(panel)[first * cut.depth / BUNDLE * bits..];
         let quads = &mut room.quads[..(count * cut.depth).next_multiple_of(BUNDLE)];
@@ -207,7 +216,10 @@ impl Packed {
                 let mut entry = panel * cut.runs() + first / cut.blocks_per_run;
                 let mut place = first % cut.blocks_per_run;
                 for line in lines.iter_mut() {
-                    let scale = self.scales[entry];
+                    let mut scale = self.scales[entry];
+                    if let Some(table) = table {
+                        scale = lanes(|i| scale[i] * table.unit);
+                    }
                     let least = match self.shift.map(|values| values[entry]) {
                         Shift::None => lanes(|i| Shift::None.value(low, scale[i])),
                         Shift::ZeroPoint(z) => {
@@ -223,11 +235,14 @@ impl Packed {
                 }
             },
         );
+        if let Some(table) = table {
+            sums::look_up(isa, &table.steps, quads);
+        }
         Slab {
             lines,
             quads,
             depth: cut.depth,
-            bits,
+            bits: if table.is_some() { 8 } else { bits },
         }
     }
 }
