@@ -124,10 +124,7 @@ impl Stored {
 
 fn blocks(codes: &Codes) -> Result<Option<Stored>> {
     let width = codes.shape[codes.shape.len() - 1];
-    if codes.table().is_some() {
-        return Ok(None);
-    }
-    let encoded = smallest(codes.parts()?.checked()?, width);
+    let encoded = smallest(codes.parts().checked()?, width);
     Ok(encoded.map(|encoded| Stored::exact(&codes.shape, encoded)))
 }
 

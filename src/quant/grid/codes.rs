@@ -1,6 +1,6 @@
 //! A quantized tensor as a file holds it.
 
-use candle_core::{Device, Result, Tensor, bail};
+use candle_core::{Device, Result, Tensor};
 
 use super::scheme::{Scheme, Zero};
 use crate::kernel::quantize::table::Table;
@@ -59,14 +59,9 @@ impl Codes {
             .filter(|_| self.scheme.zero != Zero::Offset)
     }
 
-    /// For what computes with the codes as numbers.
-    pub(crate) fn parts(&self) -> Result<IntegerParts<'_>> {
-        if self.table().is_some() {
-            bail!(
-                "its levels are a table, which no integer product can use; open the model with Qat::load, or train it on Scheme::int"
-            )
-        }
-        Ok(IntegerParts {
+    /// For what computes with the codes.
+    pub(crate) fn parts(&self) -> IntegerParts<'_> {
+        IntegerParts {
             shape: &self.shape,
             levels: self.scheme.levels(),
             steps: &self.steps,
@@ -77,7 +72,7 @@ impl Codes {
                 .as_deref()
                 .filter(|_| self.scheme.zero == Zero::Offset),
             table: self.scheme.uneven(),
-        })
+        }
     }
 
     /// The group size: the number of codes that share a scale.

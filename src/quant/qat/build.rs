@@ -217,11 +217,8 @@ impl Qat {
                 (body, token)
             }
             (None, Some(file)) => {
-                let packed = file
-                    .codes(name)?
-                    .parts()
-                    .and_then(|parts| IntegerWeight::new(parts, like.device()))
-                    .in_layer(layer)?;
+                let packed =
+                    IntegerWeight::new(file.codes(name)?.parts(), like.device()).in_layer(layer)?;
                 let token = Tensor::new(f32::NAN, like.device())?.broadcast_as(like.shape())?;
                 lock(&self.0.store)
                     .names
