@@ -45,7 +45,12 @@ fn every_grid_multiplies_within_a_percent() -> Result<()> {
             Scheme::uint(bits).asymmetric(),
         ]
     };
-    for scheme in (2..=8).flat_map(kinds) {
+    let tables = [
+        Scheme::nf4(),
+        Scheme::table(&[-1.5, -0.45, 0.4, 1.25])?.signed_scales(),
+        Scheme::table(&[-0.7, 1.0])?,
+    ];
+    for scheme in (2..=8).flat_map(kinds).chain(tables) {
         for (granularity, inputs) in [
             (Granularity::Tensor, 77),
             (Channel, 131),
@@ -108,7 +113,12 @@ fn an_outlier_costs_only_its_neighbours_their_precision() -> Result<()> {
 
 #[test]
 fn convolutions_are_near_and_embeddings_exact() -> Result<()> {
-    let scheme = Scheme::uint(3).asymmetric();
+    [Scheme::uint(3).asymmetric(), Scheme::nf4()]
+        .into_iter()
+        .try_for_each(check_convolutions_and_embeddings)
+}
+
+fn check_convolutions_and_embeddings(scheme: Scheme) -> Result<()> {
     for groups in [1, 2, 16] {
         let config = Conv2dConfig {
             padding: 1,

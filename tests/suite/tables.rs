@@ -176,10 +176,9 @@ fn a_table_trains_and_its_file_gives_the_same_bits() -> Result<()> {
         )?;
         assert!(relative_error(&copy.outputs(&carried), &net.outputs(&qat)) < 1e-6);
 
-        assert_refused(
-            Qat::load_integer(&path, CPU, Net::new),
-            &["first", "Qat::load"],
-        );
+        let (integer, packed) = Qat::load_integer(&path, CPU, Net::new)?;
+        let error = relative_error(&integer.outputs(&packed), &net.outputs(&qat));
+        assert!(error > 0.0 && error < 0.015, "{error}");
         let report = qat.export_gguf(path.with_extension("gguf"))?.to_string();
         assert!(report.contains("no type with uneven levels"), "{report}");
     }
