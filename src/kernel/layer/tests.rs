@@ -14,7 +14,7 @@ use crate::kernel::simd::isa::Isa;
 
 /// Small whole numbers, whose sums and products are exact in any order.
 fn block(len: usize, offset: usize) -> Vec<f32> {
-    let value = |i: usize| (i * i % 7) as f32 - 2.0;
+    let value = |i: usize| ((i % 7).pow(2) % 7) as f32 - 2.0;
     (0..offset).chain(0..len).map(value).collect()
 }
 

@@ -43,6 +43,7 @@ impl Multiplier {
     }
 
     /// Whether it rounds factors to bf16, unless they are very thin.
+    #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
     pub(crate) fn rounds(self) -> bool {
         self.products == Products::Bf16 && self.isa.has_bf16()
     }
