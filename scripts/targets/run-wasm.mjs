@@ -18,7 +18,7 @@ const inputBytes = () => (input ??= readFileSync(inputPath));
 
 const imports = {
   host: {
-    milliseconds: () => performance.now(),
+    milliseconds: () => (process.cpuUsage().user + process.cpuUsage().system) / 1000,
     input_len: () => inputBytes().length,
     read_input: (to) => bytesAt(to, inputBytes().length).set(inputBytes()),
     print_line: (start, len) => console.log(new TextDecoder().decode(bytesAt(start, len))),

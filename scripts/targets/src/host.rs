@@ -2,7 +2,7 @@
 
 #[link(wasm_import_module = "host")]
 unsafe extern "C" {
-    /// The time since some start.
+    /// The processor time that the process has used, which other programs disturb less than a clock.
     pub safe fn milliseconds() -> f64;
     safe fn input_len() -> usize;
     fn read_input(to: *mut u8);
