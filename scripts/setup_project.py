@@ -3,14 +3,15 @@
 
 It copies candle-transformers from cargo's cache to PROJECT/vendor, and changes the copy's manifest
 so that it builds on candle-qat-nn. Where T5 and Whisper multiply by a weight themselves, the copy
-calls candle-nn's Linear, which gives the same values. Then it points the project's
-candle-transformers, candle-nn and candle-qat at that copy and at this repository. It is safe to
-repeat.
+calls candle-nn's Linear, and its activations are candle-qat-nn's faster ones. Both give the same
+values, up to rounding. Then it points the project's candle-transformers, candle-nn and candle-qat
+at that copy and at this repository. It is safe to repeat.
 """
 
 import argparse
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -71,8 +72,16 @@ SUBSTITUTIONS = {
             "",
         ),
         ("x.matmul(&w.t()?)?", "self.head.forward(x)?"),
+        # The query takes the keys' scale too. Scaling 1,500 transposed keys is most of a step.
+        ("powf(-0.25);", "powf(-0.5);"),
+        (
+            "(self.reshape_head(k)?.transpose(2, 3)? * scale)?",
+            "self.reshape_head(k)?.contiguous()?.transpose(2, 3)?",
+        ),
     ],
 }
+# These methods of a tensor take one value at a time, and no crate can replace a method.
+ACTIVATIONS = re.compile(r"\.(gelu|gelu_erf|silu)\(\)")
 
 
 def cargo(folder: Path, *arguments: str) -> str:
@@ -122,6 +131,11 @@ def changed_files(source: Path) -> dict[str, str]:
                 )
             text = text.replace(old, new)
         files[name] = text
+    for file in sorted(source.glob("src/models/**/*.rs")):
+        name = file.relative_to(source).as_posix()
+        text = files.get(name) or file.read_text(encoding="utf-8")
+        if ACTIVATIONS.search(text):
+            files[name] = ACTIVATIONS.sub(r".apply(&candle_nn::ops::\1)", text)
     files["Cargo.toml"] = f'{MARK}{files["Cargo.toml"]}\n[lints.rust]\nwarnings = "allow"\n'
     return files
 

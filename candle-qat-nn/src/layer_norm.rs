@@ -59,16 +59,36 @@ impl LayerNorm {
         self.remove_mean
     }
 
-    /// The norm of `x`, with the value that `compute` makes of the input, the gain and the shift.
+    /// The norm of `x`. `plain` is as for [`normalize`].
     fn apply(
         &self,
         x: &Tensor,
-        compute: impl FnOnce(&Tensor, Tensor, Option<Tensor>) -> Result<Tensor>,
+        plain: impl FnOnce(&Tensor, Tensor, Option<Tensor>) -> Result<Tensor>,
     ) -> Result<Tensor> {
-        let (x, weight, bias) = (self.weight.enter(x)?, self.weight(), self.bias());
-        let value = compute(&x.detach(), weight.detach(), bias.map(Tensor::detach))?;
-        drop_in::with_norm_gradient(value, &x, weight, bias, self.remove_mean, self.eps)
+        let x = self.weight.enter(x)?;
+        normalize(
+            &x,
+            (self.weight(), self.bias()),
+            self.remove_mean,
+            self.eps,
+            plain,
+        )
     }
+}
+
+/// A norm with its gradient. For inputs that no kernel takes, `plain` makes the value of the input, the gain and the shift.
+pub(crate) fn normalize(
+    x: &Tensor,
+    (weight, bias): (&Tensor, Option<&Tensor>),
+    remove_mean: bool,
+    eps: f64,
+    plain: impl FnOnce(&Tensor, Tensor, Option<Tensor>) -> Result<Tensor>,
+) -> Result<Tensor> {
+    let value = match drop_in::norm_values(x, weight, bias, remove_mean, eps)? {
+        Some(value) => value,
+        None => plain(&x.detach(), weight.detach(), bias.map(Tensor::detach))?,
+    };
+    drop_in::with_norm_gradient(value, x, weight, bias, remove_mean, eps)
 }
 
 impl Module for LayerNorm {

@@ -1,49 +1,56 @@
-//! candle-nn's ops. The fused ones give candle's values, and keep the gradient.
+//! candle-nn's ops. The fused ones give candle's values up to rounding, and keep the gradient. [`gelu`] and
+//! [`gelu_erf`] are faster forms of the tensor's own methods.
 
 use candle_core::shape::Dim;
 use candle_core::{Result, Tensor};
 pub use candle_nn::ops::*;
-use candle_qat::nn::drop_in::{with_norm_gradient, with_softmax_gradient};
+pub use candle_qat::nn::drop_in::{gelu, gelu_erf, silu};
+use candle_qat::nn::drop_in::{softmax_values, with_softmax_gradient};
 
 use crate::gradient::{Scores, of_attention};
+use crate::layer_norm::normalize;
 
 /// As [`candle_nn::ops::softmax`], as one node of the graph.
 pub fn softmax<D: Dim>(x: &Tensor, dim: D) -> Result<Tensor> {
     let dim = dim.to_index(x.shape(), "softmax")?;
-    with_softmax_gradient(candle_nn::ops::softmax(&x.detach(), dim)?, x, dim)
+    softmax_by(x, dim, |x| candle_nn::ops::softmax(x, dim))
 }
 
 /// As [`candle_nn::ops::softmax_last_dim`].
 pub fn softmax_last_dim(x: &Tensor) -> Result<Tensor> {
-    with_softmax_gradient(
-        candle_nn::ops::softmax_last_dim(x)?,
+    softmax_by(
         x,
         x.rank().saturating_sub(1),
+        candle_nn::ops::softmax_last_dim,
     )
+}
+
+/// The softmax along `dim`. `plain` is candle's, for the inputs that no kernel takes.
+fn softmax_by(
+    x: &Tensor,
+    dim: usize,
+    plain: impl FnOnce(&Tensor) -> Result<Tensor>,
+) -> Result<Tensor> {
+    let fast = if dim + 1 == x.rank() {
+        softmax_values(x)?
+    } else {
+        None
+    };
+    with_softmax_gradient(fast.map_or_else(|| plain(&x.detach()), Ok)?, x, dim)
 }
 
 /// As [`candle_nn::ops::rms_norm`].
 pub fn rms_norm(x: &Tensor, alpha: &Tensor, eps: f32) -> Result<Tensor> {
-    with_norm_gradient(
-        candle_nn::ops::rms_norm(x, alpha, eps)?,
-        x,
-        alpha,
-        None,
-        false,
-        eps.into(),
-    )
+    normalize(x, (alpha, None), false, eps.into(), |x, alpha, _| {
+        candle_nn::ops::rms_norm(x, &alpha, eps)
+    })
 }
 
 /// As [`candle_nn::ops::layer_norm`].
 pub fn layer_norm(x: &Tensor, alpha: &Tensor, beta: &Tensor, eps: f32) -> Result<Tensor> {
-    with_norm_gradient(
-        candle_nn::ops::layer_norm(x, alpha, beta, eps)?,
-        x,
-        alpha,
-        Some(beta),
-        true,
-        eps.into(),
-    )
+    normalize(x, (alpha, Some(beta)), true, eps.into(), |x, alpha, _| {
+        candle_nn::ops::layer_norm(x, &alpha, &beta.detach(), eps)
+    })
 }
 
 /// As [`candle_nn::ops::sdpa`], which runs on Metal alone.

@@ -12,7 +12,10 @@ use super::conv::{Conv1d, Conv2d, planar};
 use super::embedding::Embedding;
 use super::linear::Linear;
 pub use super::running_norm::RunningNorm;
+use crate::kernel::layer::gate::Activation;
 pub use crate::ops::attach::{with_gradient, with_norm_gradient, with_softmax_gradient};
+pub use crate::ops::normalize::{norm_values, softmax_values};
+use crate::ops::transformer::activate;
 use crate::ops::transposed_conv::transposed_conv;
 use crate::quant::qat::adopt::{parameter, unnumbered_parameter, while_building};
 use crate::quant::weight::master::Parameter;
@@ -100,6 +103,21 @@ impl Module for Layer {
             }),
         }
     }
+}
+
+/// As [`Tensor::gelu`], in one vector pass each way.
+pub fn gelu(x: &Tensor) -> Result<Tensor> {
+    activate(Activation::Gelu, x)
+}
+
+/// As [`Tensor::gelu_erf`], in one vector pass each way.
+pub fn gelu_erf(x: &Tensor) -> Result<Tensor> {
+    activate(Activation::GeluErf, x)
+}
+
+/// As [`Tensor::silu`], in one vector pass each way.
+pub fn silu(x: &Tensor) -> Result<Tensor> {
+    activate(Activation::Silu, x)
 }
 
 /// Whether this thread is inside `Qat::prepare` or a load.

@@ -1,10 +1,9 @@
 //! A BatchNorm that stays in float, and follows its model's mode.
 
-use std::collections::HashMap;
-
 use candle_core::{DType, ModuleT, Result, Tensor};
 use candle_nn::{BatchNorm, BatchNormConfig, VarBuilder};
 
+use crate::ops::normalize::batch_norm_values;
 use crate::quant::weight::master::Parameter;
 
 /// candle's BatchNorm. It uses its running statistics, whatever it is asked, wherever they are not
@@ -54,21 +53,23 @@ impl ModuleT for RunningNorm {
             .tensors
             .iter()
             .enumerate()
-            .map(|(index, (name, parameter))| {
-                let tensor = if index < 2 {
-                    parameter.variable()
-                } else {
-                    parameter.tensor()
-                };
-                (name.to_string(), tensor.clone())
+            .map(|(index, (_, parameter))| match index {
+                0 | 1 => parameter.variable(),
+                _ => parameter.tensor(),
             });
-        let vb =
-            VarBuilder::from_tensors(tensors.collect::<HashMap<_, _>>(), DType::F32, x.device());
+        let (tensors, train) = (Vec::from_iter(tensors), train && mean.may_change());
+        let input = mean.enter(x)?.to_dtype(DType::F32)?;
+        if !train && let Some(y) = batch_norm_values(&input, &tensors, self.config.eps)? {
+            return y.to_dtype(x.dtype());
+        }
+        let named = self
+            .tensors
+            .iter()
+            .zip(tensors)
+            .map(|((name, _), tensor)| (name.to_string(), tensor.clone()));
+        let vb = VarBuilder::from_tensors(named.collect(), DType::F32, x.device());
         candle_nn::batch_norm(mean.variable().elem_count(), self.config, vb)?
-            .forward_t(
-                &mean.enter(x)?.to_dtype(DType::F32)?,
-                train && mean.may_change(),
-            )?
+            .forward_t(&input, train)?
             .to_dtype(x.dtype())
     }
 }

@@ -11,6 +11,7 @@ mod fused;
 pub(crate) mod hook;
 pub(crate) mod integer;
 pub(crate) mod linear;
+pub(crate) mod normalize;
 mod output;
 #[cfg(feature = "llm")]
 pub(crate) mod prediction;

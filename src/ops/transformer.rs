@@ -11,7 +11,6 @@ use super::products::multiplier;
 use super::record::{if_tracked, record};
 #[cfg(feature = "llm")]
 use crate::kernel::layer::attention::{self, Attention};
-#[cfg(feature = "llm")]
 use crate::kernel::layer::gate::{self, Activation};
 use crate::kernel::layer::rowwise;
 
@@ -132,10 +131,13 @@ pub(crate) fn gated(activation: Activation, gate: &Tensor, up: &Tensor) -> Resul
 }
 
 /// `activation(x)`.
-#[cfg(feature = "llm")]
 pub(crate) fn activate(activation: Activation, x: &Tensor) -> Result<Tensor> {
     if !fusable(&[x]) {
-        return gated_fallback(activation, x, &x.ones_like()?);
+        return match activation {
+            Activation::Silu => x.silu(),
+            Activation::Gelu => x.gelu(),
+            Activation::GeluErf => x.gelu_erf(),
+        };
     }
     let y = with_slices([x], |x| gate::forward(activation, x))?;
     record("activation", [x], same_shape(y, x), move |[x], grad| {

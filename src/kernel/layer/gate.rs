@@ -4,7 +4,7 @@ use std::f32::consts::LOG2_E;
 
 use crate::kernel::simd::elementwise::map;
 use crate::kernel::simd::isa::Isa;
-use crate::kernel::simd::lanes::Real;
+use crate::kernel::simd::lanes::{Real, polynomial};
 
 /// `exp(x)`, held between about 1e-17 and 1e17. NaN is not kept.
 #[inline(always)]
@@ -24,12 +24,36 @@ pub(crate) const GELU: [f32; 2] = [1.595_769, 0.071_354_814];
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Activation {
     Silu,
+    /// In its tanh form.
     Gelu,
+    /// `x Φ(x)`, with the normal distribution function.
+    GeluErf,
 }
 
 #[inline(always)]
 fn gelu_logistic(x: f32) -> f32 {
     logistic(x * (x * x).fma(GELU[1], GELU[0]))
+}
+
+/// The normal distribution function and its density. The first is formula 26.2.17 of Abramowitz and
+/// Stegun, which is within 7.5e-8.
+#[inline(always)]
+fn normal(x: f32) -> [f32; 2] {
+    const TAIL: [f32; 5] = [
+        0.319_381_53,
+        -0.356_563_78,
+        1.781_477_9,
+        -1.821_256,
+        1.330_274_4,
+    ];
+    let density = if x.abs() < 8.0 {
+        0.398_942_3 * exp(-0.5 * x * x)
+    } else {
+        0.0
+    };
+    let t = x.abs().fma(0.231_641_9, 1.0).recip();
+    let tail = density * t * polynomial(&TAIL, t);
+    [if x < 0.0 { tail } else { 1.0 - tail }, density]
 }
 
 /// The gradient by the input of SiLU.
@@ -62,6 +86,12 @@ pub(crate) fn forward<const N: usize>(activation: Activation, inputs: [&[f32]; N
             #[inline(always)]
             |all| scaled(all[0] * gelu_logistic(all[0]), all),
         ),
+        Activation::GeluErf => map(
+            Isa::best(),
+            inputs,
+            #[inline(always)]
+            |all| scaled(all[0] * normal(all[0])[0], all),
+        ),
     }
 }
 
@@ -80,6 +110,15 @@ pub(crate) fn backward<const N: usize>(activation: Activation, inputs: [&[f32]; 
             inputs,
             #[inline(always)]
             |all| gelu_gradient(all[0], grad(all)),
+        ),
+        Activation::GeluErf => map(
+            Isa::best(),
+            inputs,
+            #[inline(always)]
+            |all| {
+                let [share, density] = normal(all[0]);
+                grad(all) * all[0].fma(density, share)
+            },
         ),
     }
 }

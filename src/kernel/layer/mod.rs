@@ -5,13 +5,11 @@ pub(crate) mod adam;
 pub(crate) mod attention;
 pub(crate) mod conv;
 pub(crate) mod feedback;
-#[cfg(feature = "llm")]
 pub(crate) mod gate;
 pub(crate) mod integer;
 pub(crate) mod matmul;
 pub(crate) mod row_gradients;
 pub(crate) mod rowwise;
-#[cfg(feature = "llm")]
 pub(crate) mod softmax;
 
 #[cfg(test)]

@@ -38,6 +38,47 @@ pub(crate) fn rms_norm(x: &[f32], weight: &[f32], eps: f32) -> Vec<f32> {
     y
 }
 
+/// `(x - mean) / sqrt(variance + eps) * weight + bias` for each row.
+pub(crate) fn layer_norm(x: &[f32], [weight, bias]: [&[f32]; 2], eps: f32) -> Vec<f32> {
+    let width = weight.len();
+    let (y, _) = by_rows(
+        x.len(),
+        width,
+        #[inline(always)]
+        |start, out| {
+            for (out, x) in out.chunks_mut(width).zip(x[start..].chunks(width)) {
+                let mean = sum(x) / width as f32;
+                let [energy] = reduce([x], |[x]| [(x - mean) * (x - mean)]);
+                let inverse = (energy / width as f32 + eps).sqrt().recip();
+                for ((out, x), (weight, bias)) in out.iter_mut().zip(x).zip(weight.iter().zip(bias))
+                {
+                    *out = (x - mean) * inverse * weight + bias;
+                }
+            }
+        },
+    );
+    y
+}
+
+/// `(x - mean) * gain + shift`, where `x` is `[batch, channels, plane]`, and each channel has those three.
+pub(crate) fn by_channel(x: &[f32], plane: usize, channels: &[[f32; 3]]) -> Vec<f32> {
+    let (y, _) = by_rows(
+        x.len(),
+        plane,
+        #[inline(always)]
+        |start, out| {
+            let planes = out.chunks_mut(plane).zip(x[start..].chunks(plane));
+            for (index, (out, x)) in (start / plane..).zip(planes) {
+                let [mean, gain, shift] = channels[index % channels.len()];
+                for (out, x) in out.iter_mut().zip(x) {
+                    *out = (x - mean) * gain + shift;
+                }
+            }
+        },
+    );
+    y
+}
+
 /// The gradients of `x` and `weight`.
 pub(crate) fn rms_norm_backward(
     x: &[f32],

@@ -1,14 +1,17 @@
-//! The terms of a softmax.
+//! The softmax, and its terms.
 
+use std::f32::consts::LOG2_E;
+
+#[cfg(feature = "llm")]
 use super::gate::exp;
-use crate::kernel::simd::isa::Isa;
+use super::rowwise::by_rows;
 use crate::kernel::simd::lanes::{LANES, Real, sum};
-use crate::kernel::simd::threads;
+#[cfg(feature = "llm")]
+use crate::kernel::simd::{isa::Isa, threads};
 
-/// Replaces a row by its exponentials, relative to its largest value or to `floor` if that is
-/// larger. Returns which it was, and their sum. NaN is kept.
+/// The largest of a row's values and `floor`. NaN is passed over.
 #[inline(always)]
-pub(super) fn exponentiate(row: &mut [f32], floor: f32) -> [f32; 2] {
+fn largest(row: &[f32], floor: f32) -> f32 {
     let (blocks, rest) = row.as_chunks::<LANES>();
     let mut tops = [floor; LANES];
     for block in blocks {
@@ -16,10 +19,46 @@ pub(super) fn exponentiate(row: &mut [f32], floor: f32) -> [f32; 2] {
             *top = x.at_least(*top);
         }
     }
-    let top = tops
-        .iter()
+    tops.iter()
         .chain(rest)
-        .fold(floor, |top, x| x.at_least(top));
+        .fold(floor, |top, x| x.at_least(top))
+}
+
+/// The softmax of each row of `width` values. A masked value gets exactly 0. A row that holds NaN or
+/// plus infinity, or only minus infinity, becomes NaN.
+pub(crate) fn softmax(x: &[f32], width: usize) -> Vec<f32> {
+    /// Below this power of 2, a term is no normal number.
+    const LEAST: f32 = -125.0;
+    let (y, _) = by_rows(
+        x.len(),
+        width,
+        #[inline(always)]
+        |start, out| {
+            for (out, x) in out.chunks_mut(width).zip(x[start..].chunks(width)) {
+                let top = largest(x, f32::NEG_INFINITY);
+                for (out, x) in out.iter_mut().zip(x) {
+                    let power = (x - top) * LOG2_E;
+                    let otherwise = if power.is_nan() { power } else { 0.0 };
+                    *out = if power >= LEAST {
+                        power.pow2()
+                    } else {
+                        otherwise
+                    };
+                }
+                let inverse = sum(out).recip();
+                out.iter_mut().for_each(|out| *out *= inverse);
+            }
+        },
+    );
+    y
+}
+
+/// Replaces a row by its exponentials, relative to its largest value or to `floor` if that is
+/// larger. Returns which it was, and their sum. NaN is kept.
+#[cfg(feature = "llm")]
+#[inline(always)]
+pub(super) fn exponentiate(row: &mut [f32], floor: f32) -> [f32; 2] {
+    let top = largest(row, floor);
     for x in row.iter_mut() {
         *x = if x.is_nan() { *x } else { exp(*x - top) };
     }
@@ -27,6 +66,7 @@ pub(super) fn exponentiate(row: &mut [f32], floor: f32) -> [f32; 2] {
 }
 
 /// [`exponentiate`] for a row of `x` to each of `floors`, on all threads.
+#[cfg(feature = "llm")]
 pub(crate) fn exponentiate_rows(x: &mut [f32], floors: &[f32]) -> Vec<[f32; 2]> {
     let width = x.len() / floors.len();
     let share = threads::rows_per_task(width);

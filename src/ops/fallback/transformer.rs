@@ -60,6 +60,7 @@ pub(in crate::ops) fn gated_fallback(
     let open = match activation {
         Activation::Silu => gate.detach().silu()?,
         Activation::Gelu => gate.detach().gelu()?,
+        Activation::GeluErf => return gate.gelu_erf()? * up,
     };
     record(
         "gated",
@@ -70,8 +71,8 @@ pub(in crate::ops) fn gated_fallback(
             let (x, [linear, cubic]) = (gate.detach(), GELU.map(f64::from));
             let [z, pace] = match activation {
                 Activation::Silu => [x.clone(), x.clone()],
-                Activation::Gelu => {
-                    let square = x.sqr()?;
+                _ => {
+ let square = x.sqr()?;
                     [
                         (square.affine(cubic, linear)? * &x)?,
                         (square.affine(3.0 * cubic, linear)? * &x)?,
