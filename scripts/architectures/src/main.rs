@@ -2,58 +2,23 @@
 
 mod memory;
 mod models;
+mod plausible;
+mod speed;
 #[path = "../../../src/bin/candle-qat/threads.rs"]
 mod threads;
 
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
-use candle_core::{DType, Device, Shape, Tensor};
-use candle_nn::var_builder::SimpleBackend;
-use candle_nn::{Init, VarBuilder};
-use candle_qat::{Config, Qat, Schedule, Scheme, Trainer, check_gradients, seeded_var_builder};
+use candle_core::{Device, Tensor};
+use candle_nn::VarBuilder;
+use candle_qat::{Config, Qat, Schedule, Scheme, Trainer, check_gradients};
 use models::{ALL, Architecture};
 
 const STEPS: usize = 40;
 /// The models whose heads `setup_project.py` makes into layers. Their embeddings are over half of
 /// their values here, so that a float copy shows.
 const TIED_HEADS: [&str; 2] = ["t5", "whisper"];
-
-/// Tensors of the sizes that a trained model has. Many constructors ask for zeros.
-struct Plausible;
-
-impl SimpleBackend for Plausible {
-    fn get(
-        &self,
-        shape: Shape,
-        name: &str,
-        _: Init,
-        _: DType,
-        device: &Device,
-    ) -> candle_core::Result<Tensor> {
-        let inputs: usize = shape.dims().iter().skip(1).product();
-        let init = match name.rsplit('.').next() {
-            Some("bias" | "in_proj_bias" | "running_mean") => Init::Randn {
-                mean: 0.0,
-                stdev: 0.1,
-            },
-            _ if inputs > 1 && !name.ends_with("alpha") => Init::Randn {
-                mean: 0.0,
-                stdev: (inputs as f64).sqrt().recip(),
-            },
-            _ => Init::Uniform { lo: 0.7, up: 1.3 },
-        };
-        seeded_var_builder(0, device).get_with_hints(shape, name, init)
-    }
-
-    fn get_unchecked(&self, name: &str, _: DType, _: &Device) -> candle_core::Result<Tensor> {
-        candle_core::bail!("`{name}` has no shape")
-    }
-
-    fn contains_tensor(&self, _: &str) -> bool {
-        false
-    }
-}
 
 fn error(found: &Tensor, expected: &Tensor) -> Result<f32> {
     let energy = |x: &Tensor| x.detach().sqr()?.sum_all()?.to_scalar::<f32>();
@@ -62,7 +27,7 @@ fn error(found: &Tensor, expected: &Tensor) -> Result<f32> {
 
 /// One row of the table.
 fn check(architecture: &Architecture) -> Result<String> {
-    let vb = VarBuilder::from_backend(Box::new(Plausible), DType::F32, Device::Cpu);
+    let vb = plausible::weights();
     let build = |_: &Qat, vb: VarBuilder<'static>| (architecture.ours)(vb);
     let target = (architecture.stock)(vb.clone())?()?.detach();
     let (mut float, qat) = Qat::prepare(Config::float(), vb.clone(), build)?;
@@ -128,6 +93,13 @@ fn main() -> ExitCode {
         std::env::args().skip(1).collect(),
         ALL.iter().map(|one| one.name).collect(),
     );
+    if let Some((flag, names)) = wanted.split_first()
+        && flag == "--speed"
+    {
+        return speed::run(names)
+            .inspect_err(|error| eprintln!("error: {error:#}"))
+            .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+    }
     if let Some(unknown) = wanted.iter().find(|name| !names.contains(&name.as_str())) {
         eprintln!("error: `{unknown}` is none of {}", names.join(", "));
         return ExitCode::FAILURE;

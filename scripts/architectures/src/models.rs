@@ -22,7 +22,7 @@ fn tokens(count: u32) -> Result<Tensor> {
     Tensor::from_iter((0..2 * count).map(|i| 2 + i * 7 % 90), CPU)?.reshape((2, ()))
 }
 
-fn signal(shape: &[usize]) -> Result<Tensor> {
+pub fn signal(shape: &[usize]) -> Result<Tensor> {
     candle_qat::seeded_var_builder(1, CPU).get_with_hints(
         shape,
         "x",
