@@ -14,6 +14,7 @@ use crate::ggml::exact::{SMALLEST_BLOCK, smallest};
 use crate::kernel::layer::integer::packed::Packed;
 use crate::kernel::layer::integer::{self, product};
 use crate::kernel::quantize::steps::{Shift, Steps};
+use crate::kernel::quantize::table::Table;
 use crate::kernel::simd::isa::Isa;
 
 /// A convolution whose groups have fewer outputs than this, as a depthwise one has, would leave
@@ -31,6 +32,8 @@ pub(crate) struct IntegerParts<'a> {
     pub(crate) scales: &'a [f32],
     pub(crate) zero_points: Option<&'a [f32]>,
     pub(crate) offsets: Option<&'a [f32]>,
+    /// Uneven levels, which the steps index.
+    pub(crate) table: Option<&'a Table>,
 }
 
 impl<'a> IntegerParts<'a> {
@@ -41,6 +44,7 @@ impl<'a> IntegerParts<'a> {
             levels,
             steps,
             scales,
+            table,
             ..
         } = self;
         let count = shape
@@ -71,11 +75,17 @@ impl<'a> IntegerParts<'a> {
             (None, Some(offsets)) if offsets.len() == scales.len() => Shift::Offset(offsets),
             _ => bail!("a weight needs one zero point or one offset for each scale, or none"),
         };
+        if let Some(count) = table.map(|table| table.levels().len())
+            && (levels != [0, count as i32 - 1] || !matches!(shift, Shift::None))
+        {
+            bail!("codes on a table of {count} levels must count from 0, with no zero point")
+        }
         Ok(Steps {
             levels,
             steps,
             scales,
             shift,
+            table,
         })
     }
 }
@@ -90,6 +100,7 @@ pub(super) enum Uploaded {
         low: f64,
         scales: Tensor,
         shift: Shift<Tensor>,
+        table: Option<Tensor>,
     },
 }
 
@@ -115,12 +126,16 @@ impl Uploaded {
                 Shift::ZeroPoint(zeros) => Shift::ZeroPoint(column(zeros)?),
                 Shift::Offset(offsets) => Shift::Offset(column(offsets)?),
             },
+            table: steps
+                .table
+                .map(|table| Tensor::new(table.levels(), device))
+                .transpose()?,
         })
     }
 
     /// The weight in float.
     fn values(&self, shape: &[usize]) -> Result<Tensor> {
-        let (steps, low, scales, shift) = match self {
+        let (steps, low, scales, shift, table) = match self {
             Self::Blocks(QMatMul::QTensor(blocks)) => return blocks.dequantize(&blocks.device()),
             Self::Blocks(QMatMul::Tensor(w) | QMatMul::TensorF16(w)) => return Ok(w.clone()),
             Self::Bytes {
@@ -128,9 +143,15 @@ impl Uploaded {
                 low,
                 scales,
                 shift,
-            } => (steps, *low, scales, shift),
+                table,
+            } => (steps, *low, scales, shift, table),
         };
-        let codes = (steps.to_dtype(DType::F32)? + low)?;
+        let codes = match table {
+            Some(table) => table
+                .index_select(&steps.flatten_all()?, 0)?
+                .reshape(steps.shape())?,
+            None => (steps.to_dtype(DType::F32)? + low)?,
+        };
         match shift {
             Shift::None => codes.broadcast_mul(scales)?,
             Shift::ZeroPoint(zeros) => codes.broadcast_sub(zeros)?.broadcast_mul(scales)?,
