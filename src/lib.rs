@@ -15,6 +15,11 @@ mod train;
 
 pub use compress::Compress;
 pub use export::gguf::any_model::{GgufReport, GgufTensor};
+#[cfg(feature = "onnx")]
+pub use export::onnx::{
+    export::OnnxOptions,
+    report::{OnnxReport, OnnxWeight},
+};
 pub use kernel::curve::definition::Curve;
 pub use kernel::layer::matmul::product::Products;
 pub use ops::fake_quant::fake_quantize;

@@ -1,8 +1,13 @@
 //! The files that a run can aim at: the grids that each holds, and their sizes.
 
+#[cfg(feature = "onnx")]
+use std::path::PathBuf;
+
 use candle_core::{Result, bail};
 
 use crate::error::{Locate, listing};
+#[cfg(feature = "onnx")]
+use crate::export::onnx::{export, weights};
 use crate::ggml::types::TensorType;
 use crate::quant::grid::codes::Codes;
 use crate::quant::grid::scheme::{Granularity, Precision, Scheme};
@@ -16,6 +21,10 @@ pub enum Target {
     Packed,
     /// That of [`Qat::export_gguf`]. A weight whose last dimension does not divide by 32 stays in float.
     Gguf,
+    /// That which [`Qat::export_onnx`] makes of the float graph at this path: 2, 4 or 8 bits for a
+    /// matrix, and 4 or 8 for a convolution.
+    #[cfg(feature = "onnx")]
+    Onnx(PathBuf),
 }
 
 /// The group sizes that are tried, besides a whole channel. Smaller ones multiply slowly.
@@ -31,6 +40,13 @@ fn fitting_group(size: usize, columns: usize) -> Option<usize> {
     (size / 2 + 1..=size).rfind(|&group| group < columns && columns.is_multiple_of(group))
 }
 
+fn sharing(group: usize, columns: usize) -> Granularity {
+    match group == columns {
+        true => Granularity::Channel,
+        false => Granularity::Group(group),
+    }
+}
+
 impl Target {
     /// The grids that it holds for a weight of this shape, each with its bytes.
     pub(super) fn grids(&self, shape: &[usize]) -> Result<Vec<(Scheme, u64)>> {
@@ -43,10 +59,7 @@ impl Target {
                 let signed = (2..=8).map(|bits| Scheme::int(bits).signed_scales());
                 for levels in signed.chain([Scheme::ternary()]) {
                     for group in groups.into_iter().flatten().chain([columns]) {
-                        let scheme = levels.granularity(match group == columns {
-                            true => Granularity::Channel,
-                            false => Granularity::Group(group),
-                        });
+                        let scheme = levels.granularity(sharing(group, columns));
                         let bytes = Codes::packed_len(&scheme, values) + 2 * values / group;
                         grids.push((scheme, bytes));
                     }
@@ -65,6 +78,18 @@ impl Target {
                     }
                 }
             }
+            #[cfg(feature = "onnx")]
+            Self::Onnx(_) => {
+                let columns = values / shape[0];
+                let groups = GROUP_SIZES.map(|size| fitting_group(size, columns));
+                for bits in [2, 4, 8] {
+                    for group in groups.into_iter().flatten().chain([columns]) {
+                        let scheme = Scheme::int(bits).granularity(sharing(group, columns));
+                        let bytes = weights::native_bytes(shape, bits, group);
+                        grids.extend(bytes.map(|bytes| (scheme.signed_scales(), bytes)));
+                    }
+                }
+            }
         }
         let with_half_scales =
             |(scheme, bytes): (Scheme, usize)| (scheme.precision(Precision::F16), bytes as u64);
@@ -78,7 +103,11 @@ impl Target {
 
     /// About the bytes of the file that no tensor accounts for.
     pub(super) fn fixed_bytes(&self) -> Result<u64> {
-        Ok(1024)
+        match self {
+            Self::Packed | Self::Gguf => Ok(1024),
+            #[cfg(feature = "onnx")]
+            Self::Onnx(graph) => export::bytes_without_weights(graph),
+        }
     }
 
     /// About the bytes that its header and its padding take for a tensor.
@@ -88,6 +117,11 @@ impl Target {
             (Self::Packed, true) => 4 * name.len() + 420,
             (Self::Packed, false) => name.len() + 72,
             (Self::Gguf, _) => name.len() + 64,
+            // The float graph has entries already. Codes and scales have longer ones, and more nodes.
+            #[cfg(feature = "onnx")]
+            (Self::Onnx(_), true) => 5 * name.len() + 160,
+            #[cfg(feature = "onnx")]
+            (Self::Onnx(_), false) => 0,
         }) as u64
     }
 
@@ -112,6 +146,8 @@ impl Target {
                     )
                 }
             }
+            #[cfg(feature = "onnx")]
+            Self::Onnx(graph) => export::rehearse(qat, graph, &path)?,
         }
         Ok(path.metadata()?.len())
     }

@@ -7,5 +7,7 @@ pub(crate) mod compressed;
 pub(crate) mod container;
 pub(crate) mod gguf;
 pub(crate) mod manifest;
+#[cfg(feature = "onnx")]
+pub(crate) mod onnx;
 pub(crate) mod packed;
 mod view;

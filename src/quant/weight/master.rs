@@ -72,6 +72,9 @@ pub(crate) struct Master {
     sources: Mutex<Option<Sources>>,
     /// What a teaching pass reads in place of a tuned variable: a buffer, and its view outside any graph.
     original: OnceLock<(Var, Tensor)>,
+    /// Its first values at [`places`](super::origin::places), unless it was loaded from a packed file.
+    #[cfg(feature = "onnx")]
+    pub(crate) origin: Option<Vec<f32>>,
     /// Why it is not treated as the configuration asks.
     pub(crate) note: OnceLock<&'static str>,
     pub(in crate::quant) control: Arc<Control>,
@@ -86,6 +89,10 @@ impl Master {
         let var = Var::from_tensor(values)?;
         Ok(Self {
             name: name.to_owned(),
+            #[cfg(feature = "onnx")]
+            origin: (var.dtype().is_float() && !control.is_loaded())
+                .then(|| super::origin::sample(&var.detach()))
+                .transpose()?,
             fixed: var.detach(),
             var,
             usage: Arc::default(),
@@ -119,7 +126,7 @@ impl Master {
         Ok(master)
     }
 
-    pub(in crate::quant) fn is_shared(&self) -> bool {
+    pub(crate) fn is_shared(&self) -> bool {
         self.shared.load(Relaxed)
     }
 

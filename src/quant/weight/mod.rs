@@ -5,6 +5,8 @@ mod coverage;
 pub(crate) mod latent;
 mod lifecycle;
 pub(crate) mod master;
+#[cfg(feature = "onnx")]
+pub(crate) mod origin;
 mod sketch;
 pub(crate) mod slot;
 mod sources;
