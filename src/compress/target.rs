@@ -119,7 +119,7 @@ impl Target {
             (Self::Gguf, _) => name.len() + 64,
             // The float graph has entries already. Codes and scales have longer ones, and more nodes.
             #[cfg(feature = "onnx")]
-            (Self::Onnx(_), true) => 5 * name.len() + 160,
+            (Self::Onnx(_), true) => 8 * name.len() + 160,
             #[cfg(feature = "onnx")]
             (Self::Onnx(_), false) => 0,
         }) as u64

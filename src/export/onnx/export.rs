@@ -42,7 +42,7 @@ impl OnnxOptions {
     }
 
     /// Lets `MatMulNBits` round its inputs to 8 bits and multiply with integers, as
-    /// [`Qat::load_integer`] does. The outputs then differ from [`Qat::evaluate`]'s by about a percent.
+    /// [`Qat::load_integer`] does. The outputs then differ from [`Qat::evaluate`]'s by a percent or two.
     pub fn round_inputs(self) -> Self {
         Self {
             rounds_inputs: true,

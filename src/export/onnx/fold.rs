@@ -73,10 +73,17 @@ pub(super) fn scaled(values: &[f32], gains: &[f32]) -> Vec<f32> {
 }
 
 /// The distance from a sample of this shape to the nearest tensor that can be it.
-fn nearest<'a>(items: impl IntoIterator<Item = &'a Item>, dims: &[usize], sample: &[f32]) -> f64 {
-    let alike = items.into_iter().filter(|item| item.has_shape(dims));
+fn nearest(items: &[Item], dims: &[usize], sample: &[f32]) -> f64 {
+    let alike = items.iter().filter(|item| item.has_shape(dims));
     let near = alike.filter_map(|item| Some(item.distance(sample)).filter(|d| *d <= item.reach()));
     near.fold(f64::INFINITY, f64::min)
+}
+
+/// Whether `item` may be the running variance of a `BatchNormalization` that has these `values`.
+fn may_be_variance(item: &Item, values: &[f32]) -> bool {
+    item.name.ends_with("running_var")
+        && item.has_shape(&[values.len()])
+        && (!item.is_certain || item.distance(values) <= SAME)
 }
 
 /// Folds the `BatchNormalization` after the weight at `site`, if there is one that the model has folded.
@@ -108,10 +115,7 @@ fn fold_node(graph: &mut Graph, sites: &[Site], site: &Site, items: &[Item]) -> 
     let epsilon = node.float("epsilon", DEFAULT_EPSILON).into();
     let (gains, sample) = (norm.gains(epsilon), weight.sample());
     let folded = nearest(items, dims, &scaled_sample(&sample, dims, &gains));
-    let variances = items
-        .iter()
-        .filter(|item| item.name.ends_with("running_var"));
-    let may_be_kept = nearest(variances, &[channels], &norm.0[3]).is_finite();
+    let may_be_kept = items.iter().any(|item| may_be_variance(item, &norm.0[3]));
     if folded.is_infinite() || (may_be_kept && nearest(items, dims, &sample) <= 4.0 * folded) {
         return None;
     }
@@ -204,13 +208,13 @@ fn folded_weight(norm: &Norm, items: &[Item], sites: &[Site]) -> Option<(usize, 
 pub(super) fn fold_model(items: &mut Vec<Item>, graph: &Graph, sites: &[Site]) -> Result<()> {
     let is_variance =
         |site: &&Site| site.input == 4 && graph.nodes[site.node].op == "BatchNormalization";
-    let is_kept = |item: &Item| {
-        let mut variances = sites.iter().filter(is_variance).map(|site| &site.constant);
-        variances.any(|one| {
-            nearest([item], &one.dims, &one.sample()).is_finite()
-                || (item.origin.is_none() && item.has_shape(&one.dims))
-        })
-    };
+    let kept = Vec::from_iter(
+        sites
+            .iter()
+            .filter(is_variance)
+            .map(|site| site.constant.values()),
+    );
+    let is_kept = |item: &Item| kept.iter().any(|values| may_be_variance(item, values));
     let folded = items
         .iter()
         .filter(|item| item.name.ends_with("running_var") && !is_kept(item));

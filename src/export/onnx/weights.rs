@@ -86,6 +86,10 @@ impl Writer<'_> {
         self.block_bits().max(4)
     }
 
+    fn has_half_scales(&self) -> bool {
+        self.codes.scales.iter().all(|&one| as_half(one).is_some())
+    }
+
     fn named(&self, part: &str) -> String {
         format!("{}/{part}", self.name)
     }
@@ -116,19 +120,20 @@ impl Writer<'_> {
     /// is exact, and a runtime converts them as it loads.
     fn scales(&mut self, groups: &[usize], dims: &[usize]) -> String {
         let mut values = Vec::from_iter(groups.iter().map(|&group| self.codes.scales[group]));
-        let halves: Option<Vec<f16>> = values.iter().map(|&value| as_half(value)).collect();
         let is_by_channel = self.gains.is_some() && groups.len() == self.rows();
-        let Some(halves) = halves.filter(|_| !is_by_channel) else {
+        if is_by_channel || !self.has_half_scales() {
             if let Some(gains) = self.gains {
                 values = scaled(&values, gains);
             }
             return self
                 .graph
                 .constant(&self.named("scales"), floats(dims, &values));
-        };
+        }
         let by_row = [self.rows(), groups.len() / self.rows()];
         let stored_dims = self.gains.map_or(dims, |_| &by_row);
-        let data = halves.iter().flat_map(|half| half.to_le_bytes());
+        let data = values
+            .iter()
+            .flat_map(|&one| f16::from_f32(one).to_le_bytes());
         let halves = Element::F16.tensor(stored_dims, data.collect());
         let halves = self.graph.constant(&self.named("f16"), halves);
         let cast = Node::new("Cast", [halves]).with("to", Element::F32 as usize);
@@ -174,14 +179,21 @@ impl Writer<'_> {
         let (rows, columns, bits) = (self.rows(), self.columns(), self.block_bits().into());
         let (blocks, bytes) = (columns.div_ceil(block), block * bits / 8);
         let (deep, flat) = ([rows, blocks, bytes], [rows, blocks * bytes]);
-        let mut stored = self.store_blocks(block, if products.is_empty() { &flat } else { &deep });
+        // ONNX Runtime 1.32 multiplies wrongly with integers if the codes are constant and the scales
+        // are not. Behind a node each, both become constant or neither does.
+        let is_flat = !lookups.is_empty() || self.has_half_scales();
+        let stored = self.store_blocks(block, if is_flat { &flat } else { &deep });
+        let codes = match is_flat && !products.is_empty() {
+            true => self.reshaped(stored[0].clone(), &deep),
+            false => stored[0].clone(),
+        };
         let level = if self.rounds_inputs {
             INT8_INPUTS
         } else {
             FLOAT_INPUTS
         };
         for &at in products {
-            self.graph.rewire(at, 1, stored[0].clone());
+            self.graph.rewire(at, 1, codes.clone());
             let node = &mut self.graph.nodes[at];
             let bias = node
                 .inputs
@@ -202,9 +214,6 @@ impl Writer<'_> {
             if let Some(bias) = bias {
                 self.graph.append(at, Node::new("Add", [bias]));
             }
-        }
-        if !products.is_empty() && !lookups.is_empty() {
-            stored[0] = self.reshaped(stored[0].clone(), &flat);
         }
         for &at in lookups {
             self.graph.rewire(at, 0, stored[0].clone());

@@ -29,11 +29,10 @@ pub(crate) fn sample(tensor: &Tensor) -> Result<Vec<f32>> {
     if tensor.elem_count() == 0 {
         return Ok(Vec::new());
     }
-    let places = places(tensor.dims()).into_iter().map(|place| place as i64);
-    let places = Tensor::from_iter(places, tensor.device())?;
-    let values = tensor
-        .flatten_all()?
-        .contiguous()?
-        .index_select(&places, 0)?;
+    let (places, mut values) = (places(tensor.dims()), tensor.flatten_all()?);
+    if places.len() < values.elem_count() {
+        let places = Tensor::from_iter(places.iter().map(|&place| place as i64), tensor.device())?;
+        values = values.contiguous()?.index_select(&places, 0)?;
+    }
     to_vec(&values.to_dtype(DType::F32)?)
 }
