@@ -72,11 +72,21 @@ SUBSTITUTIONS = {
             "",
         ),
         ("x.matmul(&w.t()?)?", "self.head.forward(x)?"),
-        # The query takes the keys' scale too. Scaling 1,500 transposed keys is most of a step.
+        # Scaling and copying 1,500 keys and values is most of a decoder's step. So the query takes
+        # the keys' scale too, and one clip's heads stay where they are, as the CPU allows.
         ("powf(-0.25);", "powf(-0.5);"),
         (
             "(self.reshape_head(k)?.transpose(2, 3)? * scale)?",
-            "self.reshape_head(k)?.contiguous()?.transpose(2, 3)?",
+            "self.reshape_head(k)?.transpose(2, 3)?",
+        ),
+        ("self.reshape_head(v)?.contiguous()?", "self.reshape_head(v)?"),
+        (
+            "        x.reshape(target_dims)?.transpose(1, 2)\n",
+            "        let heads = x.reshape(target_dims)?.transpose(1, 2)?;\n"
+            "        if n_batch == 1 && x.device().is_cpu() && !x.track_op() {\n"
+            "            return Ok(heads);\n"
+            "        }\n"
+            "        heads.contiguous()\n",
         ),
     ],
 }

@@ -11,7 +11,7 @@ const WIDEST: usize = 5;
 
 /// `x`, as the output of a max pool with a sound gradient if it is the output of candle's.
 pub(crate) fn mended(x: &Tensor) -> Result<Tensor> {
-    let (Ok((batch, channels, rows, columns)), true) = (x.dims4(), x.track_op()) else {
+    let (&[batch, channels, rows, columns], true) = (x.dims(), x.track_op()) else {
         return Ok(x.clone());
     };
     let nodes = x.sorted_nodes();

@@ -1,6 +1,7 @@
 //! The drop-in layers against candle-nn's own.
 
 mod computed;
+mod kernels;
 mod released_api;
 
 use candle_core::{D, DType, Device, Module, ModuleT, Result, Tensor, Var};

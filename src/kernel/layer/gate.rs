@@ -32,7 +32,7 @@ pub(crate) enum Activation {
 
 #[inline(always)]
 fn gelu_logistic(x: f32) -> f32 {
-    logistic(x * (x * x).fma(GELU[1], GELU[0]))
+    logistic(x * (x * x).quick_fma(GELU[1], GELU[0]))
 }
 
 /// The normal distribution function and its density. The first is formula 26.2.17 of Abramowitz and
@@ -51,7 +51,7 @@ fn normal(x: f32) -> [f32; 2] {
     } else {
         0.0
     };
-    let t = x.abs().fma(0.231_641_9, 1.0).recip();
+    let t = x.abs().quick_fma(0.231_641_9, 1.0).recip();
     let tail = density * t * polynomial(&TAIL, t);
     [if x < 0.0 { tail } else { 1.0 - tail }, density]
 }

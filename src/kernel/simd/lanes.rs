@@ -188,7 +188,7 @@ pub(in crate::kernel) fn polynomial<T: Real>(c: &[T], x: T) -> T {
     };
     let mut sum = last;
     for &term in rest.iter().rev() {
-        sum = sum.fma(x, term);
+        sum = sum.quick_fma(x, term);
     }
     sum
 }

@@ -72,7 +72,7 @@ pub(in crate::ops) fn gated_fallback(
             let [z, pace] = match activation {
                 Activation::Silu => [x.clone(), x.clone()],
                 _ => {
- let square = x.sqr()?;
+                    let square = x.sqr()?;
                     [
                         (square.affine(cubic, linear)? * &x)?,
                         (square.affine(3.0 * cubic, linear)? * &x)?,

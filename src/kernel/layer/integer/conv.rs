@@ -1,8 +1,8 @@
 //! Convolution, as a product with each patch for a row.
 
-use super::inputs::round_rows;
 use super::layout::PANEL;
 use super::packed::Packed;
+use super::patches::Padded;
 use super::product::multiply;
 use crate::kernel::layer::conv::Conv;
 use crate::kernel::simd::isa::Isa;
@@ -10,8 +10,10 @@ use crate::kernel::simd::threads;
 
 /// Images go together until they have this many patches.
 const PATCHES: usize = 1024;
+/// The patches whose sums are sorted into channels at once.
+const TILE: usize = 64;
 
-/// As [`Conv::forward`], for an input that is padded already.
+/// As [`Conv::forward`].
 pub(crate) fn forward(
     isa: Isa,
     conv: &Conv,
@@ -20,31 +22,16 @@ pub(crate) fn forward(
     bias: Option<&[f32]>,
 ) -> Vec<f32> {
     let [down, across] = conv.axes;
-    assert!(down.padding == 0 && across.padding == 0);
-    let (plane, width) = (down.input * across.input, across.output());
-    let (places, taps) = (down.output() * width, down.kernel * across.kernel);
-    let offset = |i: usize| {
-        let (row, column) = (i % taps / across.kernel, i % across.kernel);
-        i / taps * plane + row * down.dilation * across.input + column * across.dilation
-    };
-    let offsets: Vec<_> = (0..conv.inputs * taps).map(offset).collect();
+    let (plane, places) = (down.input * across.input, down.output() * across.output());
     let (input, output) = (conv.groups * conv.inputs * plane, weight.outputs * places);
     let (mut y, share) = (
         vec![0.0; x.len() / input * output],
         PATCHES.div_ceil(places),
     );
     for (y, x) in y.chunks_mut(share * output).zip(x.chunks(share * input)) {
-        let rows = x.len() / input * places;
+        let (rows, padded) = (x.len() / input * places, Padded::new(conv, x));
         for group in 0..conv.groups {
-            let patches = round_rows(isa, weight.cut, rows, |row, patch| {
-                let (image, place) = (&x[row / places * input..], row % places);
-                let corner =
-                    place / width * down.stride * across.input + place % width * across.stride;
-                let image = &image[group * conv.inputs * plane + corner..];
-                patch.clear();
-                patch.extend(offsets.iter().map(|&offset| image[offset]));
-                None
-            });
+            let patches = padded.round(isa, weight.cut, group);
             let first = group * conv.outputs;
             let panels = first / PANEL..(first + conv.outputs).div_ceil(PANEL);
             let sums = multiply(isa, weight, panels, &patches, bias);
@@ -58,12 +45,16 @@ pub(crate) fn forward(
                     .map(move |(band, y)| (start + band * planes, y))
             });
             threads::map(tasks.collect::<Vec<_>>().into_iter(), |(start, y)| {
-                let count = y.len() / places;
-                for place in 0..places {
-                    for (channel, &sum) in
-                        sums[start + place * stride..][..count].iter().enumerate()
-                    {
-                        y[channel * places + place] = sum;
+                // A tile's sums stay in the cache while each channel takes its own.
+                for tile in (0..places).step_by(TILE) {
+                    for (channel, y) in y.chunks_mut(places).enumerate() {
+                        let sums = sums[start + tile * stride + channel..]
+                            .iter()
+                            .step_by(stride);
+                        y[tile..places.min(tile + TILE)]
+                            .iter_mut()
+                            .zip(sums)
+                            .for_each(|(y, sum)| *y = *sum);
                     }
                 }
             });

@@ -24,6 +24,7 @@ mod levels;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 pub(crate) mod packed;
+mod patches;
 mod portable;
 pub(crate) mod product;
 #[cfg(target_feature = "simd128")]

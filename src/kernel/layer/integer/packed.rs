@@ -5,6 +5,7 @@ use super::levels::ByteLevels;
 use super::sums;
 use crate::kernel::quantize::steps::{Shift, Steps};
 use crate::kernel::simd::isa::Isa;
+use crate::kernel::simd::prefetch::prefetch;
 use crate::kernel::simd::threads;
 
 /// Quads that are packed together: at `bits` bits a step, they fill `bits` quads.
@@ -74,6 +75,7 @@ fn insert(bundle: &mut [Quad], bits: usize, index: usize, lane: usize, steps: u3
 fn unpack<const BITS: usize>(words: &[Quad], quads: &mut [Quad]) {
     let bundles = words.as_chunks::<BITS>().0.iter();
     for (bundle, quads) in bundles.zip(quads.as_chunks_mut::<BUNDLE>().0) {
+        prefetch(bundle);
         // A copy cannot alias the output, and each call has constant shifts.
         let bundle = *bundle;
         macro_rules! each {
@@ -216,6 +218,7 @@ impl Packed {
                 let mut entry = panel * cut.runs() + first / cut.blocks_per_run;
                 let mut place = first % cut.blocks_per_run;
                 for line in lines.iter_mut() {
+                    prefetch(&self.scales[entry]);
                     let mut scale = self.scales[entry];
                     if let Some(table) = table {
                         scale = lanes(|i| scale[i] * table.unit);

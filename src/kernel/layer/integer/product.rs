@@ -16,10 +16,7 @@ const WORK: usize = 1 << 19;
 
 /// `x` is `[rows, columns]`, and the result `[rows, outputs]`.
 pub(crate) fn linear(isa: Isa, weight: &Packed, x: &[f32], bias: Option<&[f32]>) -> Vec<f32> {
-    let columns = weight.cut.columns;
-    let x = round_rows(isa, weight.cut, x.len() / columns, |row, _| {
-        Some(&x[row * columns..][..columns])
-    });
+    let x = round_rows(isa, weight.cut, x);
     multiply(isa, weight, 0..weight.panels(), &x, bias)
 }
 
