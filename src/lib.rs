@@ -28,7 +28,7 @@ pub use ops::round_table::round_table;
 pub use ops::rounding::Rounding;
 pub use quant::activation::quantizer::Quantizer;
 pub use quant::config::{Config, Method};
-pub use quant::grid::codes::Codes;
+pub use quant::grid::codes::{Codes, FineRows};
 pub use quant::grid::scheme::{Calibration, Granularity, Precision, Scaling, Scheme};
 pub use quant::qat::handle::Qat;
 pub use quant::qat::summary::{LayerSummary, Summary};

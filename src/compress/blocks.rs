@@ -11,6 +11,7 @@ use candle_nn::{Init, VarBuilder};
 use super::clock::Clock;
 use super::curvature::{Curvature, as_matrix};
 use super::feedback::round;
+use super::fine_rows;
 use super::progress::Stage;
 use super::schedule::after_feedback;
 use super::teacher::FloatWeight;
@@ -21,7 +22,7 @@ use crate::ops::data::to_vec;
 use crate::ops::products::with_products;
 use crate::parallel::team::Team;
 use crate::quant::config::{Config, Method};
-use crate::quant::grid::codes::Codes;
+use crate::quant::grid::codes::{Codes, FineRows};
 use crate::quant::grid::scheme::{Scaling, Scheme};
 use crate::quant::qat::handle::{Qat, Start};
 use crate::train::trainer::Trainer;
@@ -218,6 +219,15 @@ pub(super) fn tune_blocks(
                     scales,
                     Some(&zeros[..]).filter(|zeros| !zeros.is_empty()),
                 )?;
+                if let Some(FineRows { rows, codes }) = latent.fine_rows()? {
+                    let metrics = Some(block.curvature.inputs());
+                    latent.set_fine_rows(Some(&fine_rows::rounded(
+                        &block.weight.var,
+                        rows,
+                        codes.scheme,
+                        metrics,
+                    )?))?;
+                }
             }
         }
         clock.tell(Stage::Blocks, 1.0 - left / all.max(1.0));

@@ -54,7 +54,7 @@ fn smallest(list: &[Offer]) -> u64 {
     list.iter().map(|offer| offer.size).min().unwrap_or(0)
 }
 
-/// The place of the option taken from each list. The smallest options must fit together.
+/// The place of the option taken from each list, which has fewer than 65,536. The smallest must fit together.
 ///
 /// Dynamic programming is exact if what options add to the smallest size has a large enough common
 /// divisor. Otherwise it rounds that up, and the spare bytes then go where they gain the most.
@@ -77,7 +77,7 @@ pub(super) fn cheapest(lists: &[Vec<Offer>], budget: u64) -> Vec<usize> {
     // The least cost of the lists so far within each number of units, and the options behind it.
     let (mut least, mut taken) = (vec![0.0; (spare / unit) as usize + 1], Vec::new());
     for (list, extras) in lists.iter().zip(&extras) {
-        let (mut next, mut options) = (vec![f64::INFINITY; least.len()], vec![0u8; least.len()]);
+        let (mut next, mut options) = (vec![f64::INFINITY; least.len()], vec![0u16; least.len()]);
         for (option, (offer, &extra)) in (0..).zip(list.iter().zip(extras)) {
             let cells = next.iter_mut().zip(&mut options).skip(width(extra));
             for ((best, chosen), before) in cells.zip(&least) {

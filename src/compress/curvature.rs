@@ -29,13 +29,20 @@ use crate::parallel::team::Team;
 /// and the memory for each weight.
 const LONGEST: usize = 1536;
 /// A matrix with more rows than this for each column is a table, such as a vocabulary's. Samples
-/// show few of its rows, so all are served alike.
+/// show few of its rows, so each is rounded on its own.
 const TABLE_ROWS: usize = 16;
+/// Inputs from another source use other rows of a table. Beyond what the samples suggest, this share of its
+/// use is taken to fall on all rows alike.
+const OTHER_ROWS: f32 = 0.15;
 /// The shares by which each input and each output counts more on its own.
 const INPUT_SHRINKAGE: f32 = 0.1;
 const OUTPUT_SHRINKAGE: f32 = 0.3;
 /// A channel that the samples did not show still counts this share of the median one.
 const FLOOR: f32 = 0.05;
+
+pub(super) fn is_table(rows: usize, columns: usize) -> bool {
+    rows > LONGEST.max(TABLE_ROWS * columns)
+}
 
 fn stretches(len: usize) -> impl Iterator<Item = Range<usize>> {
     let each = len.div_ceil(len.div_ceil(LONGEST));
@@ -58,6 +65,8 @@ struct Sums {
     outputs: Vec<Tensor>,
     /// The squares in each row, which do count in full.
     rows: Tensor,
+    /// The sums of their roots, which tell a row that one sample alone has met.
+    roots: Tensor,
 }
 
 impl Sums {
@@ -70,11 +79,12 @@ impl Sums {
         };
         Ok(Self {
             inputs: zeros(columns)?,
-            outputs: match rows > LONGEST.max(TABLE_ROWS * columns) {
+            outputs: match is_table(rows, columns) {
                 true => Vec::new(),
                 false => zeros(rows)?,
             },
             rows: Tensor::zeros(rows, DType::F32, device)?,
+            roots: Tensor::zeros(rows, DType::F32, device)?,
         })
     }
 
@@ -93,6 +103,7 @@ impl Sums {
         if size == 0.0 {
             return Ok(());
         }
+        self.roots = (&self.roots + squares.sqrt()?)?;
         self.rows = (&self.rows + squares)?;
         if self.outputs.is_empty() {
             // Most rows of a table are not met at all, or hardly.
@@ -120,14 +131,18 @@ impl Sums {
         let purpose = format!("the sensitivity of `{name}`");
         team.sum(&purpose, &mut self.inputs)?;
         team.sum(&purpose, &mut self.outputs)?;
+        team.sum(&purpose, std::slice::from_mut(&mut self.roots))?;
         team.sum(&purpose, std::slice::from_mut(&mut self.rows))
     }
 
     /// None for a weight that no gradient has reached.
     fn finish(self) -> Result<Option<Curvature>> {
-        let rows = to_vec(&self.rows)?;
+        let mut rows = to_vec(&self.rows)?;
         if rows.iter().all(|&row| row == 0.0) {
             return Ok(None);
+        }
+        if self.outputs.is_empty() {
+            allow_for_unmet(&mut rows, &to_vec(&self.roots)?);
         }
         let inputs = shrunk(self.inputs, INPUT_SHRINKAGE)?
             .into_iter()
@@ -138,6 +153,23 @@ impl Sums {
             rows,
         }))
     }
+}
+
+/// Spreads a share of what a table's `rows` count over all of them. As in the estimate of Good (1953), new
+/// samples put as much on rows that none has met as these put on rows that only one has.
+fn allow_for_unmet(rows: &mut [f32], roots: &[f32]) {
+    let total: f32 = rows.iter().sum();
+    let met_once = rows
+        .iter()
+        .zip(roots)
+        .filter(|&(row, root)| root * root < 1.5 * row);
+    let unmet = met_once.map(|(row, _)| row).sum::<f32>() / total;
+    let (share, mean) = (
+        OTHER_ROWS + (1.0 - OTHER_ROWS) * unmet,
+        total / rows.len() as f32,
+    );
+    rows.iter_mut()
+        .for_each(|row| *row += share * (mean - *row));
 }
 
 /// The stretches of one side, with a diagonal that sums to about 1. Few samples make up correlations, so

@@ -5,25 +5,22 @@ use std::collections::{BTreeMap, BTreeSet};
 use candle_core::{Result, Tensor};
 
 use super::budget::{Offer, cheapest};
-use super::curvature::{Curvature, as_matrix};
-use super::sensitivity::Sensitivity;
+use super::curvature::is_table;
+use super::fine_rows::Finer;
+use super::stakes::{Grid, Stakes};
 use super::target::Target;
 use super::teacher::{FloatWeight, Teacher};
 use crate::error::Locate;
 use crate::quant::config::Config;
 use crate::quant::grid::scheme::Scheme;
 
-/// The loss outgrows its curvature as errors grow. A relative squared error of this size, about that of
-/// 3 bits, is taken to cost twice as much.
-const DOUBLING_ERROR: f64 = 1.0 / 30.0;
-
 /// Weights that must have one grid, since a rule is for a layer and they share one.
 struct Unit {
     /// Their places among the teacher's.
     weights: Vec<usize>,
     layers: BTreeSet<String>,
-    /// Each with its bytes. None leaves them in float.
-    options: Vec<(Option<Scheme>, u64)>,
+    /// Each with its bytes.
+    options: Vec<(Grid, u64)>,
 }
 
 pub(super) struct Grids {
@@ -66,7 +63,7 @@ impl Grids {
         for unit in &mut units {
             // Float is for weights that no grid of the target fits.
             if unit.options.len() > 1 {
-                unit.options.retain(|(scheme, _)| scheme.is_some());
+                unit.options.retain(|(grid, _)| grid.scheme.is_some());
             }
         }
         let (mut overhead, mut values) = (target.fixed_bytes()?, 0);
@@ -107,30 +104,8 @@ impl Grids {
     pub(super) fn offers(
         &self,
         weights: &[FloatWeight],
-        curvatures: &[Option<Curvature>],
+        stakes: &[Stakes],
     ) -> Result<Vec<Vec<Offer>>> {
-        let costs_of = |unit: &Unit, place: usize, sensitivity: Sensitivity| {
-            let schemes = Vec::from_iter(unit.options.iter().map(|option| option.0));
-            let FloatWeight { name, var, .. } = &weights[place];
-            let matrix = as_matrix(var)?;
-            let stake = sensitivity.stake(&matrix)?.max(f64::MIN_POSITIVE);
-            let costs = sensitivity
-                .costs(&matrix, &schemes)
-                .in_layer(name)?
-                .into_iter();
-            Result::Ok(costs.map(move |cost| cost * (1.0 + 2.0 * cost / stake / DOUBLING_ERROR)))
-        };
-        // A weight that no gradient has reached may matter all the same, as a router does, or on other
-        // inputs. It is taken to matter as much, for its size, as the typical one.
-        let mut stakes = Vec::new();
-        for (weight, curvature) in weights.iter().zip(curvatures) {
-            if let Some(curvature) = curvature {
-                let stake = curvature.sensitivity().stake(&as_matrix(&weight.var)?)?;
-                stakes.push(stake / weight.var.elem_count() as f64);
-            }
-        }
-        stakes.sort_unstable_by(f64::total_cmp);
-        let typical = stakes.get(stakes.len() / 2).copied().unwrap_or(1.0);
         let offers = |unit: &Unit| {
             let offer = |&(_, size): &(_, u64)| Offer {
                 size,
@@ -139,11 +114,10 @@ impl Grids {
             };
             let mut offers = Vec::from_iter(unit.options.iter().map(offer));
             for &place in &unit.weights {
-                let sensitivity = match &curvatures[place] {
-                    Some(curvature) => curvature.sensitivity(),
-                    None => evenly(&as_matrix(&weights[place].var)?, typical)?,
-                };
-                for (offer, cost) in offers.iter_mut().zip(costs_of(unit, place, sensitivity)?) {
+                for (offer, cost) in offers
+                    .iter_mut()
+                    .zip(stakes[place].costs(&weights[place], &unit.options)?)
+                {
                     offer.cost += cost;
                 }
             }
@@ -160,13 +134,25 @@ impl Grids {
         }
     }
 
+    /// The weights that have fine rows, by their places among the teacher's.
+    pub(super) fn finer(&self, choice: &Choice) -> Vec<(usize, Finer)> {
+        let chosen = self
+            .units
+            .iter()
+            .zip(choice)
+            .filter_map(|(unit, &at)| Some((unit, unit.options[at].0.finer?)));
+        chosen
+            .flat_map(|(unit, finer)| unit.weights.iter().map(move |&place| (place, finer)))
+            .collect()
+    }
+
     /// A configuration with the commonest grid, and a rule for each layer that it would not give its own.
     pub(super) fn config(&self, choice: &Choice) -> Config {
         let schemes = self
             .units
             .iter()
             .zip(choice)
-            .map(|(unit, &at)| (unit, unit.options[at].0));
+            .map(|(unit, &at)| (unit, unit.options[at].0.scheme));
         let layers =
             schemes.flat_map(|(unit, scheme)| unit.layers.iter().map(move |layer| (layer, scheme)));
         // In this order a layer comes after those whose names are prefixes of its own.
@@ -195,36 +181,32 @@ impl Unit {
     fn join(&mut self, other: Self) {
         self.weights.extend(other.weights);
         self.layers.extend(other.layers);
-        self.options.retain_mut(|(scheme, bytes)| {
-            let same = other.options.iter().find(|option| option.0 == *scheme);
+        self.options.retain_mut(|(grid, bytes)| {
+            let same = other.options.iter().find(|option| option.0 == *grid);
             same.map(|option| *bytes += option.1).is_some()
         });
     }
 }
 
-/// The options of a weight that the file holds so many `copies` of. Float is the last.
-fn options(target: &Target, weight: &Tensor, copies: u64) -> Result<Vec<(Option<Scheme>, u64)>> {
-    let grids = target
-        .grids(weight.dims())?
-        .into_iter()
-        .map(|(scheme, bytes)| (Some(scheme), bytes));
-    let all = grids.chain([(None, 4 * weight.elem_count() as u64)]);
-    Ok(all
-        .map(|(scheme, bytes)| (scheme, bytes * copies))
-        .collect())
-}
-
-/// A sensitivity that is the same for all values of a matrix, and gives it this `stake` for each.
-fn evenly(matrix: &Tensor, stake: f64) -> Result<Sensitivity> {
-    let (rows, columns) = matrix.dims2()?;
-    let mean_square = f64::from(matrix.sqr()?.mean_all()?.to_scalar::<f32>()?);
-    let factor = if mean_square > 0.0 {
-        stake / mean_square
-    } else {
-        0.0
+/// The options of a weight that the file holds so many `copies` of.
+fn options(target: &Target, weight: &Tensor, copies: u64) -> Result<Vec<(Grid, u64)>> {
+    let grids = target.grids(weight.dims())?;
+    let mixes = match *weight.dims() {
+        [rows, columns] if *target == Target::Packed && is_table(rows, columns) => {
+            Finer::mixes(&grids, rows)
+        }
+        _ => Vec::new(),
     };
-    Ok(Sensitivity::new(
-        vec![factor as f32; rows],
-        vec![1.0; columns],
-    ))
+    let mixes = mixes
+        .into_iter()
+        .map(|(scheme, finer, bytes)| (Some(scheme), Some(finer), bytes));
+    let plain = grids
+        .into_iter()
+        .map(|(scheme, bytes)| (Some(scheme), None, bytes));
+    let all = plain
+        .chain(mixes)
+        .chain([(None, None, 4 * weight.elem_count() as u64)]);
+    Ok(all
+        .map(|(scheme, finer, bytes)| (Grid { scheme, finer }, bytes * copies))
+        .collect())
 }

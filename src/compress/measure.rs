@@ -35,10 +35,12 @@ fn trace<M, S>(
 ) -> Result<Vec<Option<f64>>> {
     let targets = samples.iter().map(|&sample| teacher.target(sample));
     let (targets, mut errors) = (targets.collect::<Result<Vec<_>>>()?, Vec::new());
+    let quantized = qat.weights();
     for weight in &teacher.weights {
-        let rounded = match qat.codes(&weight.name) {
-            Ok(codes) => codes.dequantize(weight.var.device())?,
-            Err(_) => weight.var.detach().force_contiguous()?,
+        let own = quantized.iter().find(|own| own.name() == weight.name);
+        let rounded = match own.map(|own| own.codes()).transpose()?.flatten() {
+            Some(codes) => codes.dequantize(weight.var.device())?,
+            None => weight.var.detach().force_contiguous()?,
         };
         errors.push((&rounded - weight.var.detach())?);
         weight.var.set(&rounded)?;
@@ -95,6 +97,9 @@ pub(super) fn report<M, S>(mut teacher: Teacher<M, S>, scored: Scored<M>) -> Res
         layers.push(LayerReport {
             name: weight.name().to_owned(),
             scheme: codes.scheme,
+            fine_rows: codes
+                .fine_rows()
+                .map(|fine| (fine.rows().len(), fine.codes().scheme())),
             bytes: codes.bytes(),
             share: place
                 .and_then(|place| parts[place])

@@ -37,6 +37,8 @@ pub struct LayerReport {
     pub name: String,
     /// Its grid.
     pub scheme: Scheme,
+    /// How many of its rows have a [finer grid](crate::Codes::fine_rows), and that grid.
+    pub fine_rows: Option<(usize, Scheme)>,
     /// Its codes and scales in a packed file.
     pub bytes: usize,
     /// Its share of the error that the weights cause, estimated from the loss's gradient. It is
@@ -53,7 +55,7 @@ impl fmt::Display for Report {
             .fold(6, usize::max);
         writeln!(
             f,
-            "{:width$}  {:32} {:>10} {:>9}",
+            "{:width$}  {:36} {:>10} {:>9}",
             "weight", "grid", "bytes", "of error"
         )?;
         for layer in &self.layers {
@@ -63,9 +65,12 @@ impl fmt::Display for Report {
             let grid = layer.scheme.to_string();
             writeln!(
                 f,
-                "{:width$}  {grid:32} {:>10} {share:>9}",
+                "{:width$}  {grid:36} {:>10} {share:>9}",
                 layer.name, layer.bytes
             )?;
+            if let Some((count, scheme)) = layer.fine_rows {
+                writeln!(f, "{:>width$}  {scheme}", format!("{count} rows:"))?;
+            }
         }
         let loss = match self.loss {
             Loss::SquaredError => "Relative squared error",

@@ -8,11 +8,13 @@ use candle_nn::VarBuilder;
 use super::blocks::tune_blocks;
 use super::clock::Clock;
 use super::curvature::{Curvature, Measured, measure};
+use super::fine_rows;
 use super::grids::{Choice, Grids};
 use super::measure::{Scored, report};
 use super::progress::Stage;
 use super::report::Report;
 use super::settings::{Compress, Goal};
+use super::stakes::Stakes;
 use super::teacher::{Task, Teacher};
 use super::whole_model::WholeModel;
 use crate::error::listing;
@@ -211,7 +213,7 @@ impl<M, S> Run<'_, M, S> {
         };
         // Near the limit, only a real file tells.
         if bytes < grids.bytes(&grids.smallest()).saturating_add(1 << 16) {
-            let (.., smallest) = self.candidate(&grids, &grids.smallest(), &[])?;
+            let smallest = target.file_size(&self.candidate(&grids, &grids.smallest(), &[])?.1)?;
             if smallest > bytes {
                 return Err(self.too_small(&grids, bytes, smallest));
             }
@@ -227,17 +229,10 @@ impl<M, S> Run<'_, M, S> {
         ))
     }
 
-    /// A model with these grids, calibrated on some `samples`, and the size of its file.
-    fn candidate(
-        &self,
-        grids: &Grids,
-        choice: &Choice,
-        samples: &[usize],
-    ) -> Result<(M, Qat, u64)> {
+    /// A model with these grids, calibrated on some `samples`.
+    fn candidate(&self, grids: &Grids, choice: &Choice, samples: &[usize]) -> Result<(M, Qat)> {
         let config = grids.config(choice).method(self.settings.rounding());
-        let (model, qat) = self.task.calibrated(config, samples)?;
-        let bytes = self.settings.target.file_size(&qat)?;
-        Ok((model, qat, bytes))
+        self.task.calibrated(config, samples)
     }
 
     /// The calibrated model with the best grids whose file has at most `bytes`.
@@ -248,10 +243,26 @@ impl<M, S> Run<'_, M, S> {
         teacher: &Teacher<M, S>,
         curvatures: &[Option<Curvature>],
     ) -> Result<(M, Qat)> {
-        let (offers, mut aim) = (grids.offers(&teacher.weights, curvatures)?, bytes);
+        let stakes = Stakes::of(&teacher.weights, curvatures)?;
+        let (offers, mut aim) = (grids.offers(&teacher.weights, &stakes)?, bytes);
         loop {
             let choice = grids.choose(&offers, aim);
-            let (model, qat, found) = self.candidate(grids, &choice, &self.split.tuning)?;
+            let (model, qat) = self.candidate(grids, &choice, &self.split.tuning)?;
+            for (place, finer) in grids.finer(&choice) {
+                let (weight, rows) = (&teacher.weights[place], stakes[place].first(finer));
+                let fine = fine_rows::rounded(
+                    &weight.var,
+                    rows.iter().map(|row| row.0).collect(),
+                    finer.scheme,
+                    None,
+                )?;
+                let mut latents = qat
+                    .latents()
+                    .into_iter()
+                    .filter(|latent| latent.name() == weight.name);
+                latents.try_for_each(|latent| latent.set_fine_rows(Some(&fine)))?;
+            }
+            let found = self.settings.target.file_size(&qat)?;
             if found <= bytes {
                 return Ok((model, qat));
             }

@@ -31,9 +31,9 @@ impl Sensitivity {
             .collect()
     }
 
-    /// The weighted squared error of losing the whole matrix.
-    pub(super) fn stake(&self, matrix: &Tensor) -> Result<f64> {
-        Ok(self.stakes(&to_vec(matrix)?).iter().sum())
+    /// For each row, the weighted squared error of losing it.
+    pub(super) fn row_stakes(&self, matrix: &Tensor) -> Result<Vec<f64>> {
+        Ok(self.stakes(&to_vec(matrix)?))
     }
 
     /// Half the weighted squared error of each option, from rows that are picked by how much they

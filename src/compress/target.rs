@@ -57,7 +57,10 @@ impl Target {
                 let columns = values / shape[0];
                 let groups = GROUP_SIZES.map(|size| fitting_group(size, columns));
                 let signed = (2..=8).map(|bits| Scheme::int(bits).signed_scales());
-                for levels in signed.chain([Scheme::ternary()]) {
+                for levels in signed
+                    .chain([Scheme::ternary()])
+                    .chain(super::levels::normal_tables()?)
+                {
                     for group in groups.into_iter().flatten().chain([columns]) {
                         let scheme = levels.granularity(sharing(group, columns));
                         let bytes = Codes::packed_len(&scheme, values) + 2 * values / group;

@@ -50,7 +50,7 @@ impl Module for Linear {
     fn forward(&self, x: &Tensor) -> Result<Tensor> {
         self.0.forward(x, |x, weight, bias| match weight {
             Operand::Integer(packed) => packed.linear(x, bias),
-            Operand::Rounded(weight) if weight.offset.is_none() => {
+            Operand::Rounded(weight) if weight.is_plain() => {
                 quantized_linear(x, (&weight.op, &weight.values), bias)
             }
             weight => {

@@ -188,6 +188,16 @@ pub(crate) struct IntegerWeight {
     device: Device,
     packed: Packed,
     uploaded: Option<Uploaded>,
+    own_rows: Option<Box<OwnRows>>,
+}
+
+/// Rows of a matrix that another weight holds. The matrix itself has zeros there.
+struct OwnRows {
+    /// They rise.
+    rows: Vec<u32>,
+    /// The same on the weight's device.
+    index: Tensor,
+    weight: IntegerWeight,
 }
 
 impl fmt::Debug for IntegerWeight {
@@ -210,11 +220,47 @@ impl IntegerWeight {
             device: device.clone(),
             packed: Packed::new(steps, parts.shape[0]),
             uploaded: uploaded.transpose()?,
+            own_rows: None,
         })
+    }
+
+    /// Takes the rising `rows`, in which it has zeros, from another `weight`.
+    pub(crate) fn with_rows(self, rows: Vec<u32>, weight: Self) -> Result<Self> {
+        let index = Tensor::new(&rows[..], &self.device)?;
+        Ok(Self {
+            own_rows: Some(Box::new(OwnRows {
+                rows,
+                index,
+                weight,
+            })),
+            ..self
+        })
+    }
+
+    fn values_of(&self, rows: &[usize]) -> Vec<f32> {
+        let mut values = self.packed.rows(rows);
+        if let Some(own) = &self.own_rows {
+            for (values, &row) in values.chunks_mut(self.shape[1]).zip(rows) {
+                if let Ok(place) = own.rows.binary_search(&(row as u32)) {
+                    values.copy_from_slice(&own.weight.values_of(&[place]));
+                }
+            }
+        }
+        values
     }
 
     /// `x wᵀ + bias`.
     pub(crate) fn linear(&self, x: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
+        let y = self.product(x, bias)?;
+        match &self.own_rows {
+            Some(own) if y.elem_count() > 0 => {
+                y.index_add(&own.index, &own.weight.product(x, None)?, D::Minus1)
+            }
+            _ => Ok(y),
+        }
+    }
+
+    fn product(&self, x: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
         let (x, bias) = self.operands(x, bias)?;
         let [outputs, inputs] = self.shape[..] else {
             bail!(
@@ -239,20 +285,13 @@ impl IntegerWeight {
         bias: Option<&Tensor>,
         config: Conv2dConfig,
     ) -> Result<Tensor> {
-        let (mut x, bias) = self.operands(x, bias)?;
-        let (mut kernel, shape) = conv::plan(x.dims(), &self.shape, config)?;
+        let (x, bias) = self.operands(x, bias)?;
+        let (kernel, shape) = conv::plan(x.dims(), &self.shape, config)?;
         if let Some(uploaded) = &self.uploaded {
             return conv::conv(&x, &uploaded.values(&self.shape)?, bias.as_ref(), config);
         }
         if kernel.groups > 1 && kernel.outputs < FEWEST_OUTPUTS {
             return conv::conv(&x, &self.dequantize()?, bias.as_ref(), config);
-        }
-        for (axis, dim) in kernel.axes.iter_mut().zip([D::Minus2, D::Minus1]) {
-            let padding = std::mem::take(&mut axis.padding);
-            (x, axis.input) = (
-                x.pad_with_zeros(dim, padding, padding)?,
-                axis.input + 2 * padding,
-            );
         }
         compute(&x, bias.as_ref(), shape, |x, bias| {
             integer::conv::forward(Isa::best(), &kernel, &self.packed, x, bias)
@@ -279,7 +318,7 @@ impl IntegerWeight {
                 Ok(row) if row < count => Ok(row),
                 _ => bail!("the index {index} is not one of the {count} rows, numbered from 0"),
             });
-        let values = self.packed.rows(&rows.collect::<Result<Vec<_>>>()?);
+        let values = self.values_of(&rows.collect::<Result<Vec<_>>>()?);
         Tensor::from_vec(
             values,
             [indices.dims(), &self.shape[1..]].concat(),
@@ -289,7 +328,7 @@ impl IntegerWeight {
 
     /// The values that hard evaluation gives, bit for bit.
     pub(crate) fn dequantize(&self) -> Result<Tensor> {
-        let values = self.packed.rows(&(0..self.shape[0]).collect::<Vec<_>>());
+        let values = self.values_of(&(0..self.shape[0]).collect::<Vec<_>>());
         Tensor::from_vec(values, self.shape.as_slice(), &self.device)
     }
 

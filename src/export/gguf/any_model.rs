@@ -173,6 +173,11 @@ fn reason(codes: &Codes, rounding_helps: bool) -> String {
 }
 
 fn weight(codes: &Codes, scales: Scales) -> Result<Stored> {
+    if codes.fine_rows().is_some() {
+        let reason =
+            "some rows have a grid of their own; give Compress Target::Gguf, or use Qat::export";
+        return unpacked(&codes.dequantize(&Device::Cpu)?, reason.to_owned());
+    }
     if let Some(stored) = blocks(codes)? {
         return Ok(stored);
     }

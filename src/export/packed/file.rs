@@ -12,7 +12,7 @@ use crate::export::manifest::{self, Manifest};
 use crate::ops::data::to_vec;
 use crate::ops::quantization::Grid;
 use crate::quant::config::Config;
-use crate::quant::grid::codes::Codes;
+use crate::quant::grid::codes::{Codes, FineRows};
 use crate::quant::grid::scheme::{Scheme, Zero};
 use crate::quant::qat::store::Course;
 use crate::quant::weight::slot::Exported;
@@ -32,14 +32,26 @@ pub(super) struct Description {
 pub(super) struct Layout {
     pub(super) shape: Vec<usize>,
     pub(super) scheme: usize,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) fine: Option<FineLayout>,
+}
+
+/// How many rows of a weight have a finer grid, and which grid that is.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct FineLayout {
+    pub(super) rows: usize,
+    pub(super) scheme: usize,
 }
 
 impl Manifest for Description {
     const FORMAT: &'static str = "packed model";
-    const VERSION: u64 = 2;
+    const VERSION: u64 = 3;
 
     fn version(&self) -> u64 {
-        1 + u64::from(self.config.has_tables())
+        match self.weights.values().any(|layout| layout.fine.is_some()) {
+            true => 3,
+            false => 1 + u64::from(self.config.has_tables()),
+        }
     }
 }
 
@@ -59,10 +71,43 @@ impl Packed {
     }
 
     pub(crate) fn codes(&self, name: &str) -> Result<Codes> {
-        let layout = self.description.weights.get(name);
-        let Some((shape, scheme)) =
-            layout.and_then(|l| Some((&l.shape, self.description.schemes.get(l.scheme)?)))
+        let Some(Layout {
+            shape,
+            scheme,
+            fine,
+        }) = self.description.weights.get(name)
         else {
+            bail!("it describes no codes for `{name}`")
+        };
+        let Some(fine) = fine else {
+            return self.on_one_grid(name, "", shape, *scheme);
+        };
+        let (others, columns) = match shape[..] {
+            [rows, columns] if fine.rows < rows => (rows - fine.rows, columns),
+            _ => bail!(
+                "`{name}` is damaged: its shape {shape:?} has no room for {} fine rows",
+                fine.rows
+            ),
+        };
+        let rows = self
+            .file
+            .tensor(&format!("{name}/fine_rows"), DType::U32, &[fine.rows])?;
+        let codes = self.on_one_grid(name, "fine_", &[fine.rows, columns], fine.scheme)?;
+        let fine = FineRows::new(rows.to_vec1()?, codes, shape).in_layer(name)?;
+        self.on_one_grid(name, "", &[others, columns], *scheme)?
+            .with_fine_rows(fine)
+            .in_layer(name)
+    }
+
+    /// The codes in those tensors of a weight whose own names start with `prefix`.
+    fn on_one_grid(
+        &self,
+        name: &str,
+        prefix: &str,
+        shape: &[usize],
+        scheme: usize,
+    ) -> Result<Codes> {
+        let Some(scheme) = self.description.schemes.get(scheme) else {
             bail!("it describes no codes for `{name}`")
         };
         let Some(count) = shape
@@ -74,7 +119,7 @@ impl Packed {
         };
         let (scheme, group_size) = scheme.for_weight(shape).in_layer(name)?;
         let unpacked = |part: &str, count: usize| {
-            let name = format!("{name}/{part}");
+            let name = format!("{name}/{prefix}{part}");
             self.file
                 .expect(&name, DType::U8, &[Codes::packed_len(&scheme, count)])?;
             match unpack(&scheme, &self.file.bytes(&name)?, count) {
@@ -84,7 +129,7 @@ impl Packed {
         };
         let floats = |part: &str| {
             self.file.tensor(
-                &format!("{name}/{part}"),
+                &format!("{name}/{prefix}{part}"),
                 scheme.precision.dtype(),
                 &[count / group_size],
             )
@@ -109,10 +154,11 @@ impl Packed {
         };
         Ok(Codes {
             scheme,
-            shape: shape.clone(),
+            shape: shape.to_vec(),
             steps,
             scales: to_vec(&scale)?,
             zeros,
+            fine: None,
         })
     }
 
@@ -130,7 +176,11 @@ impl Packed {
                     Zero::Offset => Some("offset"),
                     Zero::Symmetric | Zero::SignedScale => None,
                 });
-            for part in ["codes", "scale"].into_iter().chain(zeros) {
+            let fine = layout
+                .fine
+                .iter()
+                .flat_map(|_| ["fine_rows", "fine_codes", "fine_scale"]);
+            for part in ["codes", "scale"].into_iter().chain(zeros).chain(fine) {
                 names.remove(&format!("{name}/{part}"));
             }
         }

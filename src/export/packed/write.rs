@@ -5,12 +5,12 @@ use std::path::Path;
 
 use candle_core::{DType, Device, Result, Tensor};
 
-use super::file::{Description, Layout};
+use super::file::{Description, FineLayout, Layout};
 use crate::export::bits::pack;
 use crate::export::container::Entry;
 use crate::export::manifest;
 use crate::export::view::{Range, Values, View};
-use crate::quant::grid::codes::Codes;
+use crate::quant::grid::codes::{Codes, FineRows};
 use crate::quant::grid::scheme::Zero;
 use crate::quant::qat::handle::Qat;
 
@@ -21,12 +21,13 @@ fn floats(name: String, values: &[f32], dtype: DType) -> Result<Entry<'static>> 
     ))
 }
 
+/// The names of the entries start with `name`.
 fn entries_of(name: &str, codes: &Codes) -> Result<Vec<Entry<'static>>> {
     let (scheme, dtype) = (&codes.scheme, codes.scheme.precision.dtype());
     let packed = |part: &str, steps: &[u8]| {
         let bytes = pack(scheme, steps);
         Entry::lazy(
-            format!("{name}/{part}"),
+            format!("{name}{part}"),
             DType::U8.into(),
             vec![bytes.len()],
             || Ok(bytes),
@@ -34,11 +35,11 @@ fn entries_of(name: &str, codes: &Codes) -> Result<Vec<Entry<'static>>> {
     };
     let mut entries = vec![
         packed("codes", &codes.steps),
-        floats(format!("{name}/scale"), &codes.scales, dtype)?,
+        floats(format!("{name}scale"), &codes.scales, dtype)?,
     ];
     match (&codes.zeros, scheme.zero) {
         (Some(offsets), Zero::Offset) => {
-            entries.push(floats(format!("{name}/offset"), offsets, dtype)?)
+            entries.push(floats(format!("{name}offset"), offsets, dtype)?)
         }
         (Some(zeros), _) => {
             let low = scheme.levels()[0] as f32;
@@ -66,14 +67,35 @@ fn write(view: View, path: &Path) -> Result<()> {
                 continue;
             }
         };
-        entries.extend(entries_of(&name, &codes)?);
-        let known = schemes.iter().position(|&scheme| scheme == codes.scheme);
-        let scheme = known.unwrap_or_else(|| {
-            schemes.push(codes.scheme);
-            schemes.len() - 1
-        });
+        let mut number = |scheme| {
+            let known = schemes.iter().position(|&other| other == scheme);
+            known.unwrap_or_else(|| {
+                schemes.push(scheme);
+                schemes.len() - 1
+            })
+        };
+        entries.extend(entries_of(&format!("{name}/"), &codes.without_fine_rows())?);
+        let (scheme, mut fine) = (number(codes.scheme), None);
+        if let Some(FineRows { rows, codes }) = codes.fine_rows() {
+            entries.extend(entries_of(&format!("{name}/fine_"), codes)?);
+            entries.push(Entry::tensor(
+                format!("{name}/fine_rows"),
+                Tensor::new(&rows[..], &Device::Cpu)?,
+            ));
+            fine = Some(FineLayout {
+                rows: rows.len(),
+                scheme: number(codes.scheme),
+            });
+        }
         let shape = codes.shape;
-        weights.insert(name, Layout { shape, scheme });
+        weights.insert(
+            name,
+            Layout {
+                shape,
+                scheme,
+                fine,
+            },
+        );
     }
     for (layer, range) in view.activations {
         if let Range::Static(range) = range {

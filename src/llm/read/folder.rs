@@ -154,6 +154,7 @@ impl Folder {
             steps,
             scales,
             zeros: None,
+            fine: None,
         }
         .dequantize(&Device::Cpu)?
         .narrow(0, rows.start, rows.len())

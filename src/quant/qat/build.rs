@@ -10,7 +10,7 @@ use candle_nn::{Init, VarBuilder};
 use super::handle::{Qat, Start};
 use super::store::Tracking;
 use crate::error::Locate;
-use crate::ops::integer::IntegerWeight;
+
 use crate::ops::quantization::NO_NORMALIZED_TABLE;
 use crate::quant::activation::quantizer::{Activation, Quantizer};
 use crate::quant::config::{Config, Method};
@@ -217,8 +217,10 @@ impl Qat {
                 (body, token)
             }
             (None, Some(file)) => {
-                let packed =
-                    IntegerWeight::new(file.codes(name)?.parts(), like.device()).in_layer(layer)?;
+                let packed = file
+                    .codes(name)?
+                    .into_integer_weight(like.device())
+                    .in_layer(layer)?;
                 let token = Tensor::new(f32::NAN, like.device())?.broadcast_as(like.shape())?;
                 lock(&self.0.store)
                     .names

@@ -116,7 +116,9 @@ impl Whole {
     /// None unless the parts are consecutive rows on grids of one kind.
     pub(crate) fn join_codes(&self, parts: &[&Codes]) -> Option<Codes> {
         let first = parts[0];
-        let is_alike = |part: &&Codes| (part.scheme, part.run()) == (first.scheme, first.run());
+        let is_alike = |part: &&Codes| {
+            (part.scheme, part.run()) == (first.scheme, first.run()) && part.fine.is_none()
+        };
         let are_rows = self.parts.iter().all(|(_, layout)| layout.is_contiguous());
         (are_rows && parts.iter().all(is_alike)).then(|| Codes {
             scheme: first.scheme,
@@ -131,6 +133,7 @@ impl Whole {
                 let zeros = parts.iter().flat_map(|part| part.zeros.iter().flatten());
                 zeros.copied().collect()
             }),
+            fine: None,
         })
     }
 }

@@ -193,7 +193,14 @@ fn weight_row(weight: &Weight, has_trained: bool) -> Result<LayerSummary> {
                 "also in memory as {} bytes of f32: the model reads it outside its layer",
                 4 * codes.steps.len()
             )),
-            false => is_missed.then(|| "not trained: no gradient has reached it".to_owned()),
+            false if is_missed => Some("not trained: no gradient has reached it".to_owned()),
+            false => codes.fine_rows().map(|fine| {
+                format!(
+                    "{} rows are fixed on {}",
+                    fine.rows().len(),
+                    fine.codes().scheme()
+                )
+            }),
         },
     })
 }

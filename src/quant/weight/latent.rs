@@ -6,6 +6,7 @@ use candle_core::backprop::GradStore;
 use candle_core::{Result, Tensor, Var, bail};
 
 use super::adapter::Adapter;
+use super::fine::FineVars;
 use super::master::Master;
 use super::state::WeightState;
 use crate::kernel::quantize::nearest;
@@ -13,7 +14,8 @@ use crate::ops::adam::Limits;
 use crate::ops::data::{is_finite, to_vec};
 use crate::ops::quantization::{Grid, Quantization};
 use crate::ops::rounding::Rounding;
-use crate::quant::grid::codes::Codes;
+use crate::quant::control::lock;
+use crate::quant::grid::codes::{Codes, FineRows};
 use crate::quant::grid::fit::Entry;
 use crate::quant::grid::importance::Importance;
 use crate::quant::grid::recover::grid_for;
@@ -30,19 +32,28 @@ pub(crate) struct Rounded {
     /// What the op is applied to.
     pub(crate) values: Tensor,
     /// What is then added to each group, if the scheme has float offsets.
-    pub(crate) offset: Option<Tensor>,
+    offset: Option<Tensor>,
+    fine: Option<Arc<FineVars>>,
 }
 
 impl Rounded {
+    /// Whether the op alone makes the weight.
+    pub(crate) fn is_plain(&self) -> bool {
+        self.offset.is_none() && self.fine.is_none()
+    }
+
     pub(crate) fn tensor(&self) -> Result<Tensor> {
-        let values = self.op.apply(&self.values)?;
-        let Some(offset) = &self.offset else {
-            return Ok(values);
-        };
-        values
-            .reshape(((), self.op.group_size))?
-            .broadcast_add(&offset.unsqueeze(1)?)?
-            .reshape(self.values.shape())
+        let mut values = self.op.apply(&self.values)?;
+        if let Some(offset) = &self.offset {
+            values = values
+                .reshape(((), self.op.group_size))?
+                .broadcast_add(&offset.unsqueeze(1)?)?
+                .reshape(self.values.shape())?;
+        }
+        match &self.fine {
+            Some(fine) => fine.put_into(values),
+            None => Ok(values),
+        }
     }
 }
 
@@ -60,6 +71,7 @@ pub(crate) struct Latent {
     pub(in crate::quant) scales: Scales,
     pub(super) group_size: usize,
     adapter: Option<Adapter>,
+    fine: Mutex<Option<Arc<FineVars>>>,
     pub(in crate::quant) calibration: Mutex<Calibration>,
     pub(super) state: Mutex<WeightState>,
 }
@@ -83,6 +95,7 @@ impl Latent {
             )?,
             group_size,
             adapter: rank.map(|rank| Adapter::new(var, rank)).transpose()?,
+            fine: Mutex::default(),
             calibration: Mutex::default(),
             state: Mutex::new(WeightState::Uncalibrated),
             master,
@@ -128,7 +141,26 @@ impl Latent {
             };
             state.extend([("lora_up", up), ("lora_down", down)].map(named));
         }
+        state.extend(
+            lock(&self.fine)
+                .iter()
+                .flat_map(|fine| fine.variables(self.name())),
+        );
         state
+    }
+
+    pub(crate) fn fine_rows(&self) -> Result<Option<FineRows>> {
+        lock(&self.fine)
+            .as_ref()
+            .map(|fine| fine.read(self.master.var.dims()))
+            .transpose()
+    }
+
+    pub(crate) fn set_fine_rows(&self, fine: Option<&FineRows>) -> Result<()> {
+        *lock(&self.fine) = fine
+            .map(|fine| FineVars::new(fine, self.master.var.device()).map(Arc::new))
+            .transpose()?;
+        Ok(())
     }
 
     /// Whether `grads` would move its values.
@@ -143,8 +175,9 @@ impl Latent {
         Ok(self.scales.has_learned()? || adapted.transpose()? == Some(true))
     }
 
-    /// Takes these scales, and forgets what its scales and its adapter have learned.
+    /// Takes these scales, and forgets its fine rows and what its scales and its adapter have learned.
     pub(super) fn reset(&self, entries: &[Entry]) -> Result<()> {
+        self.set_fine_rows(None)?;
         if let Some(Adapter { up, .. }) = &self.adapter {
             up.set(&up.zeros_like()?)?;
         }
@@ -185,13 +218,20 @@ impl Latent {
         let (op, offset) = self
             .scales
             .op(grid, self.group_size, rounding, scales_learn)?;
-        Ok(Rounded { op, values, offset })
+        Ok(Rounded {
+            op,
+            values,
+            offset,
+            fine: lock(&self.fine).clone(),
+        })
     }
 
     /// What the weight stands for without rounding and clamping. It differs from the variable by
     /// what an anchored grid has learned.
     pub(crate) fn unrounded(&self) -> Result<Tensor> {
-        let Rounded { op, values, offset } = self.rounded(Rounding::Hard, false)?;
+        let Rounded {
+            op, values, offset, ..
+        } = self.rounded(Rounding::Hard, false)?;
         let (grid, Some(anchor)) = (op.grid, op.anchor) else {
             return values.force_contiguous();
         };
@@ -212,7 +252,9 @@ impl Latent {
 
     /// The codes and scales of hard rounding.
     pub(super) fn hard_codes(&self) -> Result<Codes> {
-        let Rounded { op, values, offset } = self.rounded(Rounding::Hard, false)?;
+        let Rounded {
+            op, values, offset, ..
+        } = self.rounded(Rounding::Hard, false)?;
         op.grid.check()?;
         let (codes, levels) = (to_vec(&op.codes(&values)?)?, self.scales.scheme.rounder());
         Ok(Codes {
@@ -225,6 +267,7 @@ impl Latent {
                 .as_ref()
                 .map(to_vec)
                 .transpose()?,
+            fine: self.fine_rows()?.map(Box::new),
         })
     }
 
@@ -237,6 +280,7 @@ impl Latent {
         {
             bail!("the codes are {theirs}, but the model's configuration asks for {ours}")
         }
+        self.set_fine_rows(codes.fine_rows())?;
         self.take_grid(&codes.scales, codes.zeros.as_deref())
     }
 

@@ -2,6 +2,7 @@
 
 mod adapter;
 mod coverage;
+mod fine;
 pub(crate) mod latent;
 mod lifecycle;
 pub(crate) mod master;

@@ -124,6 +124,7 @@ impl Layout {
             steps,
             scales,
             zeros: None,
+            fine: None,
         })
     }
 
