@@ -15,6 +15,11 @@ mod train;
 
 pub use compress::Compress;
 pub use export::gguf::any_model::{GgufReport, GgufTensor};
+#[cfg(feature = "onnx")]
+pub use export::onnx::{
+    export::OnnxOptions,
+    report::{OnnxReport, OnnxWeight},
+};
 pub use kernel::curve::definition::Curve;
 pub use kernel::layer::matmul::product::Products;
 pub use ops::fake_quant::fake_quantize;
@@ -23,7 +28,7 @@ pub use ops::round_table::round_table;
 pub use ops::rounding::Rounding;
 pub use quant::activation::quantizer::Quantizer;
 pub use quant::config::{Config, Method};
-pub use quant::grid::codes::Codes;
+pub use quant::grid::codes::{Codes, FineRows};
 pub use quant::grid::scheme::{Calibration, Granularity, Precision, Scaling, Scheme};
 pub use quant::qat::handle::Qat;
 pub use quant::qat::summary::{LayerSummary, Summary};
