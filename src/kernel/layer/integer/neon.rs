@@ -3,7 +3,7 @@
 use std::arch::aarch64::*;
 use std::arch::asm;
 
-use super::layout::{PANEL, Quad, Rounded, Slab, cast};
+use super::layout::{BLOCK, PANEL, Quad, Rounded, Slab, cast};
 
 /// Outputs that are summed at once. With four rows, their sums take half of the registers.
 const PART: usize = 16;
@@ -56,17 +56,19 @@ fn add_with<const R: usize>(
     // SAFETY: the intrinsics need only NEON, which both callers have.
     unsafe {
         for (block, line) in slab.lines.iter().enumerate() {
-            let x: [&Rounded; R] = std::array::from_fn(|row| &x[row][block]);
-            let quads = &slab.quads[block * slab.depth..][..slab.depth];
+            let quads = &slab.quads[block * slab.depth..][..slab.depth.min(BLOCK / 4)];
             for part in 0..PANEL / PART {
-                let mut dots = x.map(|x| [vdupq_n_s32(128 * x.total as i32); PART / 4]);
-                for (index, quad) in (0..8).zip(quads) {
+                let mut dots = [[vdupq_n_s32(0); PART / 4]; R];
+                for row in 0..R {
+                    dots[row] = [vdupq_n_s32(128 * x[row][block].total as i32); PART / 4];
+                }
+                for (index, quad) in quads.iter().enumerate() {
                     let steps: [int8x16_t; PART / 4] = cast(&quad.0.as_chunks::<PART>().0[part]);
-                    let steps = steps.map(|steps| veorq_s8(steps, vdupq_n_s8(i8::MIN)));
-                    for (dots, x) in dots.iter_mut().zip(x) {
-                        let codes = vreinterpretq_s8_s32(vdupq_n_s32(cast(&x.codes[index])));
-                        for (sums, steps) in dots.iter_mut().zip(steps) {
-                            *sums = dot(*sums, steps, codes);
+                    for row in 0..R {
+                        let codes = vdupq_n_s32(cast(&x[row][block].codes[index]));
+                        for (at, sums) in dots[row].iter_mut().enumerate() {
+                            let steps = veorq_s8(steps[at], vdupq_n_s8(i8::MIN));
+                            *sums = dot(*sums, steps, vreinterpretq_s8_s32(codes));
                         }
                     }
                 }
@@ -74,14 +76,14 @@ fn add_with<const R: usize>(
                     cast(&all.as_chunks::<PART>().0[part])
                 };
                 let (scale, least) = (load(&line.scale), load(&line.least));
-                for ((out, dots), x) in out.iter_mut().zip(dots).zip(x) {
-                    let mut sums = load(out);
+                for row in 0..R {
+                    let (x, mut sums) = (&x[row][block], load(&out[row]));
                     for (at, sum) in sums.iter_mut().enumerate() {
                         let base = vmulq_n_f32(least[at], x.total);
-                        let block = vfmaq_f32(base, vcvtq_f32_s32(dots[at]), scale[at]);
-                        *sum = vfmaq_n_f32(*sum, block, x.unit);
+                        let share = vfmaq_f32(base, vcvtq_f32_s32(dots[row][at]), scale[at]);
+                        *sum = vfmaq_n_f32(*sum, share, x.unit);
                     }
-                    out.as_chunks_mut::<PART>().0[part] = cast(&sums);
+                    out[row].as_chunks_mut::<PART>().0[part] = cast(&sums);
                 }
             }
         }
@@ -92,7 +94,8 @@ fn add_with<const R: usize>(
 pub(super) fn look_up(table: &[u8; 16], quads: &mut [Quad]) {
     let table = cast(table);
     for quad in quads {
-        let steps: [uint8x16_t; PANEL / 4] = cast(quad);
-        *quad = cast(&steps.map(|steps| vqtbl1q_u8(table, steps)));
+        for steps in quad.0.as_chunks_mut::<4>().0 {
+            *steps = cast(&vqtbl1q_u8(table, cast(steps)));
+        }
     }
 }
