@@ -46,7 +46,11 @@ impl Quantize {
     ) -> Result<Report> {
         let (out, mut total) = (out.as_ref(), 0);
         self.team.run(|| {
-            let Outcome { plan, held_out } = Run::new(self, model, text, out).execute(|now| {
+            let Outcome {
+                plan,
+                held_out,
+                notes,
+            } = Run::new(self, model, text, out).execute(|now| {
                 total = now.total;
                 progress(now);
             })?;
@@ -59,7 +63,7 @@ impl Quantize {
             });
             let score = || {
                 with_products(Products::F32, || {
-                    Report::new(model, &plan, out, &held_out, self.context)
+                    Report::new(model, &plan, out, &held_out, self.context, notes)
                 })?
                 .into_bytes()
             };

@@ -28,6 +28,8 @@ pub struct Report {
     pub tuned: Option<Score>,
     /// The same for the same types with no tuning: each weight rounded to its nearest level.
     pub untuned: Option<Score>,
+    /// What the figures do not show, such as what the output could not carry.
+    pub notes: Vec<String>,
 }
 
 fn size(path: &Path) -> Result<u64> {
@@ -84,12 +86,13 @@ fn compare(
     ])
 }
 
-/// A report as rank 0 sends it to the others.
+/// A report as rank 0 sends it to the others. A score goes as its bits, since JSON has no infinity.
 type Sent = (
     u64,
     f64,
     BTreeMap<String, usize>,
-    [Option<(f64, [Option<f64>; 2], usize)>; 2],
+    [Option<(u64, [Option<u64>; 2], usize)>; 2],
+    Vec<String>,
 );
 
 impl Report {
@@ -100,6 +103,7 @@ impl Report {
         out: &Path,
         held_out: &[u32],
         context: usize,
+        mut notes: Vec<String>,
     ) -> Result<Self> {
         let (written, bytes) = (Model::open(out, &float.device)?, size(out)?);
         let mut types = BTreeMap::new();
@@ -108,8 +112,22 @@ impl Report {
         }
         let [tuned, untuned] = match held_out.is_empty() || context < 2 {
             true => [None; 2],
-            false => compare(float, plan, &written, held_out, context)?.map(Some),
+            false => match compare(float, plan, &written, held_out, context) {
+                Ok(scores) => scores.map(Some),
+                Err(error) => {
+                    notes.push(format!(
+                        "it could not be scored: {}",
+                        error.to_string().lines().next().unwrap_or("")
+                    ));
+                    [None; 2]
+                }
+            },
         };
+        if let [Some(tuned), Some(untuned)] = [tuned, untuned].map(|score| score?.kl_divergence)
+            && tuned > untuned
+        {
+            notes.push("tuning has made it worse than nearest rounding on the held-out text; give more steps or more text, or round to the nearest level".to_owned());
+        }
         let bits_per_weight = 8.0 * bytes as f64 / types.values().sum::<usize>() as f64;
         Ok(Self {
             bytes,
@@ -117,31 +135,41 @@ impl Report {
             types,
             tuned,
             untuned,
+            notes,
         })
     }
 
     pub(super) fn into_bytes(self) -> Result<Vec<u8>> {
         let sent = |score: Score| {
             (
-                score.perplexity,
-                [score.kl_divergence, score.equal_choices],
+                score.perplexity.to_bits(),
+                [score.kl_divergence, score.equal_choices].map(|value| value.map(f64::to_bits)),
                 score.tokens,
             )
         };
         let scores = [self.tuned, self.untuned].map(|score| score.map(sent));
-        serde_json::to_vec::<Sent>(&(self.bytes, self.bits_per_weight, self.types, scores))
-            .map_err(Error::msg)
+        serde_json::to_vec::<Sent>(&(
+            self.bytes,
+            self.bits_per_weight,
+            self.types,
+            scores,
+            self.notes,
+        ))
+        .map_err(Error::msg)
     }
 
     pub(super) fn from_bytes(sent: &[u8]) -> Result<Self> {
-        let (bytes, bits_per_weight, types, scores): Sent =
+        let (bytes, bits_per_weight, types, scores, notes): Sent =
             serde_json::from_slice(sent).map_err(Error::msg)?;
-        let score = |(perplexity, [kl_divergence, equal_choices], tokens): (_, [_; 2], _)| Score {
-            perplexity,
-            kl_divergence,
-            equal_choices,
-            tokens,
-        };
+        let score =
+            |(perplexity, [kl_divergence, equal_choices], tokens): (_, [Option<u64>; 2], _)| {
+                Score {
+                    perplexity: f64::from_bits(perplexity),
+                    kl_divergence: kl_divergence.map(f64::from_bits),
+                    equal_choices: equal_choices.map(f64::from_bits),
+                    tokens,
+                }
+            };
         let [tuned, untuned] = scores.map(|sent| sent.map(score));
         Ok(Self {
             bytes,
@@ -149,6 +177,7 @@ impl Report {
             types,
             tuned,
             untuned,
+            notes,
         })
     }
 }

@@ -20,7 +20,7 @@ use super::tune::types::layout::Plan;
 use super::tune::windows::{Calibration, Windows};
 use super::tune::workspace::Workspace;
 use super::write::output::{Output, check_output};
-use crate::error::Locate;
+use crate::error::{Locate, listing};
 use crate::kernel::layer::matmul::product::Products;
 use crate::ops::products::with_products;
 use crate::parallel::team::Team;
@@ -33,6 +33,7 @@ pub(super) struct Outcome {
     pub(super) plan: Plan,
     /// The windows to score on. There are none if nothing was tuned.
     pub(super) held_out: Vec<u32>,
+    pub(super) notes: Vec<String>,
 }
 
 pub(super) struct Run<'a> {
@@ -73,12 +74,22 @@ impl<'a> Run<'a> {
             out,
         } = *self;
         self.check()?;
-        let (candidates, tokenizer) = (Candidates::new(settings, model)?, model.tokenizer());
+        let (mut candidates, tokenizer) = (Candidates::new(settings, model)?, model.tokenizer());
         let output = Output::plan(model, &tokenizer, settings.format)?;
         let budget = self.budget(&candidates, &output)?;
-        let calibration = Calibration::new(settings, model, &tokenizer, text)?;
+        candidates.copy_if_it_fits(model, budget)?;
+        let mut notes = output.notes(model, &tokenizer)?;
+        notes.extend(self.note_on_copies(&candidates));
+        if candidates.are_copies() && settings.method.is_some() {
+            // There is nothing to tune.
+            let settings = settings.clone().method(None);
+            return Run::new(&settings, model, text, out).stages(progress);
+        }
+        let calibration =
+            Calibration::new(settings, model, &tokenizer, text, candidates.is_open())?;
         drop(tokenizer);
-        let key = self.key(&calibration)?;
+        let inputs = calibration.hasher();
+        let key = self.key(inputs.clone())?;
         settings.team.require_same("their model or text", &key)?;
         let workspace = Workspace::open(out, &key, &settings.team)?;
 
@@ -98,6 +109,12 @@ impl<'a> Run<'a> {
                 Part::Vocabulary => meter.share(Stage::Embedding, share, resumed),
             },
         )?;
+        if budget < u64::MAX && candidates.bytes(model, &quantized.plan)? > budget {
+            bail!(
+                "the types of the unfinished run no longer fit the size, as the model's tokenizer or chat template has grown since; undo that change, or delete types.bytes and block-* in {}.partial",
+                out.display()
+            )
+        }
         self.tune(&quantized, &windows, &mut meter)?;
 
         let plan = quantized.plan.clone();
@@ -105,13 +122,46 @@ impl<'a> Run<'a> {
             quantized.workspace.team = Team::alone();
             quantized
                 .workspace
-                .publish(out, |path| output.write(&quantized, path))?;
+                .publish(out, |path| {
+                    output.write(&quantized, path)?;
+                    if settings.method.is_some() && self.key(inputs)? != key {
+                        bail!(
+                            "{}: its weights have changed during the run; delete {}.partial, and start again",
+                            model.path.display(),
+                            out.display()
+                        )
+                    }
+                    Ok(())
+                })?;
             quantized.into_workspace().remove().map(|()| Vec::new())
         })?;
+        if settings.method.is_some() && windows.held_out.is_empty() {
+            notes.push("it was not scored, as the text had no window to spare; give more text, or ask for fewer windows".to_owned());
+        }
         Ok(Outcome {
             plan,
+            notes,
             held_out: settings.method.map_or(Vec::new(), |_| windows.held_out),
         })
+    }
+
+    /// What to say of the blocks' matrices that are copied from the source.
+    fn note_on_copies(&self, candidates: &Candidates) -> Option<String> {
+        let copied = candidates
+            .0
+            .iter()
+            .filter(|matrix| matrix.spec.is_block_matrix() && matrix.options == [None]);
+        match Vec::from_iter(copied.map(|matrix| matrix.spec.name())) {
+            names if names.is_empty() => None,
+            _ if candidates.are_copies() => Some(
+                "no matrix was quantized, as the size has room for all or no type fits them"
+                    .to_owned(),
+            ),
+            names => Some(format!(
+                "these matrices stay as in the source, as the size has room for them or no type's groups divide their rows: {}",
+                listing(names)
+            )),
+        }
     }
 
     /// Refuses settings and an output that would fail later, and ranks that differ in them.
@@ -148,9 +198,7 @@ impl<'a> Run<'a> {
 
     /// The settings, the model's configuration, and a hash of the tokens and the weights. An
     /// unfinished run goes on only under the same key.
-    fn key(&self, calibration: &Calibration) -> Result<String> {
-        let mut hasher = DefaultHasher::new();
-        calibration.hash_into(&mut hasher);
+    fn key(&self, mut hasher: DefaultHasher) -> Result<String> {
         self.model.hash_weights(&mut hasher)?;
         Ok(format!(
             "candle-qat {}\n{}\nArchitecture {{ {}, tied: {} }}\ninputs {:016x}\n",

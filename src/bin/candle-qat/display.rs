@@ -7,7 +7,12 @@ use anyhow::Result;
 use candle_qat::llm::{Progress, Stage};
 use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
 
-/// A bar on a terminal, and a line for each block anywhere else.
+use crate::log::say;
+
+/// A log gets a line at least this often, as long as the run moves.
+const QUIET: Duration = Duration::from_secs(30);
+
+/// A bar on a terminal, and lines anywhere else.
 pub struct Display {
     pub bar: ProgressBar,
     /// The last stage and block shown, and whether they were from an earlier run.
@@ -15,6 +20,7 @@ pub struct Display {
     /// When this run's own work began, and at which step.
     start: Option<(Instant, usize)>,
     per_step: Option<Duration>,
+    last_line: Instant,
 }
 
 impl Display {
@@ -27,6 +33,7 @@ impl Display {
             shown: None,
             start: None,
             per_step: None,
+            last_line: Instant::now(),
         })
     }
 
@@ -41,8 +48,9 @@ impl Display {
         } = progress;
         let now = (stage, block, resumed);
         let is_new = self.shown.replace(now) != Some(now);
-        if !resumed && (is_new || stage == Stage::Writing) {
-            // Whole blocks give the pace: much of a block's time lies outside its steps.
+        let is_due = is_new || self.last_line.elapsed() >= QUIET;
+        if !resumed && (is_due || stage == Stage::Writing) {
+            // Only long stretches give the pace: much of a block's time lies outside its steps.
             let (time, step) = *self.start.get_or_insert((Instant::now(), done));
             self.per_step = (done > step).then(|| time.elapsed().div_f64((done - step) as f64));
         }
@@ -62,8 +70,11 @@ impl Display {
             (Stage::Report, _) => "reading the output back".to_owned(),
             _ => format!("last pass, {status}"),
         };
-        if is_new && !std::io::stderr().is_terminal() {
-            eprintln!("{:>3}%  {message}", 100 * done / total);
+        if is_due {
+            self.last_line = Instant::now();
+            if !std::io::stderr().is_terminal() {
+                say(format_args!("{:>3}%  {message}", 100 * done / total.max(1)));
+            }
         }
         self.bar.set_length(total as u64);
         self.bar.set_position(done as u64);

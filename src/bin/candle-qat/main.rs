@@ -3,6 +3,7 @@
 mod allocator;
 mod display;
 mod hub;
+mod log;
 mod perplexity;
 mod quantize;
 mod report;
@@ -75,7 +76,7 @@ fn message(error: anyhow::Error) -> anyhow::Error {
 }
 
 fn fail(error: anyhow::Error) -> ExitCode {
-    eprintln!("error: {}", message(error));
+    log::say(format_args!("error: {}", message(error)));
     ExitCode::FAILURE
 }
 
@@ -107,5 +108,10 @@ fn main() -> ExitCode {
         allocator::keep_freed_memory();
         threads::fit_to_allowance()
     };
-    Team::from_launcher().map_or_else(|error| fail(error.into()), |team| start(&team))
+    match Team::from_launcher() {
+        Ok(team) => start(&team),
+        // `--help` and `--version` need no other rank.
+        Err(_) if Cli::try_parse().is_err_and(|usage| !usage.use_stderr()) => start(&Team::alone()),
+        Err(error) => fail(error.into()),
+    }
 }

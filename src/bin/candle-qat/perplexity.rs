@@ -1,6 +1,5 @@
 //! `candle-qat perplexity`.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -9,6 +8,7 @@ use candle_qat::llm::{Model, Text};
 use clap::Args;
 
 use crate::hub;
+use crate::log::print;
 
 #[derive(Args)]
 pub struct PerplexityArgs {
@@ -45,18 +45,17 @@ impl PerplexityArgs {
             self.windows,
             reference.as_ref(),
         )?;
-        let mut out = std::io::stdout();
+
         if self.json {
             let json = serde_json::json!({"perplexity": score.perplexity, "kl_divergence": score.kl_divergence, "tokens": score.tokens});
-            return Ok(writeln!(out, "{json}")?);
+            return Ok(print(&format!("{json}\n"))?);
         }
-        writeln!(
-            out,
-            "perplexity {:.3} over {} tokens",
+        print(&format!(
+            "perplexity {:.3} over {} tokens\n",
             score.perplexity, score.tokens
-        )?;
+        ))?;
         if let Some(kl) = score.kl_divergence {
-            writeln!(out, "KL divergence from the reference {kl:.5}")?;
+            print(&format!("KL divergence from the reference {kl:.5}\n"))?;
         }
         Ok(())
     }

@@ -1,6 +1,5 @@
 //! `candle-qat quantize`.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
@@ -13,6 +12,7 @@ use clap::{ArgGroup, Args, ValueEnum};
 use indicatif::HumanDuration;
 
 use crate::display::Display;
+use crate::log::{print, say};
 use crate::{hub, report, size};
 
 /// A file this many times as large as with an embedding of 8 bits gets a note.
@@ -251,25 +251,23 @@ impl QuantizeArgs {
         let mut display = Display::new()?;
         let outcome = settings.run_and_report(&model, &text, &out, |progress| {
             // A run that is refused prints only its error.
-            note.take().into_iter().for_each(|note| eprintln!("{note}"));
+            note.take().into_iter().for_each(say);
             display.show(progress)
         });
         display.bar.finish_and_clear();
         let report = outcome?;
-        eprintln!(
+        say(format_args!(
             "wrote {} in {}",
             out.display(),
             HumanDuration(display.bar.elapsed())
-        );
-        if method.is_some() && report.tuned.is_none() {
-            eprintln!(
-                "it was not scored, as the text had no window to spare; give more text, or ask for fewer windows"
-            );
+        ));
+        for note in &report.notes {
+            say(format_args!("note: {note}"));
         }
         let printed = match self.json {
             true => format!("{}\n", report::json(&report)),
             false => report::table(&report)?,
         };
-        Ok(std::io::stdout().write_all(printed.as_bytes())?)
+        Ok(print(&printed)?)
     }
 }

@@ -12,7 +12,7 @@ pub fn json(report: &Report) -> Value {
     };
     json!({
         "bytes": report.bytes, "bits_per_weight": report.bits_per_weight, "types": report.types,
-        "tuned": score(report.tuned), "untuned": score(report.untuned),
+        "tuned": score(report.tuned), "untuned": score(report.untuned), "notes": report.notes,
     })
 }
 

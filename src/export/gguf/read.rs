@@ -25,6 +25,8 @@ pub(crate) struct Stored {
     /// Outermost first, as candle counts.
     pub(crate) shape: Vec<usize>,
     pub(crate) dtype: TensorType,
+    /// The file that holds it, among the parts of a model, and where it starts there.
+    part: usize,
     offset: u64,
 }
 
@@ -33,8 +35,7 @@ pub(crate) struct Gguf {
     pub(crate) path: PathBuf,
     pub(crate) metadata: Vec<(String, Value)>,
     pub(crate) tensors: BTreeMap<String, Stored>,
-    file: Pieces,
-    data_start: u64,
+    parts: Vec<Pieces>,
 }
 
 struct Cursor {
@@ -110,6 +111,7 @@ impl Cursor {
         Ok(Stored {
             shape,
             dtype: TensorType::numbered(self.number(4)? as u32)?,
+            part: 0,
             offset: self.number(8)?,
         })
     }
@@ -146,8 +148,7 @@ impl Gguf {
             path: path.to_owned(),
             metadata: Vec::new(),
             tensors: BTreeMap::new(),
-            file,
-            data_start: 0,
+            parts: vec![file],
         };
         let mut keys = BTreeSet::new();
         for _ in 0..value_count {
@@ -173,19 +174,36 @@ impl Gguf {
         if !alignment.is_power_of_two() || alignment > MAX_HEADER {
             bail!("it is damaged: {ALIGNMENT_KEY} is {alignment}, not a small power of two")
         }
-        gguf.data_start = cursor.position.next_multiple_of(alignment);
-        for (name, stored) in &gguf.tensors {
+        let data_start = cursor.position.next_multiple_of(alignment);
+        for (name, stored) in &mut gguf.tensors {
             let size = stored
                 .dtype
                 .byte_len(&stored.shape)
                 .at(format_args!("`{name:.80}`"))?;
-            if stored.offset.saturating_add(size as u64) > len.saturating_sub(gguf.data_start) {
+            if stored.offset.saturating_add(size as u64) > len.saturating_sub(data_start) {
                 bail!(
                     "it is cut short or damaged: `{name:.80}` runs past its {len} bytes; copy it again"
                 )
             }
+            stored.offset += data_start;
         }
         Ok(gguf)
+    }
+
+    /// Takes the tensors of a later part of the same model.
+    pub(crate) fn append(&mut self, other: Self) -> Result<()> {
+        for (name, stored) in other.tensors {
+            let part = self.parts.len() + stored.part;
+            if self
+                .tensors
+                .insert(name.clone(), Stored { part, ..stored })
+                .is_some()
+            {
+                bail!("two of its parts hold `{name:.80}`; they must come from one split")
+            }
+        }
+        self.parts.extend(other.parts);
+        Ok(())
     }
 
     pub(crate) fn get(&self, key: &str) -> Option<&Value> {
@@ -205,9 +223,6 @@ impl Gguf {
     pub(crate) fn rows(&self, name: &str, rows: Range<usize>) -> Result<Vec<u8>> {
         let stored = self.stored(name)?;
         let row = stored.dtype.byte_len(&stored.shape)? / stored.shape[0];
-        self.file.read(
-            self.data_start + stored.offset + (rows.start * row) as u64,
-            rows.len() * row,
-        )
+        self.parts[stored.part].read(stored.offset + (rows.start * row) as u64, rows.len() * row)
     }
 }

@@ -39,6 +39,17 @@ pub(crate) fn require_packable(spec: &TensorSpec) -> Result<()> {
     Ok(())
 }
 
+/// Whether a `quantization_config` says only how weights are stored. Tools that merge an adapter
+/// leave such a one beside float weights.
+fn only_describes_storage(quantization: &Value) -> bool {
+    match quantization["quant_method"].as_str() {
+        Some(method) => ["bitsandbytes", "gptq", "awq"].contains(&method),
+        None => ["load_in_4bit", "load_in_8bit"]
+            .iter()
+            .any(|key| quantization[key].is_boolean()),
+    }
+}
+
 impl Folder {
     /// The folder, and the model that transformers would make of it.
     pub(crate) fn open(path: &Path) -> Result<(Self, &'static Family, Description)> {
@@ -50,10 +61,29 @@ impl Folder {
         let packed = quantization
             .map(compressed::scheme)
             .transpose()
-            .in_file(&config_path)?;
+            .in_file(&config_path);
+        let may_be_left_over = quantization.is_some_and(only_describes_storage);
+        let packed = if may_be_left_over {
+            packed
+        } else {
+            Ok(packed?)
+        };
         let a = &mut description.architecture;
         let names = a.tensors().chain([&a.untied_head]).map(TensorSpec::name);
         let mut shards = Shards::open(path, &config, &Naming::new(family.base_prefix, names))?;
+        let is_float = |spec: &TensorSpec| {
+            shards
+                .float_dtype(spec.name(), &spec.hf.transform.shape(&spec.shape))
+                .is_ok()
+        };
+        let packed = match may_be_left_over
+            && a.tensors()
+                .filter(|spec| spec.is_block_matrix())
+                .all(is_float)
+        {
+            true => None,
+            false => packed?,
+        };
         if a.tied {
             a.tied = shards
                 .tie(a.embedding.name(), a.untied_head.name())

@@ -53,7 +53,7 @@ impl Records {
         let conversation = match Conversation::of(record) {
             Ok(Some(conversation)) => conversation,
             Ok(None) => bail!(
-                "{} has no `text` field that holds a string (its fields: {:.300}); give strings, or objects with `text`, with `messages`, or with `prompt` and `completion`",
+                "{} has no `text` field that holds a string (its fields: {:.300}); give strings, or objects with `text`, with `messages`, with `prompt` and `completion`, with `instruction` and `output`, or with `conversations`",
                 place(),
                 listing(
                     entries(record).map(|(name, _)| name.to_string().escape_debug().to_string())

@@ -54,8 +54,7 @@ impl Model {
             (family, description, Source::Folder(folder))
         } else {
             model_path::check_file(path).in_file(path)?;
-            let file = Gguf::open(path)?;
-            gguf_file::check(&file).in_file(path)?;
+            let file = gguf_file::open(path)?;
             let (family, description) = registry::from_gguf(&file).in_file(path)?;
             (family, description, Source::Gguf(file))
         };

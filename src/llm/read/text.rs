@@ -50,7 +50,8 @@ impl Text {
     /// Reads at most 256 MiB of plain text, of JSON or JSON Lines that hold strings or objects with
     /// a `text` field, or of a `.csv` or `.tsv` table with a `text` column.
     ///
-    /// An object may instead hold a conversation, as `messages` or as a `prompt` and a `completion`.
+    /// An object may instead hold a conversation, as `messages`, as a `prompt` and a `completion`, or in
+    /// the shapes of Alpaca and ShareGPT.
     /// Each model reads it through its own chat template.
     ///
     /// The file may be UTF-8, or UTF-16 with a byte-order mark. Line ends become `\n`, and empty

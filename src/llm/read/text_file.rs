@@ -9,14 +9,44 @@ use serde_json::Value;
 use super::file_kind::{FileKind, HEAD};
 use crate::error::Locate;
 
+/// The limit on the size of a JSON file once it is parsed. The largest tokenizers take a third of it.
+const MAX_PARSED: usize = 256 << 20;
+
+/// About the bytes that a JSON text's values take in memory, besides its strings.
+fn parsed_size(text: &str) -> usize {
+    let (mut size, mut in_string, mut is_escaped) = (0, false, false);
+    for byte in text.bytes() {
+        match (in_string, byte) {
+            _ if is_escaped => is_escaped = false,
+            (_, b'"') => in_string = !in_string,
+            (true, b'\\') => is_escaped = true,
+            (false, b',' | b':') => size += size_of::<Value>(),
+            (false, b'[') => size += 2 * size_of::<Value>(),
+            (false, b'{') => size += 20 * size_of::<Value>(),
+            _ => {}
+        }
+    }
+    size
+}
+
 /// A JSON file of at most 64 MiB that holds an object.
 pub(crate) fn read_json(path: &Path) -> Result<Value> {
+    let limited = |text: String| match parsed_size(&text) {
+        ..=MAX_PARSED => Ok(text),
+        _ => bail!(
+            "it has so many values that they would pass the limit of {} MiB in memory; copy it again",
+            MAX_PARSED >> 20
+        ),
+    };
     let parse = |text: String| match serde_json::from_str(&text) {
         Ok(object @ Value::Object(_)) => Ok(object),
         Ok(_) => bail!("it must hold a JSON object"),
         Err(error) => bail!("it is not valid JSON: {error}"),
     };
-    read_text(path, 64 << 20).and_then(parse).in_file(path)
+    read_text(path, 64 << 20)
+        .and_then(limited)
+        .and_then(parse)
+        .in_file(path)
 }
 
 /// A file's text, without a byte-order mark and with `\n` for every line end.

@@ -7,6 +7,7 @@ pub(crate) mod last_pass;
 mod output_metric;
 pub(crate) mod own_text;
 pub(crate) mod quantized;
+mod run_key;
 mod sampler;
 mod sensitivity;
 pub(crate) mod settings;

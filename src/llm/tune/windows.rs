@@ -1,12 +1,12 @@
 //! The calibration data, as windows of tokens.
 
-use std::hash::{Hash, Hasher};
+use std::hash::{DefaultHasher, Hash};
 
 use candle_core::{Result, bail};
 
 use super::own_text::Openings;
 use super::settings::Quantize;
-use super::types::format::Format;
+
 use crate::llm::read::stored_model::Model;
 use crate::llm::read::text::Text;
 use crate::llm::read::tokens::LazyTokenizer;
@@ -41,8 +41,9 @@ impl Calibration {
         model: &Model,
         tokenizer: &LazyTokenizer,
         text: &Text,
+        has_choice: bool,
     ) -> Result<Self> {
-        if settings.method.is_none() && !matches!(settings.format, Format::Size(_)) {
+        if settings.method.is_none() && !has_choice {
             return Ok(Self::Drawn(Windows::default()));
         }
         model.rope(settings.context)?;
@@ -59,12 +60,14 @@ impl Calibration {
         Openings::new(model, tokenizer, settings.context).map(Self::ToWrite)
     }
 
-    /// Hashes all that the blocks' windows depend on, besides the settings and the weights.
-    pub(crate) fn hash_into(&self, hasher: &mut impl Hasher) {
+    /// A hasher that has seen all that the blocks' windows depend on, besides the settings and the weights.
+    pub(crate) fn hasher(&self) -> DefaultHasher {
+        let mut hasher = DefaultHasher::new();
         match self {
-            Self::Drawn(windows) => windows.blocks.hash(hasher),
-            Self::ToWrite(openings) => openings.hash(hasher),
+            Self::Drawn(windows) => windows.blocks.hash(&mut hasher),
+            Self::ToWrite(openings) => openings.hash(&mut hasher),
         }
+        hasher
     }
 }
 

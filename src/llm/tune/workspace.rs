@@ -4,18 +4,40 @@
 //! Rank 0 alone has it, and tells the others what it reads. So all ranks make the same calls.
 
 use std::fs::{self, File};
-use std::io::Write;
+
+use std::io::{Seek, Write};
 use std::path::{Path, PathBuf};
 
 use candle_core::{Result, bail};
 
-use crate::error::Locate;
+use super::run_key::differences;
+use crate::error::{Locate, listing};
 use crate::export::atomic;
 use crate::parallel::team::Team;
 
 const RUN: &str = "run.txt";
 /// The folder of the unfinished output. A run that goes on after a kill empties it.
 const SCRATCH: &str = "notes";
+
+/// How the names of each stage's files begin, and the settings that they do not depend on.
+const STAGES: [(&str, &[&str]); 4] = [
+    (
+        "text-",
+        &[
+            "format",
+            "method",
+            "steps",
+            "distil_steps",
+            "windows",
+            "batch",
+            "embedding",
+            "for_candle",
+        ],
+    ),
+    ("metric-", &["steps", "distil_steps", "batch"]),
+    ("types", &["steps", "distil_steps", "batch"]),
+    ("block-", &["distil_steps"]),
+];
 
 /// A file of the workspace.
 #[derive(Clone, Copy, Debug)]
@@ -41,13 +63,89 @@ pub(crate) fn is_empty(folder: &Path) -> Result<bool> {
     Ok(fs::read_dir(folder)?.next().is_none())
 }
 
-fn has_work(folder: &Path) -> Result<bool> {
-    let is_work = |entry: fs::DirEntry| {
-        ["text-", "metric-", "types", "block-"]
-            .iter()
-            .any(|start| entry.file_name().to_string_lossy().starts_with(start))
-    };
-    Ok(fs::read_dir(folder)?.flatten().any(is_work))
+/// The files of a stage, by how their names begin.
+fn files_of(folder: &Path, start: &str) -> Result<Vec<PathBuf>> {
+    let is_its = |entry: &fs::DirEntry| entry.file_name().to_string_lossy().starts_with(start);
+    Ok(fs::read_dir(folder)?
+        .flatten()
+        .filter(is_its)
+        .map(|entry| entry.path())
+        .collect())
+}
+
+/// The file that holds the checksum of a piece.
+fn sum_path(piece: &Path) -> PathBuf {
+    piece.with_file_name(format!(
+        "sum-{}",
+        piece.file_name().unwrap_or_default().display()
+    ))
+}
+
+/// CRC-32, which is the same in every build.
+fn checksum<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> String {
+    let mut hasher = crc32fast::Hasher::new();
+    parts.into_iter().for_each(|part| hasher.update(part));
+    format!("{:08x}", hasher.finalize())
+}
+
+fn damaged<T>(piece: &Path) -> Result<T> {
+    let is_first_pass = ["types", "metric-"].map(|start| {
+        piece
+            .file_name()
+            .is_some_and(|name| name.to_string_lossy().starts_with(start))
+    });
+    match is_first_pass.contains(&true) {
+        true => bail!(
+            "{}: it is damaged; delete it and types.bytes to have them made again",
+            piece.display()
+        ),
+        false => bail!(
+            "{}: it is damaged; delete it to have it made again",
+            piece.display()
+        ),
+    }
+}
+
+/// The bytes of a piece. One that an earlier release wrote has no checksum.
+fn read_checked(piece: &Path) -> Result<Vec<u8>> {
+    let bytes = fs::read(piece).in_file(piece)?;
+    match fs::read(sum_path(piece)) {
+        Ok(sum) if sum != checksum([&bytes[..]]).as_bytes() => damaged(piece),
+        _ => Ok(bytes),
+    }
+}
+
+/// Refuses finished stages that do not hold for the `run` at hand, or that are damaged.
+fn check_stages(folder: &Path, earlier: &str, run: &str) -> Result<()> {
+    let (differences, mut outdated, mut kept) = (differences(earlier, run), Vec::new(), Vec::new());
+    for (start, free) in STAGES {
+        match files_of(folder, start)? {
+            files
+                if differences
+                    .iter()
+                    .all(|difference| free.contains(&difference.setting)) =>
+            {
+                kept.extend(files)
+            }
+            files => outdated.extend((!files.is_empty()).then(|| format!("{start}*"))),
+        }
+    }
+    if !outdated.is_empty() {
+        bail!(
+            "it holds an unfinished run with another model, text or settings, and differs in {}; repeat that command, or delete {}",
+            Vec::from_iter(differences.iter().map(|difference| &*difference.words))
+                .join(", and in "),
+            match kept.is_empty() {
+                true => "this folder".to_owned(),
+                false => format!(
+                    "its files {}, which keeps the other stages",
+                    listing(outdated)
+                ),
+            }
+        )
+    }
+    kept.iter()
+        .try_for_each(|piece| read_checked(piece).map(drop))
 }
 
 /// Makes the folder this run's, and returns its lock.
@@ -66,14 +164,13 @@ fn claim(path: &Path, run: &str) -> Result<File> {
     if matches!(lock.try_lock(), Err(fs::TryLockError::WouldBlock)) {
         bail!("another run is writing to it; wait for that, or choose another output")
     }
-    if !has_work(path)? {
-        lock.set_len(0)?;
+    let earlier = std::io::read_to_string(&lock).unwrap_or_default();
+    check_stages(path, &earlier, run)?;
+    if earlier != run {
+        lock.rewind()?;
         lock.write_all(run.as_bytes())?;
+        lock.set_len(run.len() as u64)?;
         lock.sync_all()?;
-    } else if std::io::read_to_string(&lock)? != run {
-        bail!(
-            "it holds an unfinished run with another model, text or settings; repeat that command, or delete this folder"
-        )
     }
     if path.join(SCRATCH).exists() {
         fs::remove_dir_all(path.join(SCRATCH))?;
@@ -123,7 +220,12 @@ impl Workspace {
 
     pub(super) fn keep(&self, piece: Piece, parts: &[impl AsRef<[u8]>]) -> Result<()> {
         let write = || {
-            atomic::write(&self.path_of(piece), |file| {
+            let (path, sum) = (
+                self.path_of(piece),
+                checksum(parts.iter().map(AsRef::as_ref)),
+            );
+            atomic::write(&sum_path(&path), |file| Ok(file.write_all(sum.as_bytes())?))?;
+            atomic::write(&path, |file| {
                 parts
                     .iter()
                     .try_for_each(|part| Ok(file.write_all(part.as_ref())?))
@@ -143,19 +245,10 @@ impl Workspace {
         parse: impl FnOnce(Vec<u8>) -> Option<T>,
     ) -> Result<T> {
         let path = self.path_of(piece);
-        match parse(self.team.first(&format!("reading {piece:?}"), || {
-            fs::read(&path).in_file(&path)
-        })?) {
-            Some(parsed) => Ok(parsed),
-            None if matches!(piece, Piece::Types | Piece::Metric(_)) => bail!(
-                "{}: it is damaged; delete its folder to start again",
-                path.display()
-            ),
-            None => bail!(
-                "{}: it is damaged; delete it to have it made again",
-                path.display()
-            ),
-        }
+        let bytes = self
+            .team
+            .first(&format!("reading {piece:?}"), || read_checked(&path))?;
+        parse(bytes).map_or_else(|| damaged(&path), Ok)
     }
 
     /// Has `write` make the output in here, and moves it to `out`. A kill thus

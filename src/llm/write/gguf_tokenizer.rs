@@ -70,9 +70,9 @@ pub(crate) fn metadata(tokenizer: &Tokenizer, vocab: usize) -> Result<Vec<(Strin
 
 /// One token and its kind for each row of the embedding, which may have spare rows.
 fn vocabulary(tokenizer: &Tokenizer, vocab: usize) -> Result<(Vec<String>, Vec<i32>)> {
-    // Gemma 3's text models share the tokenizer of those with vision, but have no row for its image.
+    // An added token with no row, such as Gemma 3's image or a fine-tune's `<pad>`, is never predicted.
     let mut beyond = tokenizer.tokens.range(vocab as u32..);
-    if let Some((id, token)) = beyond.find(|(_, token)| token.text != "<image_soft_token>") {
+    if let Some((id, token)) = beyond.find(|(_, token)| token.kind == kind::NORMAL) {
         bail!(
             "token {id}, {:?}, is beyond the model's vocabulary of {vocab}; use the model's own tokenizer, remove the token, or choose an int format",
             token.text

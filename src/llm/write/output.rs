@@ -6,9 +6,10 @@ use candle_core::{Result, bail};
 
 use super::hf_files::{self, Files};
 use super::{folder, gguf};
+use crate::error::{Locate, listing};
 use crate::export::atomic;
 use crate::export::gguf::value::Value;
-use crate::llm::read::stored_model::Model;
+use crate::llm::read::stored_model::{Model, Source};
 use crate::llm::read::tokens::LazyTokenizer;
 use crate::llm::tune::quantized::Quantized;
 use crate::llm::tune::types::format::{Format, Target};
@@ -22,12 +23,32 @@ pub(crate) enum Output {
 
 impl Output {
     pub(crate) fn plan(model: &Model, tokenizer: &LazyTokenizer, format: Format) -> Result<Self> {
+        require_no_pooling(model, format.target()).in_file(&model.path)?;
         Ok(match format.target() {
             Target::Gguf => Self::Gguf(format, gguf::metadata(model, tokenizer)?),
             Target::Folder { bits, group_size } => {
                 Self::Folder(hf_files::files(model, tokenizer, bits, group_size)?)
             }
         })
+    }
+
+    /// What it leaves out of the source.
+    pub(crate) fn notes(&self, model: &Model, tokenizer: &LazyTokenizer) -> Result<Vec<String>> {
+        let (Self::Gguf(..), Source::Folder(_)) = (self, &model.source) else {
+            return Ok(Vec::new());
+        };
+        let beyond = tokenizer
+            .get()?
+            .tokens
+            .range(model.architecture.vocab as u32..);
+        let texts = Vec::from_iter(beyond.map(|(_, token)| token.text.escape_debug().to_string()));
+        let note = || {
+            format!(
+                "these added tokens have no row in the embedding, and are left out: {}",
+                listing(&texts)
+            )
+        };
+        Ok(Vec::from_iter((!texts.is_empty()).then(note)))
     }
 
     /// The bytes of a GGUF file besides its matrices.
@@ -46,6 +67,40 @@ impl Output {
     }
 }
 
+/// Refuses an embedding model, unless the output would say how its tokens are pooled into one vector.
+fn require_no_pooling(model: &Model, target: Target) -> Result<()> {
+    match (&model.source, target) {
+        (Source::Folder(folder), _) if folder.path.join("modules.json").exists() => bail!(
+            "it is an embedding model of sentence-transformers (modules.json), whose pooling the output would lose; convert it with llama.cpp's convert_hf_to_gguf.py, and quantize that file to GGUF"
+        ),
+        (Source::Gguf(file), Target::Folder { .. }) => {
+            let key = format!("{}.pooling_type", model.family.gguf_name);
+            if file
+                .get(&key)
+                .and_then(Value::number)
+                .is_some_and(|kind| kind != 0.0)
+            {
+                bail!(
+                    "it is an embedding model (`{key}`), whose pooling a folder would lose; choose a GGUF format"
+                )
+            }
+            Ok(())
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Refuses an empty folder that cannot be replaced, as a mount point cannot. Moving it is the only sure test.
+fn require_replaceable(folder: &Path) -> Result<()> {
+    let aside = folder.with_file_name(format!(".candle-qat-{}.aside", std::process::id()));
+    match std::fs::rename(folder, &aside) {
+        Ok(()) => Ok(std::fs::rename(&aside, folder)?),
+        Err(error) => bail!(
+            "it cannot be replaced ({error}); if it is a mount point, name a new folder inside it"
+        ),
+    }
+}
+
 /// Refuses an output that would destroy something, or that the result could not be moved to.
 pub(crate) fn check_output(out: &Path, target: Target, inputs: [&Path; 2]) -> Result<()> {
     let folder = atomic::folder_of(out);
@@ -54,6 +109,14 @@ pub(crate) fn check_output(out: &Path, target: Target, inputs: [&Path; 2]) -> Re
             "it must be a new name in a folder that exists; create {} or choose another",
             folder.display()
         )
+    }
+    let ends_as_a_file = |name: &std::ffi::OsStr| {
+        out.as_os_str()
+            .as_encoded_bytes()
+            .ends_with(name.as_encoded_bytes())
+    };
+    if matches!(target, Target::Gguf) && !out.file_name().is_some_and(ends_as_a_file) {
+        bail!("it names a folder, and this format is one file; give a name such as model.gguf")
     }
     let Ok(real) = out.canonicalize() else {
         return Ok(());
@@ -72,6 +135,7 @@ pub(crate) fn check_output(out: &Path, target: Target, inputs: [&Path; 2]) -> Re
         Target::Folder { .. } if out.is_symlink() || !out.is_dir() || !is_empty(out)? => {
             bail!("it exists and is not an empty folder; remove it or choose another output")
         }
-        _ => Ok(()),
+        Target::Folder { .. } => require_replaceable(out),
+        Target::Gguf => Ok(()),
     }
 }

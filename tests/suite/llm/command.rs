@@ -9,7 +9,11 @@ pub fn isolated(tiny: &Tiny, arguments: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_candle-qat"));
     for (name, _) in std::env::vars_os() {
         let upper = name.to_string_lossy().to_uppercase();
-        if upper.starts_with("HF_") || upper.ends_with("_PROXY") || upper.ends_with("_OFFLINE") {
+        if upper.starts_with("HF_")
+            || upper.starts_with("HUGGING")
+            || upper.ends_with("_PROXY")
+            || upper.ends_with("_OFFLINE")
+        {
             command.env_remove(name);
         }
     }

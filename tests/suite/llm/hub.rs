@@ -19,15 +19,25 @@ struct Served {
     token: Option<&'static str>,
     /// Whether connections are closed with no answer.
     is_down: bool,
-    /// Whether weights break off: from a mirror halfway, and otherwise after their first piece.
+    /// Whether weights break off at half their length.
     is_flaky: bool,
-    /// Whether a file's hash and commit are left out, as by some mirrors.
+    /// How many transfers of weights are still to stall halfway.
+    stalls: usize,
+    /// How many requests are still to be told to come back in a second.
+    busy: usize,
+    /// Whether weights arrive with another last byte.
+    is_corrupt: bool,
+    /// Whether a file's hash is left out, as by some mirrors.
     is_bare: bool,
-    /// Whether a file is refused, but for its first byte.
+    /// Whether the files are listed, and refused.
     is_withheld: bool,
     requests: usize,
+    /// The requests to the storage host that carried a token.
+    leaks: usize,
     /// Each download, with its first byte.
     downloads: Vec<(String, usize)>,
+    /// The connections that stall.
+    open: Vec<TcpStream>,
 }
 
 fn digest(value: &impl Hash) -> String {
@@ -36,21 +46,39 @@ fn digest(value: &impl Hash) -> String {
     format!("{:040x}", hasher.finish())
 }
 
+fn sha256(bytes: &[u8]) -> String {
+    let hash = ring::digest::digest(&ring::digest::SHA256, bytes);
+    hash.as_ref()
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect()
+}
+
 impl Served {
-    /// The status with any headers, and the body. Weights lie behind a redirect, as on the Hub.
-    fn answer(&mut self, path: &str, headers: &[String], host: &str) -> (String, Vec<u8>) {
+    /// The status with any headers, and the body. Weights lie on another host, as on the Hub.
+    fn answer(
+        &mut self,
+        [method, path]: [&str; 2],
+        headers: &[String],
+        storage: &str,
+    ) -> (String, Vec<u8>) {
         let header = |name: &str| headers.iter().find_map(|line| line.strip_prefix(name));
         let (commit, bare) = (digest(&self.files), |status: &str| {
             (status.to_owned(), Vec::new())
         });
         let stored = path.strip_prefix("/storage/");
+        self.leaks += usize::from(stored.is_some() && header("authorization").is_some());
+        if self.busy > 0 {
+            self.busy -= 1;
+            return bare("429 Wait\r\nretry-after: 1");
+        }
         if stored.is_none()
             && self.token.is_some()
             && header("authorization: bearer ") != self.token
         {
             return bare(header("authorization").map_or("401 No", |_| "403 No"));
         }
-        if ["main", "v1", &commit]
+        if ["main", "v1", "refs%2Fpr%2F3", &commit]
             .iter()
             .any(|revision| path == format!("/api/models/{ID}/revision/{revision}"))
         {
@@ -66,60 +94,84 @@ impl Served {
         let Some((name, bytes)) = name.and_then(|name| self.files.get_key_value(name)) else {
             return bare("404 No");
         };
-        let tags = match self.is_bare {
-            true => "accept-ranges: bytes".to_owned(),
-            false => format!("etag: \"{}\"\r\nx-repo-commit: {commit}", digest(bytes)),
-        };
-        if stored.is_none() && name.ends_with(".safetensors") {
-            return bare(&format!(
-                "302 Found\r\n{tags}\r\nlocation: {host}/storage/{name}"
-            ));
-        }
-        let (first, last) = header("range: bytes=").unwrap().split_once('-').unwrap();
-        if self.is_withheld && last != "0" {
+        if self.is_withheld {
             return bare("403 No");
         }
-        let first: usize = first.parse().unwrap();
-        if first >= bytes.len() {
-            return bare("416 No");
+        let is_linked = stored.is_none() && name.ends_with(".safetensors");
+        let tags = match (self.is_bare, is_linked) {
+            (true, _) => "accept-ranges: bytes".to_owned(),
+            (_, true) => format!(
+                "x-linked-etag: \"{}\"\r\nx-linked-size: {}",
+                sha256(bytes),
+                bytes.len()
+            ),
+            (_, false) => format!("etag: \"{}\"", digest(bytes)),
+        };
+        if is_linked {
+            return bare(&format!(
+                "302 Found\r\n{tags}\r\nlocation: {storage}/storage/{name}"
+            ));
         }
-        self.downloads
-            .extend((last != "0").then(|| (name.clone(), first)));
-        let last = last.parse().unwrap_or(usize::MAX).min(bytes.len() - 1);
-        let range = format!("content-range: bytes {first}-{last}/{}", bytes.len());
-        (
-            format!("206 Part\r\n{tags}\r\n{range}"),
-            bytes[first..=last].into(),
-        )
+        let first =
+            header("range: bytes=").map(|range| range.trim_end_matches('-').parse().unwrap());
+        if method == "GET" {
+            self.downloads.push((name.clone(), first.unwrap_or(0)));
+        }
+        let (len, mut body) = (
+            bytes.len(),
+            bytes[first.unwrap_or(0).min(bytes.len())..].to_vec(),
+        );
+        if let Some(last) = body
+            .last_mut()
+            .filter(|_| self.is_corrupt && stored.is_some())
+        {
+            *last ^= 1;
+        }
+        match first {
+            None => (format!("200 OK\r\n{tags}"), body),
+            Some(first) if first >= len => bare("416 No"),
+            Some(first) => (
+                format!(
+                    "206 Part\r\n{tags}\r\ncontent-range: bytes {first}-{}/{len}",
+                    len - 1
+                ),
+                body,
+            ),
+        }
     }
 
-    fn serve(&mut self, mut stream: &TcpStream, host: &str) -> std::io::Result<()> {
-        let lines = BufReader::new(stream)
+    fn serve(&mut self, mut stream: TcpStream, storage: &str) -> std::io::Result<()> {
+        let lines = BufReader::new(&stream)
             .lines()
             .map_while(std::io::Result::ok);
         let mut lines = lines.take_while(|line| !line.is_empty());
         let request = lines.next().unwrap_or_default();
         let headers = Vec::from_iter(lines.map(|line| line.to_lowercase()));
         self.requests += 1;
-        let Some(path) = request.split(' ').nth(1).filter(|_| !self.is_down) else {
+        let (&[method, path, _], false) = (&Vec::from_iter(request.split(' '))[..], self.is_down)
+        else {
             return Ok(());
         };
-        let (head, body) = self.answer(path, &headers, host);
+        let (head, body) = self.answer([method, path], &headers, storage);
         write!(
             stream,
             "HTTP/1.1 {head}\r\ncontent-length: {}\r\nconnection: close\r\n\r\n",
             body.len()
         )?;
-        let breaks = self.is_flaky
-            && path.starts_with("/storage/")
-            && (self.is_bare || !head.contains("bytes 0-"));
-        stream.write_all(
-            &body[..if breaks {
-                body.len().div_ceil(2)
-            } else {
-                body.len()
-            }],
-        )
+        let weights = path
+            .strip_prefix("/storage/")
+            .map(|name| self.files[name].len());
+        let held_back = match weights {
+            _ if method == "HEAD" => body.len(),
+            Some(len) if self.is_flaky || self.stalls > 0 => len / 2,
+            _ => 0,
+        };
+        stream.write_all(&body[..body.len().saturating_sub(held_back)])?;
+        if weights.is_some() && self.stalls > 0 {
+            self.stalls -= 1;
+            self.open.push(stream);
+        }
+        Ok(())
     }
 }
 
@@ -131,26 +183,31 @@ struct Hub {
 
 impl Hub {
     fn new() -> Self {
-        let (tiny, listener) = (
+        let (tiny, listeners) = (
             Tiny::new("llama"),
-            TcpListener::bind("127.0.0.1:0").unwrap(),
+            [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap()),
         );
+        let [endpoint, storage] = listeners
+            .each_ref()
+            .map(|listener| format!("http://{}", listener.local_addr().unwrap()));
         std::fs::write(tiny.beside("text.txt"), prose(1, 50)).unwrap();
         let hub = Self {
             tiny,
-            endpoint: format!("http://{}", listener.local_addr().unwrap()),
+            endpoint,
             served: Arc::default(),
         };
         for name in ["config.json", "tokenizer.json", "model.safetensors"] {
             hub.upload(name, std::fs::read(hub.tiny.path.join(name)).unwrap());
         }
-        let (served, host) = (Arc::clone(&hub.served), hub.endpoint.clone());
-        std::thread::spawn(move || {
-            for stream in listener.incoming().flatten() {
-                // A client may hang up once it has the headers.
-                let _ = served.lock().unwrap().serve(&stream, &host);
-            }
-        });
+        for listener in listeners {
+            let (served, storage) = (Arc::clone(&hub.served), storage.clone());
+            std::thread::spawn(move || {
+                for stream in listener.incoming().flatten() {
+                    // A client may hang up once it has the headers.
+                    let _ = served.lock().unwrap().serve(stream, &storage);
+                }
+            });
+        }
         hub
     }
 
@@ -220,7 +277,7 @@ fn only_the_needed_files_are_fetched_and_only_once() {
         "train.py",
         "license/../../../../x",
     ] {
-        hub.upload(name, "other");
+        hub.upload(name, format!("the text of {name}"));
     }
     let output = hub.run(
         &format!("quantize {ID} --format int4 --group-size 32 --rounding nearest --out out"),
@@ -231,6 +288,7 @@ fn only_the_needed_files_are_fetched_and_only_once() {
         hub.downloaded(),
         [
             "LICENSE",
+            "README.md",
             "chat_template.jinja",
             "config.json",
             "model.safetensors.index.json",
@@ -271,15 +329,8 @@ fn the_cache_serves_offline_and_follows_new_commits() {
 
     hub.tiny
         .edit_tensors(|tensors| drop(tensors.insert("model.norm.weight".into(), random(&[64], 1))));
-    // Spaces in its header make the file longer than one piece of a download.
-    let mut weights = std::fs::read(hub.tiny.path.join("model.safetensors")).unwrap();
-    let (header, spaces) = (
-        u64::from_le_bytes(weights[..8].try_into().unwrap()),
-        10_000_000,
-    );
-    let end = 8 + header as usize;
-    weights.splice(end..end, vec![b' '; spaces]);
-    weights[..8].copy_from_slice(&(header + spaces as u64).to_le_bytes());
+    let weights = std::fs::read(hub.tiny.path.join("model.safetensors")).unwrap();
+    let held = weights.len().div_ceil(2);
     hub.upload("model.safetensors", weights);
     (hub.served().is_down, hub.served().is_flaky) = (false, true);
     assert_refused(
@@ -294,15 +345,12 @@ fn the_cache_serves_offline_and_follows_new_commits() {
     let second = hub.score(ID, &[]).unwrap();
     assert!(second != first && second == hub.score("model", &[]).unwrap());
     let starts = Vec::from_iter(hub.served().downloads.drain(..).map(|(_, first)| first));
-    assert_eq!(starts.last(), Some(&spaces));
-    assert!(!starts.contains(&0), "{starts:?}");
+    assert_eq!(starts, [held]);
     assert_eq!(hub.score(ID, OFFLINE).unwrap(), second);
-    let moved = [
-        OFFLINE[0],
-        ("HF_HOME", "elsewhere"),
-        ("HF_HUB_CACHE", "home/hub"),
-    ];
-    assert_eq!(hub.score(ID, &moved).unwrap(), second);
+    for variable in ["HF_HUB_CACHE", "HUGGINGFACE_HUB_CACHE"] {
+        let moved = [OFFLINE[0], ("HF_HOME", "elsewhere"), (variable, "home/hub")];
+        assert_eq!(hub.score(ID, &moved).unwrap(), second);
+    }
 }
 
 #[test]
@@ -376,7 +424,85 @@ fn tokens_are_sent_and_refusals_explained() -> Result<()> {
     assert_refused(hub.score(ID, &[("HF_TOKEN", "wrong")]), &["403", "terms"]);
     hub.score(ID, &[]).unwrap();
     std::fs::remove_dir_all(hub.tiny.beside("home"))?;
-    hub.score(ID, &[("HF_TOKEN", "right")]).unwrap();
+    std::fs::write(hub.tiny.beside("saved"), "right")?;
+    for variable in [
+        ("HF_TOKEN", "right"),
+        ("HUGGING_FACE_HUB_TOKEN", "right"),
+        ("HF_TOKEN_PATH", "saved"),
+    ] {
+        hub.score(ID, &[variable, ("HF_HOME", variable.0)]).unwrap();
+    }
+    // A token that has expired since does not stand in the way of the cache.
+    hub.score(ID, &[("HF_TOKEN", "wrong"), ("HF_HOME", "HF_TOKEN")])
+        .unwrap();
+    assert_eq!(hub.served().leaks, 0);
+    Ok(())
+}
+
+#[test]
+fn a_new_commit_downloads_only_what_it_changes() {
+    let hub = Hub::new();
+    let first = hub.score(ID, &[]).unwrap();
+    hub.downloaded();
+    hub.upload("README.md", "new");
+    for variables in [&[], OFFLINE] {
+        assert_eq!(
+            hub.score(&format!("{ID}@refs/pr/3"), variables).unwrap(),
+            first
+        );
+    }
+    assert_eq!(hub.downloaded(), ["README.md"]);
+}
+
+#[test]
+fn a_busy_hub_and_a_stalled_transfer_are_tried_again() {
+    let hub = Hub::new();
+    hub.served().busy = 2;
+    hub.served().stalls = 1;
+    assert_eq!(
+        hub.score(ID, &[("HF_HUB_DOWNLOAD_TIMEOUT", "2")]),
+        hub.score("model", &[])
+    );
+    assert!(hub.served().downloads.iter().any(|(_, first)| *first > 0));
+}
+
+#[test]
+fn weights_that_arrive_damaged_are_not_kept() {
+    let hub = Hub::new();
+    hub.served().is_corrupt = true;
+    assert_refused(hub.score(ID, &[]), &["model.safetensors", "hash"]);
+    hub.served().is_corrupt = false;
+    assert_eq!(hub.score(ID, &[]), hub.score("model", &[]));
+}
+
+#[test]
+fn several_processes_fill_one_cache() {
+    let hub = Hub::new();
+    let expected = hub.score("model", &[]);
+    std::thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| assert_eq!(hub.score(ID, &[]), expected));
+        }
+    });
+    assert_eq!(
+        hub.downloaded(),
+        ["config.json", "model.safetensors", "tokenizer.json"]
+    );
+}
+
+#[test]
+fn all_parts_of_a_split_gguf_are_fetched() -> Result<()> {
+    let hub = Hub::new();
+    hub.served().files.remove("model.safetensors");
+    for part in super::as_published::split(&hub.tiny.gguf())? {
+        hub.upload(
+            &format!("q8/{}", part.file_name().unwrap().display()),
+            std::fs::read(&part)?,
+        );
+    }
+    for model in [ID, "owner/tiny@refs/pr/3/q8/tiny-00002-of-00002.gguf"] {
+        assert_eq!(hub.score(model, &[]), hub.score("model.gguf", &[]));
+    }
     Ok(())
 }
 
@@ -427,6 +553,6 @@ fn a_gguf_file_is_chosen_by_name_unless_it_is_alone() -> Result<()> {
             expected
         );
     }
-    assert_eq!(hub.downloaded(), ["q8/tiny.gguf"; 2]);
+    assert_eq!(hub.downloaded(), ["q8/tiny.gguf"]);
     Ok(())
 }

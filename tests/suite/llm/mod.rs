@@ -1,5 +1,6 @@
 //! Language models, on tiny ones.
 
+mod as_published;
 mod chats;
 #[cfg(feature = "cli")]
 mod command;
@@ -9,6 +10,7 @@ mod gpt2;
 #[cfg(feature = "cli")]
 mod hub;
 mod inputs;
+mod long_runs;
 mod metadata;
 #[cfg(all(feature = "cli", feature = "mpi"))]
 mod mpi;

@@ -17,7 +17,7 @@ const SINGLE: &str = "model.safetensors";
 const INDEX: &str = "model.safetensors.index.json";
 
 /// How the names begin, in lower case, of the small files that are read or carried into an output.
-const SMALL: [&str; 16] = [
+const SMALL: [&str; 17] = [
     "tokenizer.",
     "tokenizer_config.json",
     "special_tokens_map.json",
@@ -29,6 +29,7 @@ const SMALL: [&str; 16] = [
     "chat_template.",
     "additional_chat_templates/",
     "generation_config.json",
+    "modules.json",
     "readme.md",
     "license",
     "licence",
@@ -44,21 +45,17 @@ fn json(path: &Path) -> Value {
 
 /// Downloads a GGUF file or a folder's files, and returns the path to open.
 pub fn fetch(snapshot: &Snapshot, file: Option<&str>) -> Result<PathBuf> {
-    let ggufs = Vec::from_iter(
-        snapshot
-            .names
-            .iter()
-            .map(String::as_str)
-            .filter(|name| is_gguf(name)),
-    );
+    let ggufs = Vec::from_iter(snapshot.names.iter().map(String::as_str).filter(|name| {
+        is_gguf(name) && split_stem(name).is_none_or(|(_, part, _)| part == "00001")
+    }));
     let has_safetensors = snapshot
         .names
         .iter()
         .any(|name| name.ends_with(".safetensors"));
     let path = match (file, &ggufs[..]) {
-        (Some(file), _) if ggufs.is_empty() || snapshot.has(file) => snapshot.get(file)?,
+        (Some(file), _) if ggufs.is_empty() || snapshot.has(file) => gguf(snapshot, file)?,
         (None, _) if has_safetensors => folder(snapshot)?,
-        (None, [only]) => snapshot.get(only)?,
+        (None, [only]) => gguf(snapshot, only)?,
         (None, []) => bail!(
             "no safetensors or GGUF weights of it are to be had; if it has others, load it in transformers, save it with `save_pretrained`, and give that folder"
         ),
@@ -69,6 +66,27 @@ pub fn fetch(snapshot: &Snapshot, file: Option<&str>) -> Result<PathBuf> {
     };
     snapshot.complete()?;
     Ok(path)
+}
+
+/// The stem, the number and the end of a name such as `model-00001-of-00003.gguf`.
+fn split_stem(name: &str) -> Option<(&str, &str, &str)> {
+    let (start, end) = name.rsplit_once("-of-")?;
+    let (stem, part) = start.rsplit_once('-')?;
+    (part.len() == 5 && part.bytes().all(|digit| digit.is_ascii_digit()))
+        .then_some((stem, part, end))
+}
+
+/// A GGUF file, with all other parts if it is one of a split model.
+fn gguf(snapshot: &Snapshot, file: &str) -> Result<PathBuf> {
+    let model = |name| split_stem(name).map(|(stem, _, end)| (stem, end));
+    for part in snapshot
+        .names
+        .iter()
+        .filter(|name| model(file).is_some() && model(name) == model(file))
+    {
+        snapshot.get(part)?;
+    }
+    snapshot.get(file)
 }
 
 fn folder(snapshot: &Snapshot) -> Result<PathBuf> {

@@ -2,7 +2,7 @@
 
 pub struct HubId<'a> {
     pub repository: String,
-    /// A branch, a tag or a commit.
+    /// A branch, a tag, a commit, or a reference such as `refs/pr/3`.
     pub revision: &'a str,
     pub file: Option<&'a str>,
 }
@@ -21,9 +21,19 @@ pub fn is_gguf(name: &str) -> bool {
 
 impl<'a> HubId<'a> {
     pub fn parse(model: &'a str) -> Option<Self> {
-        let mut parts = model.splitn(3, '/');
-        let (owner, versioned, file) = (parts.next()?, parts.next()?, parts.next());
-        let (name, revision) = versioned.split_once('@').unwrap_or((versioned, "main"));
+        let (owner, rest) = model.split_once('/')?;
+        let (name, rest) = rest.split_at(rest.find(['@', '/']).unwrap_or(rest.len()));
+        let (revision, file) = match (rest.strip_prefix('@'), is_gguf(rest)) {
+            (None, _) => ("main", rest.strip_prefix('/')),
+            (Some(revision), false) => (revision, None),
+            // Before a file, a revision is one segment, or three as in `refs/pr/3`.
+            (Some(both), true) => {
+                let (end, _) =
+                    both.match_indices('/')
+                        .nth(if both.starts_with("refs/") { 2 } else { 0 })?;
+                (&both[..end], Some(&both[end + 1..]))
+            }
+        };
         // `models/tiny.gguf` is a mistyped path, not a repository.
         let fits = file.map_or(!is_gguf(name), is_gguf);
         let are_plain = [owner, name, revision]

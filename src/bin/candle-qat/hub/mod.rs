@@ -1,8 +1,10 @@
 //! Finds a MODEL argument on disk, or on the Hugging Face Hub by way of its cache.
 
+mod client;
+mod download;
 mod files;
 mod id;
-mod mirror;
+
 mod settings;
 mod snapshot;
 

@@ -1,21 +1,17 @@
 //! One commit of a repository: the names of its files, and those of them that are in the cache.
 
-use std::io::IsTerminal;
+use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
-use hf_hub::api::RepoInfo;
-use hf_hub::api::tokio::{ApiBuilder, ApiError, ApiRepo};
-use hf_hub::{CacheRepo, Repo, RepoType};
-use tokio::runtime::{Builder, Runtime};
+use reqwest::StatusCode;
+use serde::Deserialize;
 
+use super::client::{Client, Failure, cause};
+use super::download::Download;
 use super::id::{HubId, is_plain};
-use super::mirror;
 use super::settings::Settings;
-
-/// How long the Hub may take to list a repository before the cache is tried.
-const PATIENCE: Duration = Duration::from_secs(20);
+use crate::log::say;
 
 pub struct Snapshot {
     pub folder: PathBuf,
@@ -26,55 +22,36 @@ pub struct Snapshot {
 }
 
 struct Remote {
-    runtime: Runtime,
-    client: reqwest::Client,
-    /// Where the files from a mirror lie until they are whole.
-    partial: PathBuf,
+    client: Client,
+    repository: String,
+    /// The repository's folder in the cache.
+    root: PathBuf,
+    /// All files come from this one, so that an upload meanwhile cannot mix two models.
     commit: String,
-    /// The repository at that commit, so that an upload meanwhile cannot mix two models.
-    files: ApiRepo,
-    /// The revision that was asked for.
-    revision: CacheRepo,
+    /// The file that notes the commit of the revision that was asked for.
+    reference: PathBuf,
 }
 
-impl Remote {
-    /// Brings a file to its `path` in the snapshot.
-    async fn download(&self, name: &str, path: &Path) -> Result<()> {
-        match self.files.download(name).await {
-            Ok(_) => Ok(()),
-            // `hf-hub` asks for a first byte, which an empty file does not have.
-            Err(ApiError::RequestError(error))
-                if error.status().is_some_and(|status| status == 416) && !is_weights(name) =>
-            {
-                Ok(())
-            }
-            Err(ApiError::MissingHeader(_)) => {
-                let (url, partial) = (self.files.url(name), self.partial.join(name));
-                mirror::download(&self.client, &url, &partial, path).await
-            }
-            Err(error) => Err(error.into()),
-        }
-    }
+/// What the Hub says of a revision.
+#[derive(Deserialize)]
+struct Listing {
+    sha: String,
+    siblings: Vec<Sibling>,
 }
 
-/// What a status means for the user, unless it is the Hub's own trouble.
-fn refusal(error: &reqwest::Error) -> Option<&'static str> {
-    match error.status()?.as_u16() {
-        // Without a token the Hub does not tell a private repository from none.
-        401 => Some(
-            "it does not exist, or is private or gated (401); check the name, or set HF_TOKEN to a valid token that may read it",
-        ),
-        403 => Some(
-            "the token may not read it (403); accept the model's terms on its page, or set HF_TOKEN to another token",
-        ),
-        404 => Some("it does not exist (404); check the name and the revision"),
-        _ => None,
-    }
+#[derive(Deserialize)]
+struct Sibling {
+    rfilename: String,
 }
 
-/// The innermost error. Those around it only say that a request failed.
-fn cause(error: impl Into<anyhow::Error>) -> String {
-    error.into().root_cause().to_string()
+fn list(client: &Client, id: &HubId) -> Result<Listing, Failure> {
+    let segments = ["api", "models"]
+        .into_iter()
+        .chain(id.repository.split('/'))
+        .chain(["revision", id.revision]);
+    let answer = client.get(&client.address(segments), None)?;
+    serde_json::from_reader(std::io::BufReader::new(answer))
+        .map_err(|error| Failure::Other(cause(error)))
 }
 
 /// The files under a folder of the cache, each after `prefix`.
@@ -100,13 +77,11 @@ impl Snapshot {
         let Settings {
             cache,
             endpoint,
-            token,
             offline,
+            ..
         } = settings;
-        let at = |revision: &str| {
-            Repo::with_revision(id.repository.clone(), RepoType::Model, revision.to_owned())
-        };
-        let root = cache.path().join(at(id.revision).folder_name());
+        let root = cache.join(format!("models--{}", id.repository.replace('/', "--")));
+        let reference = root.join("refs").join(id.revision);
         let new = |commit: &str, mut names: Vec<String>, remote| {
             names.retain(|name| is_plain(name));
             names.sort();
@@ -117,7 +92,7 @@ impl Snapshot {
             }
         };
         let cached = || {
-            let noted = std::fs::read_to_string(root.join("refs").join(id.revision));
+            let noted = std::fs::read_to_string(&reference);
             let commit = noted.as_deref().map_or(id.revision, str::trim);
             let names = names_in(&root.join("snapshots").join(commit), "");
             (!names.is_empty()).then(|| new(commit, names, None))
@@ -126,34 +101,28 @@ impl Snapshot {
             return cached().with_context(|| {
                 format!(
                     "it is not in {}, and {variable} is set; unset that to download it",
-                    cache.path().display()
+                    cache.display()
                 )
             });
         }
-        let api = ApiBuilder::from_cache(cache.clone())
-            .with_endpoint(endpoint.clone())
-            .with_token(token.clone())
-            .build()
-            .map_err(|error| {
-                anyhow!(
-                    "no connection can be set up ({}); check HF_TOKEN, SSL_CERT_FILE and SSL_CERT_DIR",
-                    cause(error)
-                )
-            })?;
-        let runtime = Builder::new_current_thread().enable_all().build()?;
-        let request = api.repo(at(id.revision)).info_request().timeout(PATIENCE);
-        let answer = async { request.send().await?.error_for_status()?.json().await };
-        let RepoInfo { siblings, sha } = match runtime.block_on(answer) {
-            Ok(info) => info,
-            Err(error) => {
-                if let Some(refusal) = refusal(&error) {
-                    bail!("{refusal}")
-                }
-                let trouble = format!("{endpoint} gave no list of its files ({})", cause(error));
-                let snapshot = cached().with_context(|| {
-                    format!("{trouble}, and it is not in the cache; check the connection, HF_ENDPOINT and SSL_CERT_FILE")
-                })?;
-                eprintln!("{}: {trouble}; using the copy in the cache", id.repository);
+        let client = Client::new(settings)?;
+        let Listing { sha, siblings } = match list(&client, id) {
+            Ok(listing) => listing,
+            Err(failure @ Failure::Refused(StatusCode::NOT_FOUND)) => bail!("{failure}"),
+            Err(failure) => {
+                let trouble = format!("{endpoint} gave no list of its files ({failure})");
+                let Some(snapshot) = cached() else {
+                    match failure {
+                        Failure::Refused(_) => bail!("{failure}"),
+                        _ => bail!(
+                            "{trouble}, and it is not in the cache; check the connection, HF_ENDPOINT and SSL_CERT_FILE"
+                        ),
+                    }
+                };
+                say(format_args!(
+                    "{}: {trouble}; using the copy in the cache",
+                    id.repository
+                ));
                 return Ok(snapshot);
             }
         };
@@ -161,11 +130,10 @@ impl Snapshot {
             bail!("{endpoint} names the commit {sha:.80?}, which is none; check HF_ENDPOINT")
         }
         let remote = Remote {
-            runtime,
-            client: api.client().clone(),
-            partial: root.join("incomplete").join(&sha),
-            files: api.repo(at(&sha)),
-            revision: cache.repo(at(id.revision)),
+            client,
+            repository: id.repository.clone(),
+            root: root.clone(),
+            reference: reference.clone(),
             commit: sha.clone(),
         };
         Ok(new(
@@ -190,19 +158,33 @@ impl Snapshot {
                 bail!("the cache lacks its file {name:.200?}; run this once with the Hub in reach")
             }
         };
-        if !std::io::stderr().is_terminal() {
-            eprintln!("downloading {name}");
-        }
-        let Err(error) = remote.runtime.block_on(remote.download(name, &path)) else {
-            return Ok(path);
-        };
-        let request = error.chain().find_map(|link| link.downcast_ref());
-        match request.and_then(refusal) {
-            Some(refusal) => bail!("{name}: {refusal}"),
-            None => bail!(
-                "{name} was not downloaded into {} ({}); repeat the command to go on from where it stopped",
-                self.folder.display(),
-                cause(error)
+        let Remote {
+            client,
+            repository,
+            root,
+            commit,
+            ..
+        } = remote;
+        let url = client.address(
+            repository
+                .split('/')
+                .chain(["resolve", commit])
+                .chain(name.split('/')),
+        );
+        match (Download {
+            client,
+            url,
+            root,
+            commit,
+            name,
+        })
+        .to(&path)
+        {
+            Ok(()) => Ok(path),
+            Err(refusal @ Failure::Refused(_)) => bail!("{name}: {refusal}"),
+            Err(failure) => bail!(
+                "{name} was not downloaded into {} ({failure}); repeat the command to go on from where it stopped",
+                self.folder.display()
             ),
         }
     }
@@ -210,20 +192,29 @@ impl Snapshot {
     /// Notes the commit under its revision, for use offline. Until all its files are there, the
     /// revision stays with the last whole download.
     pub fn complete(&self) -> Result<()> {
-        if let Some(Remote {
-            commit, revision, ..
+        let Some(Remote {
+            commit, reference, ..
         }) = &self.remote
-            && self
-                .names
-                .iter()
-                .find_map(|name| revision.get(name))
-                .is_none_or(|path| !path.starts_with(&self.folder))
+        else {
+            return Ok(());
+        };
+        if reference.ends_with(commit)
+            || std::fs::read_to_string(reference).is_ok_and(|noted| noted.trim() == commit)
         {
-            revision
-                .create_ref(commit)
-                .map_err(|error| anyhow!("its cache cannot be written ({error}); set HF_HOME"))?;
+            return Ok(());
         }
-        Ok(())
+        // Other processes read it meanwhile.
+        let note = || {
+            let folder = reference.parent().context("it has no folder")?;
+            std::fs::create_dir_all(folder)?;
+            let mut file =
+                tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path))?;
+            file.write_all(commit.as_bytes())?;
+            anyhow::Ok(file.persist(reference)?)
+        };
+        note()
+            .map(drop)
+            .map_err(|error| anyhow!("its cache cannot be written ({error}); set HF_HOME"))
     }
 }
 

@@ -46,11 +46,7 @@ impl<'a> Dialect<'a> {
 
 pub(crate) fn read(config: HfConfig, dialect: Dialect) -> Result<Sizes> {
     config.require(dialect.activation[0], dialect.activation[1])?;
-    let unsupported = [
-        "use_sliding_window",
-        "rope_interleaved",
-        "use_bidirectional_attention",
-    ];
+    let unsupported = ["rope_interleaved", "use_bidirectional_attention"];
     for key in dialect.bias_keys.iter().chain(&unsupported) {
         config.require(key, false)?;
     }
@@ -107,6 +103,11 @@ fn slide(sizes: &mut Sizes, config: HfConfig, rule: Option<SlidingRule>) -> Resu
         .map(|kinds| kinds.iter().map(slides).collect::<Result<Vec<_>>>())
         .transpose()?;
     let Some(SlidingRule { period, theta }) = rule else {
+        // In Qwen, the blocks from this one on slide, unless `layer_types` lists them.
+        let first = config.number("max_window_layers", Some(28.0))?;
+        if listed.is_none() && !is_unbounded(config) && first < sizes.blocks as f64 {
+            config.require("use_sliding_window", false)?;
+        }
         return Ok(());
     };
     let blocks = listed.unwrap_or_else(|| sliding_pattern(sizes.blocks, period));

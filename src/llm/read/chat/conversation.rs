@@ -1,4 +1,5 @@
-//! A record that holds `messages`, or a `prompt` and a `completion`.
+//! A record that holds a conversation: as `messages`, as a `prompt` and a `completion`, or in the shapes
+//! of Alpaca and ShareGPT.
 
 use candle_core::{Error, Result};
 use minijinja::value::{Value, ValueKind};
@@ -66,6 +67,50 @@ fn checked(message: Value) -> std::result::Result<Value, &'static str> {
     Ok(Value::from_pairs(fields.chain(aliases)))
 }
 
+/// The messages of an Alpaca record: `instruction` and `output`, perhaps with `input`, and a `history` of pairs.
+fn alpaca(
+    record: &Value,
+    instruction: &Value,
+    output: Value,
+) -> std::result::Result<Vec<Value>, String> {
+    let parts = [Some(instruction.clone()), field(record, "input")]
+        .into_iter()
+        .flatten();
+    let parts = parts
+        .map(|part| part.as_str().map(str::to_owned))
+        .collect::<Option<Vec<_>>>();
+    let mut parts = parts.ok_or("has an `instruction` or an `input` that is no string")?;
+    parts.retain(|part| !part.is_empty());
+    let mut pairs = match field(record, "history") {
+        Some(history) => items(&history).and_then(|pairs| {
+            pairs
+                .iter()
+                .map(|pair| items(pair)?.try_into().ok())
+                .collect()
+        }),
+        None => Some(Vec::new()),
+    }
+    .ok_or("has a `history` that is no list of pairs")?;
+    pairs.push([parts.join("\n").into(), output]);
+    let exchange =
+        |[question, answer]: [Value; 2]| [message("user", question), message("assistant", answer)];
+    Ok(pairs.into_iter().flat_map(exchange).collect())
+}
+
+/// A ShareGPT turn, with `from` and `value`, as a message. Any other stays as it is.
+fn share_gpt(turn: Value) -> Value {
+    let (Some(from), Some(value)) = (field(&turn, "from"), field(&turn, "value")) else {
+        return turn;
+    };
+    let role = match from.as_str().unwrap_or("") {
+        "human" => "user",
+        "gpt" | "function_call" => "assistant",
+        "observation" => "tool",
+        other => other,
+    };
+    message(role, value)
+}
+
 impl Conversation {
     pub(super) fn exchange(question: &str, answer: &str) -> Self {
         Self {
@@ -88,13 +133,41 @@ impl Conversation {
                 "has a `{name}` that is neither a string nor a list"
             )),
         };
-        let messages = match ["messages", "prompt", "completion"].map(|name| field(record, name)) {
+        let names = [
+            "messages",
+            "prompt",
+            "completion",
+            "conversations",
+            "instruction",
+            "output",
+        ];
+        // These two shapes keep the system message apart.
+        let after_system = |messages: Vec<Value>| {
+            let system = field(record, "system").filter(|text| {
+                text.is_true() && !messages.iter().any(|one| has_role(one, &["system"]))
+            });
+            system
+                .map(|text| message("system", text))
+                .into_iter()
+                .chain(messages)
+                .collect()
+        };
+        let messages = match names.map(|name| field(record, name)) {
             [Some(messages), ..] => listed("messages", &messages)?,
-            [_, Some(prompt), Some(completion)] => [
+            [_, Some(prompt), Some(completion), ..] => [
                 side("prompt", "user", prompt)?,
                 side("completion", "assistant", completion)?,
             ]
             .concat(),
+            [.., Some(turns), _, _] => after_system(
+                listed("conversations", &turns)?
+                    .into_iter()
+                    .map(share_gpt)
+                    .collect(),
+            ),
+            [.., Some(instruction), Some(output)] => {
+                after_system(alpaca(record, &instruction, output)?)
+            }
             _ => return Ok(None),
         };
         if messages.is_empty() {

@@ -60,6 +60,38 @@ impl<'a> Candidates<'a> {
         specs.map(matrix).collect::<Result<_>>().map(Self)
     }
 
+    /// Leaves no choice but to copy, if `budget` bytes have room for that.
+    pub(crate) fn copy_if_it_fits(&mut self, model: &Model, budget: u64) -> Result<()> {
+        let is_copied = |matrix: &Matrix| matrix.options.contains(&None);
+        let copy = |matrix: &Matrix<'a>| Matrix {
+            spec: matrix.spec,
+            options: if is_copied(matrix) {
+                vec![None]
+            } else {
+                matrix.options.clone()
+            },
+        };
+        let copies = Self(self.0.iter().map(copy).collect());
+        if self.is_open() && !copies.is_open() && copies.smallest(model)? <= budget {
+            *self = copies;
+        }
+        Ok(())
+    }
+
+    /// Whether every matrix is a copy of the source's.
+    pub(crate) fn are_copies(&self) -> bool {
+        self.0.iter().all(|matrix| matrix.options == [None])
+    }
+
+    /// The bytes of all matrices in a GGUF file with this `plan`.
+    pub(crate) fn bytes(&self, model: &Model, plan: &Plan) -> Result<u64> {
+        let planned = |matrix: &Matrix<'a>| Matrix {
+            spec: matrix.spec,
+            options: vec![plan.of(matrix.spec)],
+        };
+        Self(self.0.iter().map(planned).collect()).smallest(model)
+    }
+
     /// Whether any matrix has a choice.
     pub(crate) fn is_open(&self) -> bool {
         self.0.iter().any(|matrix| matrix.options.len() > 1)
@@ -147,7 +179,7 @@ fn options(settings: &Quantize, model: &Model, spec: &TensorSpec) -> Result<Vec<
         (Format::Q4_0 | Format::Q4_1 | Format::Q5_0 | Format::Q8_0, _) => settings
             .format
             .main_type()
-            .filter(|_| spec.is_block_matrix())
+            .filter(|dtype| spec.is_block_matrix() && dtype.fits(spec.columns()))
             .map(Layout::Gguf),
         (Format::Int { bits, group_size }, _) => {
             let layout = Layout::Int(int_scheme(model, bits, group_size)?, group_size);
@@ -155,7 +187,7 @@ fn options(settings: &Quantize, model: &Model, spec: &TensorSpec) -> Result<Vec<
         }
         (preset, _) => match (preset_type(preset, &model.architecture, spec), spec.block) {
             (None, None) => Some(Layout::Gguf(TensorType::F16)),
-            (dtype, _) => dtype.or(preset.main_type()).map(Layout::Gguf),
+            (dtype, _) => dtype.map(Layout::Gguf),
         },
     };
     admit(settings, model, spec, only).map(|()| vec![only])
