@@ -14,6 +14,8 @@ mod layout;
 #[cfg(feature = "llm")]
 mod llm;
 mod memory;
+#[cfg(feature = "onnx")]
+mod onnx;
 mod ops;
 mod orders;
 mod products;
