@@ -3,14 +3,15 @@
 
 It copies candle-transformers from cargo's cache to PROJECT/vendor, and changes the copy's manifest
 so that it builds on candle-qat-nn. Where T5 and Whisper multiply by a weight themselves, the copy
-calls candle-nn's Linear, which gives the same values. Then it points the project's
-candle-transformers, candle-nn and candle-qat at that copy and at this repository. It is safe to
-repeat.
+calls candle-nn's Linear, and its activations are candle-qat-nn's faster ones. Both give the same
+values, up to rounding. Then it points the project's candle-transformers, candle-nn and candle-qat
+at that copy and at this repository. It is safe to repeat.
 """
 
 import argparse
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -71,8 +72,26 @@ SUBSTITUTIONS = {
             "",
         ),
         ("x.matmul(&w.t()?)?", "self.head.forward(x)?"),
+        # Scaling and copying 1,500 keys and values is most of a decoder's step. So the query takes
+        # the keys' scale too, and one clip's heads stay where they are, as the CPU allows.
+        ("powf(-0.25);", "powf(-0.5);"),
+        (
+            "(self.reshape_head(k)?.transpose(2, 3)? * scale)?",
+            "self.reshape_head(k)?.transpose(2, 3)?",
+        ),
+        ("self.reshape_head(v)?.contiguous()?", "self.reshape_head(v)?"),
+        (
+            "        x.reshape(target_dims)?.transpose(1, 2)\n",
+            "        let heads = x.reshape(target_dims)?.transpose(1, 2)?;\n"
+            "        if n_batch == 1 && x.device().is_cpu() && !x.track_op() {\n"
+            "            return Ok(heads);\n"
+            "        }\n"
+            "        heads.contiguous()\n",
+        ),
     ],
 }
+# These methods of a tensor take one value at a time, and no crate can replace a method.
+ACTIVATIONS = re.compile(r"\.(gelu|gelu_erf|silu)\(\)")
 
 
 def cargo(folder: Path, *arguments: str) -> str:
@@ -122,6 +141,11 @@ def changed_files(source: Path) -> dict[str, str]:
                 )
             text = text.replace(old, new)
         files[name] = text
+    for file in sorted(source.glob("src/models/**/*.rs")):
+        name = file.relative_to(source).as_posix()
+        text = files.get(name) or file.read_text(encoding="utf-8")
+        if ACTIVATIONS.search(text):
+            files[name] = ACTIVATIONS.sub(r".apply(&candle_nn::ops::\1)", text)
     files["Cargo.toml"] = f'{MARK}{files["Cargo.toml"]}\n[lints.rust]\nwarnings = "allow"\n'
     return files
 

@@ -14,6 +14,7 @@ use crate::ggml::exact::{SMALLEST_BLOCK, smallest};
 use crate::kernel::layer::integer::packed::Packed;
 use crate::kernel::layer::integer::{self, product};
 use crate::kernel::quantize::steps::{Shift, Steps};
+use crate::kernel::quantize::table::Table;
 use crate::kernel::simd::isa::Isa;
 
 /// A convolution whose groups have fewer outputs than this, as a depthwise one has, would leave
@@ -31,6 +32,8 @@ pub(crate) struct IntegerParts<'a> {
     pub(crate) scales: &'a [f32],
     pub(crate) zero_points: Option<&'a [f32]>,
     pub(crate) offsets: Option<&'a [f32]>,
+    /// Uneven levels, which the steps index.
+    pub(crate) table: Option<&'a Table>,
 }
 
 impl<'a> IntegerParts<'a> {
@@ -41,6 +44,7 @@ impl<'a> IntegerParts<'a> {
             levels,
             steps,
             scales,
+            table,
             ..
         } = self;
         let count = shape
@@ -71,11 +75,17 @@ impl<'a> IntegerParts<'a> {
             (None, Some(offsets)) if offsets.len() == scales.len() => Shift::Offset(offsets),
             _ => bail!("a weight needs one zero point or one offset for each scale, or none"),
         };
+        if let Some(count) = table.map(|table| table.levels().len())
+            && (levels != [0, count as i32 - 1] || !matches!(shift, Shift::None))
+        {
+            bail!("codes on a table of {count} levels must count from 0, with no zero point")
+        }
         Ok(Steps {
             levels,
             steps,
             scales,
             shift,
+            table,
         })
     }
 }
@@ -90,6 +100,7 @@ pub(super) enum Uploaded {
         low: f64,
         scales: Tensor,
         shift: Shift<Tensor>,
+        table: Option<Tensor>,
     },
 }
 
@@ -115,12 +126,16 @@ impl Uploaded {
                 Shift::ZeroPoint(zeros) => Shift::ZeroPoint(column(zeros)?),
                 Shift::Offset(offsets) => Shift::Offset(column(offsets)?),
             },
+            table: steps
+                .table
+                .map(|table| Tensor::new(table.levels(), device))
+                .transpose()?,
         })
     }
 
     /// The weight in float.
     fn values(&self, shape: &[usize]) -> Result<Tensor> {
-        let (steps, low, scales, shift) = match self {
+        let (steps, low, scales, shift, table) = match self {
             Self::Blocks(QMatMul::QTensor(blocks)) => return blocks.dequantize(&blocks.device()),
             Self::Blocks(QMatMul::Tensor(w) | QMatMul::TensorF16(w)) => return Ok(w.clone()),
             Self::Bytes {
@@ -128,9 +143,15 @@ impl Uploaded {
                 low,
                 scales,
                 shift,
-            } => (steps, *low, scales, shift),
+                table,
+            } => (steps, *low, scales, shift, table),
         };
-        let codes = (steps.to_dtype(DType::F32)? + low)?;
+        let codes = match table {
+            Some(table) => table
+                .index_select(&steps.flatten_all()?, 0)?
+                .reshape(steps.shape())?,
+            None => (steps.to_dtype(DType::F32)? + low)?,
+        };
         match shift {
             Shift::None => codes.broadcast_mul(scales)?,
             Shift::ZeroPoint(zeros) => codes.broadcast_sub(zeros)?.broadcast_mul(scales)?,
@@ -167,6 +188,16 @@ pub(crate) struct IntegerWeight {
     device: Device,
     packed: Packed,
     uploaded: Option<Uploaded>,
+    own_rows: Option<Box<OwnRows>>,
+}
+
+/// Rows of a matrix that another weight holds. The matrix itself has zeros there.
+struct OwnRows {
+    /// They rise.
+    rows: Vec<u32>,
+    /// The same on the weight's device.
+    index: Tensor,
+    weight: IntegerWeight,
 }
 
 impl fmt::Debug for IntegerWeight {
@@ -189,11 +220,47 @@ impl IntegerWeight {
             device: device.clone(),
             packed: Packed::new(steps, parts.shape[0]),
             uploaded: uploaded.transpose()?,
+            own_rows: None,
         })
+    }
+
+    /// Takes the rising `rows`, in which it has zeros, from another `weight`.
+    pub(crate) fn with_rows(self, rows: Vec<u32>, weight: Self) -> Result<Self> {
+        let index = Tensor::new(&rows[..], &self.device)?;
+        Ok(Self {
+            own_rows: Some(Box::new(OwnRows {
+                rows,
+                index,
+                weight,
+            })),
+            ..self
+        })
+    }
+
+    fn values_of(&self, rows: &[usize]) -> Vec<f32> {
+        let mut values = self.packed.rows(rows);
+        if let Some(own) = &self.own_rows {
+            for (values, &row) in values.chunks_mut(self.shape[1]).zip(rows) {
+                if let Ok(place) = own.rows.binary_search(&(row as u32)) {
+                    values.copy_from_slice(&own.weight.values_of(&[place]));
+                }
+            }
+        }
+        values
     }
 
     /// `x wᵀ + bias`.
     pub(crate) fn linear(&self, x: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
+        let y = self.product(x, bias)?;
+        match &self.own_rows {
+            Some(own) if y.elem_count() > 0 => {
+                y.index_add(&own.index, &own.weight.product(x, None)?, D::Minus1)
+            }
+            _ => Ok(y),
+        }
+    }
+
+    fn product(&self, x: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
         let (x, bias) = self.operands(x, bias)?;
         let [outputs, inputs] = self.shape[..] else {
             bail!(
@@ -218,20 +285,13 @@ impl IntegerWeight {
         bias: Option<&Tensor>,
         config: Conv2dConfig,
     ) -> Result<Tensor> {
-        let (mut x, bias) = self.operands(x, bias)?;
-        let (mut kernel, shape) = conv::plan(x.dims(), &self.shape, config)?;
+        let (x, bias) = self.operands(x, bias)?;
+        let (kernel, shape) = conv::plan(x.dims(), &self.shape, config)?;
         if let Some(uploaded) = &self.uploaded {
             return conv::conv(&x, &uploaded.values(&self.shape)?, bias.as_ref(), config);
         }
         if kernel.groups > 1 && kernel.outputs < FEWEST_OUTPUTS {
             return conv::conv(&x, &self.dequantize()?, bias.as_ref(), config);
-        }
-        for (axis, dim) in kernel.axes.iter_mut().zip([D::Minus2, D::Minus1]) {
-            let padding = std::mem::take(&mut axis.padding);
-            (x, axis.input) = (
-                x.pad_with_zeros(dim, padding, padding)?,
-                axis.input + 2 * padding,
-            );
         }
         compute(&x, bias.as_ref(), shape, |x, bias| {
             integer::conv::forward(Isa::best(), &kernel, &self.packed, x, bias)
@@ -258,7 +318,7 @@ impl IntegerWeight {
                 Ok(row) if row < count => Ok(row),
                 _ => bail!("the index {index} is not one of the {count} rows, numbered from 0"),
             });
-        let values = self.packed.rows(&rows.collect::<Result<Vec<_>>>()?);
+        let values = self.values_of(&rows.collect::<Result<Vec<_>>>()?);
         Tensor::from_vec(
             values,
             [indices.dims(), &self.shape[1..]].concat(),
@@ -268,7 +328,7 @@ impl IntegerWeight {
 
     /// The values that hard evaluation gives, bit for bit.
     pub(crate) fn dequantize(&self) -> Result<Tensor> {
-        let values = self.packed.rows(&(0..self.shape[0]).collect::<Vec<_>>());
+        let values = self.values_of(&(0..self.shape[0]).collect::<Vec<_>>());
         Tensor::from_vec(values, self.shape.as_slice(), &self.device)
     }
 

@@ -4,6 +4,7 @@ use candle_core::{DType, Module, Result, Tensor};
 use candle_nn::{Conv1dConfig, Conv2dConfig, VarBuilder};
 use candle_qat::{Config, Granularity, Qat, Scheme, seeded_var_builder};
 
+use crate::checkpoint::rich_config;
 use crate::support::*;
 
 /// The model that `build` makes, from its file: in float, and in integers.
@@ -44,7 +45,12 @@ fn every_grid_multiplies_within_a_percent() -> Result<()> {
             Scheme::uint(bits).asymmetric(),
         ]
     };
-    for scheme in (2..=8).flat_map(kinds) {
+    let tables = [
+        Scheme::nf4(),
+        Scheme::table(&[-1.5, -0.45, 0.4, 1.25])?.signed_scales(),
+        Scheme::table(&[-0.7, 1.0])?,
+    ];
+    for scheme in (2..=8).flat_map(kinds).chain(tables) {
         for (granularity, inputs) in [
             (Granularity::Tensor, 77),
             (Channel, 131),
@@ -57,6 +63,24 @@ fn every_grid_multiplies_within_a_percent() -> Result<()> {
             assert!(gap > 0.0 && gap < 0.01, "{scheme}: {gap}");
         }
     }
+    Ok(())
+}
+
+#[test]
+fn bytes_give_the_outputs_of_their_file() -> Result<()> {
+    let (_folder, path) = scratch("model.safetensors");
+    Net::calibrated(&rich_config(), 0)?.1.export(&path)?;
+    let outputs = |(net, qat): (Net, Qat)| bits(&net.outputs(&qat));
+    let float = outputs(Qat::load(&path, CPU, Net::new)?);
+    let integer = outputs(Qat::load_integer(&path, CPU, Net::new)?);
+    assert_ne!(float, integer);
+    let bytes = std::fs::read(&path)?;
+    std::fs::remove_file(&path)?;
+    assert_eq!(outputs(Qat::load_bytes(&bytes[..], CPU, Net::new)?), float);
+    assert_eq!(
+        outputs(Qat::load_integer_bytes(bytes, CPU, Net::new)?),
+        integer
+    );
     Ok(())
 }
 
@@ -89,7 +113,12 @@ fn an_outlier_costs_only_its_neighbours_their_precision() -> Result<()> {
 
 #[test]
 fn convolutions_are_near_and_embeddings_exact() -> Result<()> {
-    let scheme = Scheme::uint(3).asymmetric();
+    [Scheme::uint(3).asymmetric(), Scheme::nf4()]
+        .into_iter()
+        .try_for_each(check_convolutions_and_embeddings)
+}
+
+fn check_convolutions_and_embeddings(scheme: Scheme) -> Result<()> {
     for groups in [1, 2, 16] {
         let config = Conv2dConfig {
             padding: 1,

@@ -124,10 +124,7 @@ impl Stored {
 
 fn blocks(codes: &Codes) -> Result<Option<Stored>> {
     let width = codes.shape[codes.shape.len() - 1];
-    if codes.table().is_some() {
-        return Ok(None);
-    }
-    let encoded = smallest(codes.parts()?.checked()?, width);
+    let encoded = smallest(codes.parts().checked()?, width);
     Ok(encoded.map(|encoded| Stored::exact(&codes.shape, encoded)))
 }
 
@@ -176,6 +173,11 @@ fn reason(codes: &Codes, rounding_helps: bool) -> String {
 }
 
 fn weight(codes: &Codes, scales: Scales) -> Result<Stored> {
+    if codes.fine_rows().is_some() {
+        let reason =
+            "some rows have a grid of their own; give Compress Target::Gguf, or use Qat::export";
+        return unpacked(&codes.dequantize(&Device::Cpu)?, reason.to_owned());
+    }
     if let Some(stored) = blocks(codes)? {
         return Ok(stored);
     }
