@@ -890,6 +890,32 @@ fn grids_that_onnx_cannot_hold_are_refused_by_layer() -> Result<()> {
 }
 
 #[test]
+fn a_vocabulary_with_fine_rows_is_refused_and_the_target_gives_it_none() -> Result<()> {
+    let build: Build = |qat, vb| {
+        let table = qat.embedding(1600, 32, vb.pp("table"))?;
+        Ok(Box::new(move |x| x.apply(&table)))
+    };
+    let (w, x) = (weights(&[("table.weight", &[1600, 32])]), tokens(&[200])?);
+    let mut g = Graph::default();
+    let table = g.constant(&w["table.weight"]);
+    g.op("Gather", &[&table, "x"]);
+    let float = g.model(13, &x, 2);
+    let run = |target| {
+        let compress = Compress::size(32_000).target(target).steps(4);
+        let (model, qat, _) = compress.run(source(&w), build, &[&x; 8], |model, x| model(x))?;
+        Result::Ok(Case::of((model, qat), &x))
+    };
+    let packed = run(Target::Packed)?;
+    assert_refused(
+        packed.export(&float),
+        &["layer `table`", "grid of their own", "Target::Onnx"],
+    );
+    run(Target::Onnx(packed.path("float.onnx")))?
+        .check("vocabulary", &float)
+        .map(drop)
+}
+
+#[test]
 fn damaged_files_are_errors_that_leave_the_last_result_whole() -> Result<()> {
     let (case, options) = (
         image_case(Config::new(Scheme::int(4)), folded_image)?,

@@ -115,9 +115,14 @@ impl Item {
 }
 
 fn check_grid(codes: &Codes) -> Result<()> {
+    if codes.fine_rows().is_some() {
+        bail!(
+            "some of its rows have a grid of their own, and an ONNX operator takes one; give Compress Target::Onnx"
+        )
+    }
     if codes.table().is_some() || codes.scheme.zero == Zero::Offset {
         bail!(
-            "ONNX has no operator for the levels of its grid ({}); train it on Scheme::int, or exclude it",
+            "ONNX has no operator for the levels of its grid ({}); train it on Scheme::int, or give Compress Target::Onnx",
             codes.scheme
         )
     }
