@@ -12,6 +12,8 @@ pub struct LayerNorm {
     bias: Option<Float>,
     remove_mean: bool,
     eps: f64,
+    /// Outside a quantized model, it computes exactly as candle does.
+    is_in_a_model: bool,
 }
 
 impl LayerNorm {
@@ -21,6 +23,7 @@ impl LayerNorm {
             bias: bias.map(Float::of_norm),
             remove_mean,
             eps,
+            is_in_a_model: drop_in::is_building(),
         }
     }
 
@@ -59,36 +62,22 @@ impl LayerNorm {
         self.remove_mean
     }
 
-    /// The norm of `x`. `plain` is as for [`normalize`].
+    /// The norm of `x`. Where no kernel serves, `plain` makes its value of the input, the gain and the shift.
     fn apply(
         &self,
         x: &Tensor,
         plain: impl FnOnce(&Tensor, Tensor, Option<Tensor>) -> Result<Tensor>,
     ) -> Result<Tensor> {
-        let x = self.weight.enter(x)?;
-        normalize(
-            &x,
-            (self.weight(), self.bias()),
-            self.remove_mean,
-            self.eps,
-            plain,
-        )
+        let (x, weight, bias) = (self.weight.enter(x)?, self.weight(), self.bias());
+        let fast = self
+            .is_in_a_model
+            .then(|| drop_in::norm_values(&x, weight, bias, self.remove_mean, self.eps));
+        let value = match fast.transpose()?.flatten() {
+            Some(value) => value,
+            None => plain(&x.detach(), weight.detach(), bias.map(Tensor::detach))?,
+        };
+        drop_in::with_norm_gradient(value, &x, weight, bias, self.remove_mean, self.eps)
     }
-}
-
-/// A norm with its gradient. For inputs that no kernel takes, `plain` makes the value of the input, the gain and the shift.
-pub(crate) fn normalize(
-    x: &Tensor,
-    (weight, bias): (&Tensor, Option<&Tensor>),
-    remove_mean: bool,
-    eps: f64,
-    plain: impl FnOnce(&Tensor, Tensor, Option<Tensor>) -> Result<Tensor>,
-) -> Result<Tensor> {
-    let value = match drop_in::norm_values(x, weight, bias, remove_mean, eps)? {
-        Some(value) => value,
-        None => plain(&x.detach(), weight.detach(), bias.map(Tensor::detach))?,
-    };
-    drop_in::with_norm_gradient(value, x, weight, bias, remove_mean, eps)
 }
 
 impl Module for LayerNorm {

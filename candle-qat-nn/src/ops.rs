@@ -5,10 +5,9 @@ use candle_core::shape::Dim;
 use candle_core::{Result, Tensor};
 pub use candle_nn::ops::*;
 pub use candle_qat::nn::drop_in::{gelu, gelu_erf, silu};
-use candle_qat::nn::drop_in::{softmax_values, with_softmax_gradient};
+use candle_qat::nn::drop_in::{softmax_values, with_norm_gradient, with_softmax_gradient};
 
 use crate::gradient::{Scores, of_attention};
-use crate::layer_norm::normalize;
 
 /// As [`candle_nn::ops::softmax`], as one node of the graph.
 pub fn softmax<D: Dim>(x: &Tensor, dim: D) -> Result<Tensor> {
@@ -41,16 +40,26 @@ fn softmax_by(
 
 /// As [`candle_nn::ops::rms_norm`].
 pub fn rms_norm(x: &Tensor, alpha: &Tensor, eps: f32) -> Result<Tensor> {
-    normalize(x, (alpha, None), false, eps.into(), |x, alpha, _| {
-        candle_nn::ops::rms_norm(x, &alpha, eps)
-    })
+    with_norm_gradient(
+        candle_nn::ops::rms_norm(x, alpha, eps)?,
+        x,
+        alpha,
+        None,
+        false,
+        eps.into(),
+    )
 }
 
 /// As [`candle_nn::ops::layer_norm`].
 pub fn layer_norm(x: &Tensor, alpha: &Tensor, beta: &Tensor, eps: f32) -> Result<Tensor> {
-    normalize(x, (alpha, Some(beta)), true, eps.into(), |x, alpha, _| {
-        candle_nn::ops::layer_norm(x, &alpha, &beta.detach(), eps)
-    })
+    with_norm_gradient(
+        candle_nn::ops::layer_norm(x, alpha, beta, eps)?,
+        x,
+        alpha,
+        Some(beta),
+        true,
+        eps.into(),
+    )
 }
 
 /// As [`candle_nn::ops::sdpa`], which runs on Metal alone.

@@ -11,7 +11,7 @@ use super::stakes::{Grid, Stakes};
 use super::target::Target;
 use super::teacher::{FloatWeight, Teacher};
 use crate::error::Locate;
-use crate::quant::config::Config;
+use crate::quant::config::{Config, Method};
 use crate::quant::grid::scheme::Scheme;
 
 /// Weights that must have one grid, since a rule is for a layer and they share one.
@@ -46,8 +46,13 @@ impl Grids {
             let mut unit = Unit {
                 weights: vec![place],
                 layers: weight.layers.iter().cloned().collect(),
-                options: options(target, &weight.var, copies(&weight.name))
-                    .in_layer(&weight.name)?,
+                options: options(
+                    target,
+                    teacher.qat.config().method,
+                    &weight.var,
+                    copies(&weight.name),
+                )
+                .in_layer(&weight.name)?,
             };
             let joined = units.extract_if(.., |other| {
                 weight
@@ -189,8 +194,15 @@ impl Unit {
 }
 
 /// The options of a weight that the file holds so many `copies` of.
-fn options(target: &Target, weight: &Tensor, copies: u64) -> Result<Vec<(Grid, u64)>> {
-    let grids = target.grids(weight.dims())?;
+fn options(
+    target: &Target,
+    method: Method,
+    weight: &Tensor,
+    copies: u64,
+) -> Result<Vec<(Grid, u64)>> {
+    let mut grids = target.grids(weight.dims())?;
+    // The normalized rounding has no form for a table of levels.
+    grids.retain(|(scheme, _)| method != Method::Normalized || scheme.uneven().is_none());
     let mixes = match *weight.dims() {
         [rows, columns] if *target == Target::Packed && is_table(rows, columns) => {
             Finer::mixes(&grids, rows)

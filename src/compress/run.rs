@@ -27,6 +27,8 @@ const FEWEST_SAMPLES: usize = 4;
 /// One sample in so many is held out for the report, and as many tell whether the whole model's tuning helps.
 const HELD_OUT_OF: usize = 12;
 const MOST_HELD_OUT: usize = 8;
+/// The grids are chosen again if one byte in so many would go unused.
+const WORTH_ANOTHER_CHOICE: u64 = 200;
 /// For so long, samples are run only to find a bad one before the work.
 const SCREENING: Duration = Duration::from_secs(2);
 
@@ -245,6 +247,7 @@ impl<M, S> Run<'_, M, S> {
     ) -> Result<(M, Qat)> {
         let stakes = Stakes::of(&teacher.weights, curvatures)?;
         let (offers, mut aim) = (grids.offers(&teacher.weights, &stakes)?, bytes);
+        let mut may_grow = true;
         loop {
             let choice = grids.choose(&offers, aim);
             let (model, qat) = self.candidate(grids, &choice, &self.split.tuning)?;
@@ -263,13 +266,21 @@ impl<M, S> Run<'_, M, S> {
                 latents.try_for_each(|latent| latent.set_fine_rows(Some(&fine)))?;
             }
             let found = self.settings.target.file_size(&qat)?;
+            // The header's size was estimated, and in a small file it counts.
+            let spare = grids.bytes(&choice).saturating_sub(found);
+            if std::mem::take(&mut may_grow)
+                && found <= bytes
+                && spare > bytes / WORTH_ANOTHER_CHOICE
+            {
+                aim = bytes.saturating_add(spare);
+                continue;
+            }
             if found <= bytes {
                 return Ok((model, qat));
             }
             if choice == grids.smallest() {
                 return Err(self.too_small(grids, bytes, found));
             }
-            // The header's size was estimated.
             aim = grids.bytes(&choice).saturating_sub(found - bytes);
         }
     }

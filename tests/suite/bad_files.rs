@@ -118,9 +118,9 @@ impl<'a> Victim<'a> {
         self.refuses_bad_safetensors("first.bias");
         self.refuses(
             &with_manifest(&self.sound, |manifest| {
-                *manifest = json!({"format": manifest["format"], "version": 3})
+                *manifest = json!({"format": manifest["format"], "version": 4})
             }),
-            "version 3",
+            "version 4",
         );
         self.refuses(
             &with_manifest(&self.sound, |manifest| manifest["format"] = json!("other")),

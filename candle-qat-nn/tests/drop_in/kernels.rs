@@ -70,24 +70,32 @@ fn norms_have_candles_values_and_refusals() -> Result<()> {
             random(&[width], 2),
             random(&[width], 3),
         );
-        let centred = candle_nn::LayerNorm::new_no_bias(wide(&gain)?, 1e-3).forward(&wide(&x)?)?;
-        assert_close(
-            &nn::LayerNorm::new_no_bias(gain.clone(), 1e-3).forward(&x)?,
-            &centred,
-            "no bias",
+        let vb = VarBuilder::from_tensors(
+            [
+                ("weight".into(), gain.clone()),
+                ("bias".into(), shift.clone()),
+            ]
+            .into(),
+            DType::F32,
+            CPU,
         );
+        let ((full, unbiased, rms), qat) = Qat::prepare(Config::float(), vb, |_, vb| {
+            Ok((
+                nn::layer_norm(width, 1e-3, vb.clone())?,
+                nn::layer_norm_no_bias(width, 1e-3, vb.clone())?,
+                nn::rms_norm(width, 1e-3, vb)?,
+            ))
+        })?;
+        let centred = candle_nn::LayerNorm::new_no_bias(wide(&gain)?, 1e-3).forward(&wide(&x)?)?;
+        assert_close(&unbiased.forward(&x)?, &centred, "no bias");
         assert_close(
-            &nn::ops::layer_norm(&x, &gain, &shift, 1e-3)?,
+            &qat.evaluate(|| full.forward(&x))?,
             &centred.broadcast_add(&wide(&shift)?)?,
             "layer norm",
         );
         let scaled = candle_nn::ops::rms_norm_slow(&wide(&x)?, &wide(&gain)?, 1e-3)?;
-        assert_close(
-            &nn::RmsNorm::new(gain, 1e-3).forward(&x)?,
-            &scaled,
-            "rms norm",
-        );
-        assert!(nn::ops::rms_norm(&x, &random(&[width + 1], 2), 1e-3).is_err());
+        assert_close(&rms.forward(&x)?, &scaled, "rms norm");
+        assert!(rms.forward(&random(&[2, width + 1], 2)).is_err());
     }
     Ok(())
 }

@@ -4,12 +4,12 @@ use std::f32::consts::LOG2_E;
 
 use crate::kernel::simd::elementwise::map;
 use crate::kernel::simd::isa::Isa;
-use crate::kernel::simd::lanes::{Real, polynomial};
+use crate::kernel::simd::lanes::{Real, quick_polynomial, quick_pow2};
 
 /// `exp(x)`, held between about 1e-17 and 1e17. NaN is not kept.
 #[inline(always)]
 pub(super) fn exp(x: f32) -> f32 {
-    (x * LOG2_E).at_least(-57.0).at_most(57.0).pow2()
+    quick_pow2((x * LOG2_E).at_least(-57.0).at_most(57.0))
 }
 
 #[inline(always)]
@@ -52,7 +52,7 @@ fn normal(x: f32) -> [f32; 2] {
         0.0
     };
     let t = x.abs().quick_fma(0.231_641_9, 1.0).recip();
-    let tail = density * t * polynomial(&TAIL, t);
+    let tail = density * t * quick_polynomial(&TAIL, t);
     [if x < 0.0 { tail } else { 1.0 - tail }, density]
 }
 

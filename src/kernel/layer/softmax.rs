@@ -5,7 +5,7 @@ use std::f32::consts::LOG2_E;
 #[cfg(feature = "llm")]
 use super::gate::exp;
 use super::rowwise::by_rows;
-use crate::kernel::simd::lanes::{LANES, Real, sum};
+use crate::kernel::simd::lanes::{LANES, Real, quick_pow2, sum};
 #[cfg(feature = "llm")]
 use crate::kernel::simd::{isa::Isa, threads};
 
@@ -40,7 +40,7 @@ pub(crate) fn softmax(x: &[f32], width: usize) -> Vec<f32> {
                     let power = (x - top) * LOG2_E;
                     let otherwise = if power.is_nan() { power } else { 0.0 };
                     *out = if power >= LEAST {
-                        power.pow2()
+                        quick_pow2(power)
                     } else {
                         otherwise
                     };

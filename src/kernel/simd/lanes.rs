@@ -127,17 +127,7 @@ impl Real for f32 {
 
     #[inline(always)]
     fn pow2(self) -> Self {
-        // A Chebyshev fit of 2^f on [-1/2, 1/2]: exact at 0, relative error 2.1e-7.
-        const FIT: [f32; 6] = [
-            1.0,
-            std::f32::consts::LN_2,
-            0.240_223_5,
-            0.055_503_81,
-            0.009_666_368,
-            0.001_338_130_2,
-        ];
-        let (fraction, exponent) = split_power(self);
-        f32::from_bits(polynomial(&FIT, fraction).to_bits().wrapping_add(exponent))
+        pow2_by(self, polynomial)
     }
 
     #[inline(always)]
@@ -151,6 +141,27 @@ impl Real for f32 {
             fraction.fma(-FIT[1], even),
         ]
     }
+}
+
+#[inline(always)]
+fn pow2_by(power: f32, polynomial: impl Fn(&[f32], f32) -> f32) -> f32 {
+    // A Chebyshev fit of 2^f on [-1/2, 1/2]: exact at 0, relative error 2.1e-7.
+    const FIT: [f32; 6] = [
+        1.0,
+        std::f32::consts::LN_2,
+        0.240_223_5,
+        0.055_503_81,
+        0.009_666_368,
+        0.001_338_130_2,
+    ];
+    let (fraction, exponent) = split_power(power);
+    f32::from_bits(polynomial(&FIT, fraction).to_bits().wrapping_add(exponent))
+}
+
+/// [`Real::pow2`] by [`Real::quick_fma`].
+#[inline(always)]
+pub(in crate::kernel) fn quick_pow2(power: f32) -> f32 {
+    pow2_by(power, quick_polynomial)
 }
 
 /// What `power` has beyond its nearest integer, and that integer in the place of an exponent.
@@ -180,17 +191,28 @@ impl Real for f64 {
     }
 }
 
-/// `c[0] + c[1] x + c[2] x² + ...`
 #[inline(always)]
-pub(in crate::kernel) fn polynomial<T: Real>(c: &[T], x: T) -> T {
+fn horner<T: Real>(c: &[T], x: T, fma: impl Fn(T, T, T) -> T) -> T {
     let Some((&last, rest)) = c.split_last() else {
         return T::ZERO;
     };
     let mut sum = last;
     for &term in rest.iter().rev() {
-        sum = sum.quick_fma(x, term);
+        sum = fma(sum, x, term);
     }
     sum
+}
+
+/// `c[0] + c[1] x + c[2] x² + ...`
+#[inline(always)]
+pub(in crate::kernel) fn polynomial<T: Real>(c: &[T], x: T) -> T {
+    horner(c, x, T::fma)
+}
+
+/// The same by [`Real::quick_fma`].
+#[inline(always)]
+pub(in crate::kernel) fn quick_polynomial(c: &[f32], x: f32) -> f32 {
+    horner(c, x, f32::quick_fma)
 }
 
 /// Independent running sums in a reduction. Fixed, so that no result depends on the vector width.

@@ -278,6 +278,15 @@ fn a_template_that_fails_is_named_before_any_work() -> Result<()> {
             ["line 1", "special token \"<end>\""],
         ),
         (endless, ["line 1", "limit"]),
+        ("{{ '{:>9999999999}'.format('a') }}", ["line 1", "limit"]),
+        (
+            "{% set s = 'a' * 100000 %}{{ s.replace('a', s) }}",
+            ["line 1", "limit"],
+        ),
+        (
+            "{% set s = 'a' * 100000 %}{{ s.join(s) }}",
+            ["line 1", "limit"],
+        ),
         (&doubling("n.s + n.s", ""), ["line 1", "limit"]),
         (&doubling("[n.s, n.s]", "| tojson"), ["line 1", "limit"]),
     ] {

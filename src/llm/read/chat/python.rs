@@ -12,6 +12,50 @@ fn fault(message: impl Into<String>) -> Error {
     Error::new(ErrorKind::InvalidOperation, message.into())
 }
 
+/// Python's methods. Those that can make far more text than they are given pay for it first.
+pub(super) fn method(
+    state: &mut State,
+    value: &Value,
+    name: &str,
+    arguments: &[Value],
+) -> Result<Value, Error> {
+    let len = |value: &Value| {
+        value
+            .as_str()
+            .map_or_else(|| value.to_string().len(), str::len) as u64
+    };
+    let bytes = match (value.as_str(), name, arguments) {
+        (Some(text), "format", _) => {
+            let longest = arguments.iter().map(len).max().unwrap_or(0);
+            let fields = text
+                .split('{')
+                .skip(1)
+                .map(|rest| rest.split('}').next().unwrap_or(""));
+            let widths = |field: &str| {
+                let numbers = field
+                    .split(|letter: char| !letter.is_ascii_digit())
+                    .filter(|digits| !digits.is_empty());
+                numbers
+                    .map(|digits| digits.parse().unwrap_or(u64::MAX))
+                    .fold(longest, u64::saturating_add)
+            };
+            fields.map(widths).fold(0, u64::saturating_add)
+        }
+        (Some(text), "replace", [old, new, ..]) => {
+            len(new).saturating_mul(text.matches(old.as_str().unwrap_or("")).count() as u64)
+        }
+        (Some(text), "join", [list]) => {
+            for item in list.try_iter()? {
+                state.consume_fuel(1 + (len(&item) + text.len() as u64) / 64)?;
+            }
+            0
+        }
+        _ => 0,
+    };
+    state.consume_fuel(bytes / 64)?;
+    minijinja_contrib::pycompat::unknown_method_callback(state, value, name, arguments)
+}
+
 pub(super) fn raise_exception(message: String) -> Result<Value, Error> {
     Err(fault(message))
 }

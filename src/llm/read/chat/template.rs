@@ -60,7 +60,7 @@ impl Templates {
         jinja.set_syntax(syntax.map_err(Error::msg)?);
         jinja.set_auto_escape_callback(|_| AutoEscape::None);
         jinja.set_fuel(Some(FUEL));
-        jinja.set_unknown_method_callback(minijinja_contrib::pycompat::unknown_method_callback);
+        jinja.set_unknown_method_callback(python::method);
         jinja.add_function("raise_exception", python::raise_exception);
         jinja.add_function("strftime_now", python::strftime_now);
         jinja.add_filter("tojson", python::tojson);
