@@ -451,7 +451,10 @@ fn a_convolution_with_a_folded_norm_gets_a_group_that_fits() -> Result<()> {
         let conv = qat.batch_norm(conv, 1e-5, vb.pp("norm"))?;
         Ok((conv, qat.linear(32, 10, vb.pp("head"))?))
     };
-    let photos = Vec::from_iter((0..12).map(|seed| random(&[4, 3, 9, 9], seed)));
+    // Their pixels go together, as those of real photographs do.
+    let photo =
+        |seed| random(&[32, 3, 9, 9], seed).broadcast_add(&random(&[32, 3, 1, 1], seed + 100));
+    let photos = (0..24).map(photo).collect::<Result<Vec<_>>>()?;
     let (_, qat, report) =
         Compress::bits(7.0)
             .steps(8)

@@ -5,6 +5,7 @@ mod checkpoint;
 mod compress;
 mod export;
 mod faults;
+mod fine_rows;
 mod fine_tuning;
 mod gguf_export;
 mod grids;
