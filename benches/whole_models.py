@@ -46,10 +46,11 @@ def export(name: str, graph: Path) -> None:
         model = hf.ResNetForImageClassification(hf.ResNetConfig(layer_type="basic", **stages))
     else:
         model = hf.WhisperModel(hf.WhisperConfig(**eager)).encoder
+    # The exporter passes every argument by position, which transformers' models do not take.
+    outer = torch.nn.ModuleList([model]).eval()
+    outer.forward = lambda x: model(x)[0]
     example = (torch.tensor(INPUTS[name]),)
-    torch.onnx.export(
-        model.eval(), example, graph, input_names=["input"], opset_version=17, dynamo=False
-    )
+    torch.onnx.export(outer, example, graph, input_names=["input"], opset_version=17, dynamo=False)
 
 
 def graphs(name: str) -> dict[str, Path]:
