@@ -80,7 +80,7 @@ models! { m, vb;
                 let states = model.decoder.forward(&tokens(step + 1)?, &audio, step == 0)?;
                 logits = model.decoder.final_linear(&states.narrow(1, step, 1)?)?;
             }
-            
+
             model.reset_kv_cache();
             Ok(logits)
         }))
