@@ -43,7 +43,18 @@ pub(crate) fn require_packable(spec: &TensorSpec) -> Result<()> {
 /// leave such a one beside float weights.
 fn only_describes_storage(quantization: &Value) -> bool {
     match quantization["quant_method"].as_str() {
-        Some(method) => ["bitsandbytes", "gptq", "awq"].contains(&method),
+        Some(method) => [
+            "bitsandbytes",
+            "gptq",
+            "awq",
+            "auto-round",
+            "eetq",
+            "fp8",
+            "hqq",
+            "quanto",
+            "torchao",
+        ]
+        .contains(&method),
         None => ["load_in_4bit", "load_in_8bit"]
             .iter()
             .any(|key| quantization[key].is_boolean()),

@@ -67,15 +67,11 @@ fn checked(message: Value) -> std::result::Result<Value, &'static str> {
     Ok(Value::from_pairs(fields.chain(aliases)))
 }
 
-/// The messages of an Alpaca record: `instruction` and `output`, perhaps with `input`, and a `history` of pairs.
-fn alpaca(
-    record: &Value,
-    instruction: &Value,
-    output: Value,
-) -> std::result::Result<Vec<Value>, String> {
-    let parts = [Some(instruction.clone()), field(record, "input")]
+/// The messages of an Alpaca record: `instruction` and `output`, perhaps with `input` or `context`, and a `history` of pairs.
+fn alpaca(record: &Value, output: Value) -> std::result::Result<Vec<Value>, String> {
+    let parts = ["instruction", "input", "context"]
         .into_iter()
-        .flatten();
+        .filter_map(|name| field(record, name));
     let parts = parts
         .map(|part| part.as_str().map(str::to_owned))
         .collect::<Option<Vec<_>>>();
@@ -133,15 +129,16 @@ impl Conversation {
                 "has a `{name}` that is neither a string nor a list"
             )),
         };
-        let names = [
-            "messages",
-            "prompt",
-            "completion",
-            "conversations",
-            "instruction",
-            "output",
+        // Data sets differ in what they call each part.
+        let names: [&[&str]; 6] = [
+            &["messages"],
+            &["prompt", "question"],
+            &["completion", "response", "answer", "chosen"],
+            &["conversations", "conversation"],
+            &["instruction", "input"],
+            &["output", "response", "chosen"],
         ];
-        // These two shapes keep the system message apart.
+        // Some shapes keep the system message apart.
         let after_system = |messages: Vec<Value>| {
             let system = field(record, "system").filter(|text| {
                 text.is_true() && !messages.iter().any(|one| has_role(one, &["system"]))
@@ -152,23 +149,31 @@ impl Conversation {
                 .chain(messages)
                 .collect()
         };
-        let messages = match names.map(|name| field(record, name)) {
+        let messages = match names.map(|names| names.iter().find_map(|name| field(record, name))) {
             [Some(messages), ..] => listed("messages", &messages)?,
-            [_, Some(prompt), Some(completion), ..] => [
-                side("prompt", "user", prompt)?,
-                side("completion", "assistant", completion)?,
-            ]
-            .concat(),
+            [_, Some(prompt), Some(completion), ..] => {
+                let answer = side("completion", "assistant", completion)?;
+                // A preferred answer may repeat its question.
+                match answer
+                    .first()
+                    .is_some_and(|first| has_role(first, &["system", "user"]))
+                    && field(record, "chosen").is_some()
+                {
+                    true => after_system(answer),
+                    false => after_system([side("prompt", "user", prompt)?, answer].concat()),
+                }
+            }
             [.., Some(turns), _, _] => after_system(
                 listed("conversations", &turns)?
                     .into_iter()
                     .map(share_gpt)
                     .collect(),
             ),
-            [.., Some(instruction), Some(output)] => {
-                after_system(alpaca(record, &instruction, output)?)
-            }
-            _ => return Ok(None),
+            [.., Some(_), Some(output)] => after_system(alpaca(record, output)?),
+            _ => match field(record, "chosen").and_then(|turns| items(&turns)) {
+                Some(turns) => after_system(turns),
+                None => return Ok(None),
+            },
         };
         if messages.is_empty() {
             return Err("has an empty list of `messages`".into());
