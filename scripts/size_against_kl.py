@@ -2,21 +2,20 @@
 
     pip install matplotlib
     python scripts/size_against_kl.py float.gguf --llama-cpp BUILD/bin --imatrix-text valid.txt \\
-        --texts wiki.txt manual.txt code.txt german.txt chats.jsonl \\
-        --sizes 91.7MB 105.4MB --plot docs/sizes.svg
+        --texts wiki.txt manual.txt code.txt german.txt chats.txt \\
+        --sizes 660MB --plot docs/sizes.svg
 
 Files and scores are kept in --work, so a second call does only what is missing.
 """
 
 import argparse
-import json
+import os
 import statistics
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
 
-PRESETS = ["Q3_K_M", "Q4_0", "IQ4_NL", "Q4_K_M"]
-HAND_SET = ["IQ4_NL:Q5_0", "Q5_0:Q5_0"]
+PRESETS = ["IQ2_XS", "IQ2_M", "Q2_K", "IQ3_XXS", "Q3_K_M", "IQ4_XS", "Q4_K_M"]
 MARKERS = {
     "llama.cpp, presets": "s",
     "llama.cpp, embedding set by hand": "^",
@@ -53,16 +52,17 @@ class Study:
         """`recipe` is a preset, perhaps with the embedding's type after a colon."""
         tools, work, model = self.args.llama_cpp, self.args.work, self.args.model
         matrix, out = work / "imatrix.gguf", work / f"{recipe.replace(':', '-')}.gguf"
-        staged = work / "staged.gguf"
+        staged, threads = work / "staged.gguf", str(self.args.threads)
         if not matrix.exists():
-            text = ["-f", self.args.imatrix_text, "-c", "512", "--chunks", "64", "--no-ppl"]
-            subprocess.run([tools / "llama-imatrix", "-m", model, *text, "-o", staged], check=True)
+            text = ["-f", self.args.imatrix_text, "-c", "512", "--chunks", "32", "--no-ppl"]
+            command = [tools / "llama-imatrix", "-t", threads, "-m", model]
+            subprocess.run([*command, *text, "-o", staged], check=True)
             staged.rename(matrix)
         if not out.exists():
             preset, _, embedding = recipe.partition(":")
             flags = ["--token-embedding-type", embedding] if embedding else []
             command = [tools / "llama-quantize", "--imatrix", matrix, *flags]
-            subprocess.run([*command, model, staged, preset], check=True)
+            subprocess.run([*command, model, staged, preset, threads], check=True)
             staged.rename(out)
         return Path(out)
 
@@ -77,12 +77,19 @@ class Study:
         return out
 
     def divergence(self, file: Path, text: Path) -> float:
-        kept = file.with_name(f"{file.stem}.{text.name}.{self.args.windows}.json")
+        """The mean KL that llama-perplexity gives, which is over the second half of each window."""
+        args, name = self.args, f"{text.name}.{self.args.windows}"
+        base, kept = args.work / f"{name}.logits", file.with_name(f"{file.stem}.{name}.txt")
+        tool = [args.llama_cpp / "llama-perplexity", "-c", "512", "-t", str(args.threads)]
+        if not base.exists():
+            staged = args.work / "staged.logits"
+            flags = ["-f", text, "--chunks", str(args.windows), "--kl-divergence-base", staged]
+            subprocess.run([*tool, "-m", args.model, *flags], check=True)
+            staged.rename(base)
         if not kept.exists():
-            command = [self.args.command, "perplexity", file, "--reference", self.args.model]
-            flags = ["--text", text, "--windows", str(self.args.windows), "--json"]
-            kept.write_bytes(subprocess.check_output(list(map(str, command + flags))))
-        return float(json.loads(kept.read_bytes())["kl_divergence"])
+            flags = ["--kl-divergence-base", base, "--kl-divergence"]
+            kept.write_bytes(subprocess.check_output([*tool, "-m", file, *flags]))
+        return float(kept.read_text().split("Mean    KLD:")[1].split()[0])
 
     def point(self, series: str, label: str, file: Path) -> Point:
         scores = [self.divergence(file, text) for text in self.args.texts]
@@ -143,11 +150,12 @@ def main() -> None:
     parser.add_argument("--texts", type=Path, nargs="+", required=True, help="evaluation texts")
     parser.add_argument("--windows", type=int, default=3, help="of 512 tokens, from each text")
     parser.add_argument("--presets", nargs="*", default=PRESETS)
-    parser.add_argument("--hand-set", nargs="*", default=HAND_SET, help="as PRESET:EMBEDDING_TYPE")
+    parser.add_argument("--hand-set", nargs="*", default=[], help="as PRESET:EMBEDDING_TYPE")
     parser.add_argument("--sizes", nargs="*", default=[], help="our file sizes, with the sigmoid")
     parser.add_argument("--ste-sizes", nargs="*", default=[], help="our file sizes, with STE")
     parser.add_argument("--flags", default="", help="for all our runs, as --flags='--steps 64'")
     parser.add_argument("--command", default="candle-qat", help="the built command")
+    parser.add_argument("--threads", type=int, default=os.cpu_count(), help="of llama.cpp")
     parser.add_argument("--work", type=Path, help="default: target/sizes/MODEL")
     parser.add_argument("--plot", type=Path, help="an SVG file to write")
     args = parser.parse_args()
