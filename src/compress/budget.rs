@@ -118,7 +118,8 @@ pub(super) fn cheapest(lists: &[Vec<Offer>], budget: u64) -> Vec<usize> {
     }
 }
 
-fn divisor(a: u64, b: u64) -> u64 {
+/// The greatest common one.
+pub(super) fn divisor(a: u64, b: u64) -> u64 {
     if b == 0 { a } else { divisor(b, a % b) }
 }
 

@@ -14,14 +14,14 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 use super::clock::Clock;
-use super::feedback::{Metric, damped};
+use super::feedback::{Metric, Sides, damped};
 use super::progress::Stage;
 use super::sensitivity::Sensitivity;
 use super::teacher::Teacher;
 use crate::error::Locate;
 use crate::kernel::layer::matmul::product::Products;
 use crate::ops::data::to_vec;
-use crate::ops::linear::{linear, product};
+use crate::ops::linear::linear;
 use crate::ops::products::with_products;
 use crate::parallel::team::Team;
 
@@ -144,11 +144,9 @@ impl Sums {
         if self.outputs.is_empty() {
             allow_for_unmet(&mut rows, &to_vec(&self.roots)?);
         }
-        let inputs = shrunk(self.inputs, INPUT_SHRINKAGE)?
-            .into_iter()
-            .map(Metric::new);
+
         Ok(Some(Curvature {
-            inputs: inputs.collect::<Result<_>>()?,
+            inputs: shrunk(self.inputs, INPUT_SHRINKAGE)?,
             outputs: shrunk(self.outputs, OUTPUT_SHRINKAGE)?,
             rows,
         }))
@@ -174,7 +172,7 @@ fn allow_for_unmet(rows: &mut [f32], roots: &[f32]) {
 
 /// The stretches of one side, with a diagonal that sums to about 1. Few samples make up correlations, so
 /// each channel counts a `share` more on its own.
-fn shrunk(sums: Vec<Tensor>, share: f32) -> Result<Vec<Tensor>> {
+fn shrunk(sums: Vec<Tensor>, share: f32) -> Result<Vec<Metric>> {
     let mut trace = 0.0;
     for sum in &sums {
         trace += to_vec(sum)?
@@ -185,7 +183,7 @@ fn shrunk(sums: Vec<Tensor>, share: f32) -> Result<Vec<Tensor>> {
     }
 
     sums.into_iter()
-        .map(|sum| damped(&(sum / trace)?, share, FLOOR))
+        .map(|sum| Metric::new(damped(&(sum / trace)?, share, FLOOR)?))
         .collect()
 }
 
@@ -194,7 +192,7 @@ pub(super) struct Curvature {
     /// `H`, by stretches of columns.
     inputs: Vec<Metric>,
     /// `G`, by stretches of rows; none for a table.
-    outputs: Vec<Tensor>,
+    outputs: Vec<Metric>,
     /// How much each row counts, against those of other weights too.
     rows: Vec<f32>,
 }
@@ -204,8 +202,11 @@ impl Curvature {
         self.outputs.is_empty()
     }
 
-    pub(super) fn inputs(&self) -> &[Metric] {
-        &self.inputs
+    pub(super) fn sides(&self) -> Sides<'_> {
+        Sides {
+            inputs: &self.inputs,
+            outputs: &self.outputs,
+        }
     }
 
     /// What the errors cost that are left after error feedback.
@@ -214,33 +215,10 @@ impl Curvature {
         Sensitivity::new(self.rows.clone(), columns.copied().collect())
     }
 
-    /// The multiplications in one call of [`slope`](Self::slope), for each value of the weight.
+    /// The multiplications in one call of [`Sides::slope`], for each value of the weight.
     pub(super) fn work(&self) -> usize {
-        let outputs = self.outputs.first().map_or(0, |first| first.dims()[0]);
+        let outputs = self.outputs.first().map_or(0, Metric::size);
         self.inputs[0].size() + outputs
-    }
-
-    /// `G E H`: half the gradient of the loss at the error `E`, up to a factor.
-    pub(super) fn slope(&self, error: &Tensor) -> Result<Tensor> {
-        // The factors are symmetric.
-        let parts = self
-            .inputs
-            .iter()
-            .zip(stretches(error.dim(1)?))
-            .map(|(metric, part)| {
-                let columns = error.narrow(1, part.start, part.len())?.contiguous()?;
-                linear(&columns, metric.matrix(), None)
-            });
-        let weighed = Tensor::cat(&parts.collect::<Result<Vec<_>>>()?, 1)?;
-        if self.is_table() {
-            return Ok(weighed);
-        }
-        let parts = self
-            .outputs
-            .iter()
-            .zip(stretches(error.dim(0)?))
-            .map(|(factor, part)| product(factor, &weighed.narrow(0, part.start, part.len())?));
-        Tensor::cat(&parts.collect::<Result<Vec<_>>>()?, 0)
     }
 }
 

@@ -3,7 +3,7 @@
 
 use candle_core::{Result, Tensor};
 
-use super::feedback::{Metric, round};
+use super::feedback::{Metric, Sides, round};
 use crate::ops::data::to_vec;
 use crate::quant::grid::codes::{Codes, FineRows};
 use crate::quant::grid::scheme::Scheme;
@@ -61,7 +61,7 @@ pub(super) fn rounded(
             .index_select(&Tensor::new(&rows[..], table.device())?, 0)?,
     )?;
     let codes = match metrics {
-        Some(metrics) => round(scheme, &values, metrics)?.codes,
+        Some(metrics) => round(scheme, &values, Sides::of_inputs(metrics))?.codes,
         None => Codes::nearest(scheme, &values, table.dim(1)?, None)?,
     };
     FineRows::new(rows, codes, table.dims())

@@ -36,7 +36,10 @@ mod fine_rows;
 mod grids;
 mod levels;
 mod loss;
+pub(crate) mod matrix;
 mod measure;
+#[cfg(feature = "llm")]
+pub(crate) mod moments;
 mod progress;
 mod report;
 mod run;

@@ -3,41 +3,22 @@
 use crate::quant::config::Method;
 use crate::train::schedule::{Schedule, sharpness_factor};
 
-/// In fewer steps than these, a higher rate only adds noise, and a long hard finish wastes tokens.
-#[cfg(feature = "llm")]
-const SHORT_RUN: usize = 128;
-
-/// For a block that starts from its float weights.
+/// For a block that starts from error feedback, and has the noisy gradients of one batch.
 ///
-/// Chosen on single blocks of SmolLM2: see docs/language-models.md. Biases stay as they are.
+/// Chosen on DistilGPT2 and SmolLM2: see docs/language-models.md. Biases stay as they are.
 #[cfg(feature = "llm")]
-pub(crate) fn from_float(method: Method, steps: usize) -> Schedule {
-    let count = steps as f64;
-    let hard_finish = match steps {
-        SHORT_RUN.. => 0.15,
-        // A share that rounds to at least one step.
-        _ => (0.75 / count).max(0.05),
-    };
-    let schedule = Schedule::new(steps)
+pub(crate) fn on_batches(method: Method, steps: usize, bits: u8) -> Schedule {
+    let (factor, count) = (sharpness_factor(method), steps as f64);
+    let slower = (48.0 / count).sqrt().min(1.0);
+    Schedule::new(steps)
+        .falling()
         .float_rate(0.0)
-        .hard_finish(hard_finish);
-    // STE's rate falls from the first step on, so a short run can start with a higher one.
-    let ste_rate = (0.088 / count.sqrt()).min(0.03);
-    let smooth_rate = 0.14 / count.max(SHORT_RUN as f64).sqrt();
-    match method {
-        Method::Ste => schedule
-            .grid_rate(ste_rate)
-            .scale_rate(0.006)
-            .betas(0.0, 0.9),
-        Method::Sigmoid => schedule
-            .grid_rate(smooth_rate)
-            .betas(0.7, 0.9)
-            .sharpness(15.0, 200.0),
-        Method::Normalized => schedule
-            .grid_rate(smooth_rate)
-            .betas(0.7, 0.9)
-            .sharpness(7.5, 100.0),
-    }
+        .grid_rate(0.012 * slower)
+        .scale_rate(0.016 / f64::from(1u16 << bits) * slower)
+        .betas(0.0, 0.9)
+        .sharpness(40.0 * factor, 300.0 * factor)
+        // A share that rounds to at least one step.
+        .hard_finish((0.75 / count).max(0.1))
 }
 
 /// For one weight of so many `bits`, which starts from error feedback and has exact gradients.
@@ -72,7 +53,7 @@ mod tests {
         for steps in (1..=300).chain([10_000, 1_000_000]) {
             for method in [Method::Ste, Method::Sigmoid, Method::Normalized] {
                 #[cfg(feature = "llm")]
-                from_float(method, steps).check(method)?;
+                on_batches(method, steps, 2).check(method)?;
                 after_feedback(method, steps, 2).check(method)?;
                 whole_model(steps).check(method)?;
             }

@@ -9,6 +9,21 @@ use crate::quant::grid::scheme::Scheme;
 /// The rows of a matrix that each grid is tried on.
 const TRIAL_ROWS: usize = 64;
 
+/// A grid that can be tried on some rows.
+pub(crate) trait Trial: Copy {
+    /// The nearest values on it. `importance` weighs the columns.
+    fn rounded(self, rows: &[f32], importance: &[f32]) -> Result<Vec<f32>>;
+}
+
+impl Trial for Scheme {
+    fn rounded(self, rows: &[f32], importance: &[f32]) -> Result<Vec<f32>> {
+        to_vec(
+            &Codes::nearest(self, rows, importance.len(), Some(importance))?
+                .dequantize(&Device::Cpu)?,
+        )
+    }
+}
+
 /// How much an error in each weight of a matrix counts, as the product of a row's and a column's factor.
 pub(crate) struct Sensitivity {
     rows: Vec<f32>,
@@ -38,7 +53,11 @@ impl Sensitivity {
 
     /// Half the weighted squared error of each option, from rows that are picked by how much they
     /// count. An option without a grid leaves the matrix as it is.
-    pub(crate) fn costs(&self, matrix: &Tensor, options: &[Option<Scheme>]) -> Result<Vec<f64>> {
+    pub(crate) fn costs<T: Trial>(
+        &self,
+        matrix: &Tensor,
+        options: &[Option<T>],
+    ) -> Result<Vec<f64>> {
         let (values, width) = (to_vec(matrix)?, self.columns.len());
         let stakes = self.stakes(&values);
         let (total, mut passed, mut trial) = (stakes.iter().sum::<f64>(), 0.0, Vec::new());
@@ -48,15 +67,14 @@ impl Sensitivity {
                 trial.extend(row);
             }
         }
-        let cost = |option: &Option<Scheme>| {
-            let Some(scheme) = *option else {
+        let cost = |option: &Option<T>| {
+            let Some(grid) = *option else {
                 return Ok(0.0);
             };
             if trial.is_empty() {
                 return Ok(total);
             }
-            let codes = Codes::nearest(scheme, &trial, width, Some(&self.columns))?;
-            let rounded = to_vec(&codes.dequantize(&Device::Cpu)?)?;
+            let rounded = grid.rounded(&trial, &self.columns)?;
             let errors = Vec::from_iter(rounded.iter().zip(&trial).map(|(rounded, x)| rounded - x));
             let shares = errors
                 .chunks(width)

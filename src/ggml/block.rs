@@ -55,7 +55,7 @@ impl Block<'_> {
 
 /// `bits` bits of each value, from bit `from` on. Each byte takes them from values `stride` apart,
 /// the first in its low bits.
-fn plane(values: &[u8], from: usize, bits: usize, stride: usize) -> Vec<u8> {
+pub(super) fn plane(values: &[u8], from: usize, bits: usize, stride: usize) -> Vec<u8> {
     let byte = |stretch: &[u8], at: usize| {
         let taken = stretch[at..].iter().step_by(stride);
         taken.rfold(0, |byte, value| {

@@ -4,6 +4,7 @@ use candle_core::quantized::ggml_file;
 use candle_core::{Device, Result, Tensor, bail};
 
 use super::types::{Decode, TensorType};
+use crate::kernel::simd::threads;
 
 /// The `f32` values of a tensor's bytes.
 pub(crate) fn decode(dtype: TensorType, bytes: &[u8], shape: &[usize]) -> Result<Tensor> {
@@ -15,18 +16,30 @@ pub(crate) fn decode(dtype: TensorType, bytes: &[u8], shape: &[usize]) -> Result
         )
     }
     let row = dtype.row();
+    let by_blocks = |fill: &(dyn Fn(&[u8], &mut [f32]) + Sync)| {
+        let (mut values, share) = (
+            vec![0.0; shape.iter().product()],
+            threads::rows_per_task(row.values),
+        );
+        threads::map(
+            bytes
+                .chunks(share * row.bytes)
+                .zip(values.chunks_mut(share * row.values)),
+            |(bytes, values)| {
+                for (block, values) in bytes.chunks(row.bytes).zip(values.chunks_mut(row.values)) {
+                    fill(block, values);
+                }
+            },
+        );
+        Tensor::from_vec(values, shape, &Device::Cpu)
+    };
     match row.decode {
         Decode::Candle(known) => {
             ggml_file::qtensor_from_ggml(known, bytes, shape.to_vec(), &Device::Cpu)?
                 .dequantize(&Device::Cpu)
         }
-        Decode::Own(fill) => {
-            let mut values = vec![0.0; shape.iter().product()];
-            for (block, values) in bytes.chunks(row.bytes).zip(values.chunks_mut(row.values)) {
-                fill(block, values);
-            }
-            Tensor::from_vec(values, shape, &Device::Cpu)
-        }
+        Decode::Own(fill) => by_blocks(&fill),
+        Decode::Vectors(vectors) => by_blocks(&|block, values| vectors.decode(block, values)),
     }
 }
 

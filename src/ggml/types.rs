@@ -6,6 +6,8 @@ use candle_core::quantized::GgmlDType;
 use candle_core::{Error, Result, bail};
 
 use super::block::{Block, field, fill, half_at};
+use super::read_only;
+use super::vectors::{self, VectorType};
 use crate::error::listing;
 
 /// A row of the table.
@@ -19,7 +21,7 @@ pub(crate) struct BlockType {
     /// What llama.cpp's presets take in its place for rows that its blocks do not divide.
     pub(crate) fallback: Option<TensorType>,
     pub(crate) decode: Decode,
-    /// None for a float type, and for one that is only read.
+    /// None for a float type, one with a codebook, and one that is only read.
     pub(crate) training: Option<Training>,
 }
 
@@ -29,6 +31,8 @@ pub(crate) enum Decode {
     Candle(GgmlDType),
     /// By a function that fills in the values of one block from its bytes.
     Own(fn(&[u8], &mut [f32])),
+    /// Through a codebook, by which it is also written.
+    Vectors(&'static VectorType),
 }
 
 /// The grid that a type is trained on, and how its blocks are written.
@@ -85,7 +89,7 @@ macro_rules! tensor_types {
     };
 }
 
-use Decode::{Candle, Own};
+use Decode::{Candle, Own, Vectors};
 use Levels::{Narrow, Offset, Signed, Table};
 use TensorType::*;
 
@@ -221,14 +225,34 @@ tensor_types! {
         decode: Own(|block, out| fill(out, half_at(block, 64), |i| f32::from(field(block, 2, 32, i)) - 1.0)),
         training: None,
     }
+    /// 3.44 bits a weight, in super-blocks of 256, from a codebook of runs of 4. candle does not read it.
+    IQ3_S = 21 { values: 256, bytes: 110, file_type: 26, fallback: Some(IQ4_NL), decode: Vectors(&vectors::IQ3_S), training: None }
+    /// 3.06 bits a weight, in super-blocks of 256, from a codebook of runs of 4. candle does not read it.
+    IQ3_XXS = 18 { values: 256, bytes: 98, file_type: 23, fallback: Some(IQ4_NL), decode: Vectors(&vectors::IQ3_XXS), training: None }
+    /// 2.56 bits a weight, in super-blocks of 256, from a codebook of runs of 8. candle does not read it.
+    IQ2_S = 22 { values: 256, bytes: 82, file_type: 29, fallback: Some(IQ4_NL), decode: Vectors(&vectors::IQ2_S), training: None }
+    /// 2.31 bits a weight, in super-blocks of 256, from a codebook of runs of 8. candle does not read it.
+    IQ2_XS = 17 { values: 256, bytes: 74, file_type: 20, fallback: Some(IQ4_NL), decode: Vectors(&vectors::IQ2_XS), training: None }
+    /// 2.06 bits a weight, in super-blocks of 256, from a codebook of runs of 8. candle does not read it.
+    IQ2_XXS = 16 { values: 256, bytes: 66, file_type: 19, fallback: Some(IQ4_NL), decode: Vectors(&vectors::IQ2_XXS), training: None }
+    /// 1.75 bits a weight, in super-blocks of 256, from a codebook. It is read, but not written.
+    IQ1_M = 29 { values: 256, bytes: 56, file_type: 31, fallback: Some(IQ4_NL), decode: Own(read_only::iq1_m), training: None }
+    /// 1.56 bits a weight, in super-blocks of 256, from a codebook. It is read, but not written.
+    IQ1_S = 19 { values: 256, bytes: 50, file_type: 24, fallback: Some(IQ4_NL), decode: Own(read_only::iq1_s), training: None }
+    /// 1.69 bits a weight, in blocks of 256, on the levels -1, 0 and 1. It is read, but not written.
+    TQ1_0 = 34 { values: 256, bytes: 54, file_type: 36, fallback: Some(Q4_0), decode: Own(read_only::tq1_0), training: None }
+    /// 4.25 bits a weight: 4-bit floats in blocks of 32. It is read, but not written.
+    MXFP4 = 39 { values: 32, bytes: 17, file_type: 38, fallback: None, decode: Own(read_only::mxfp4), training: None }
+    /// 1.13 bits a weight, in blocks of 128, on the levels -1 and 1. It is read, but not written.
+    Q1_0 = 41 {
+        values: 128, bytes: 18, file_type: 40, fallback: None,
+        decode: Own(|block, out| fill(out, half_at(block, 0), |i| 2.0 * f32::from(field(&block[2..], 1, 1, i)) - 1.0)),
+        training: None,
+    }
 }
 
-/// Types that llama.cpp writes and that have no row, so that a refusal can name them.
-#[rustfmt::skip]
-const UNREAD: [(u32, &str); 12] = [
-    (16, "IQ2_XXS"), (17, "IQ2_XS"), (18, "IQ3_XXS"), (19, "IQ1_S"), (21, "IQ3_S"), (22, "IQ2_S"), (29, "IQ1_M"),
-    (34, "TQ1_0"), (39, "MXFP4"), (40, "NVFP4"), (41, "Q1_0"), (43, "F8_E4M3"),
-];
+/// Types that llama.cpp knows and that have no row, so that a refusal can name them.
+const UNREAD: [(u32, &str); 2] = [(40, "NVFP4"), (43, "F8_E4M3")];
 
 /// The uneven levels of IQ4_NL and IQ4_XS.
 const IQ4_LEVELS: [i8; 16] = [
@@ -246,9 +270,44 @@ impl TensorType {
         all.filter(|dtype| dtype.row().training.is_some())
     }
 
+    pub(crate) fn with_codebooks() -> impl Iterator<Item = Self> {
+        Self::ALL
+            .iter()
+            .copied()
+            .filter(|dtype| dtype.vectors().is_some())
+    }
+
+    pub(crate) fn vectors(self) -> Option<&'static VectorType> {
+        match self.row().decode {
+            Vectors(vectors) => Some(vectors),
+            Candle(_) | Own(_) => None,
+        }
+    }
+
+    /// Refuses a type that is only read.
+    pub(crate) fn require_written(self) -> Result<()> {
+        match self.is_float() || self.vectors().is_some() {
+            true => Ok(()),
+            false => self.training().map(drop),
+        }
+    }
+
+    /// The bytes at which a block has the `f16` values that all its weights are in proportion to.
+    pub(crate) fn scales_at(self) -> &'static [usize] {
+        match (&self.row().training, self.vectors()) {
+            (Some(training), _) => training.scales_at,
+            (None, Some(_)) => &[0],
+            (None, None) => &[],
+        }
+    }
+
     pub(crate) fn training(self) -> Result<&'static Training> {
         self.row().training.as_ref().ok_or_else(|| {
-            let trained = listing(Self::trained().map(|dtype| format!("{dtype:?}")));
+            let trained = listing(
+                Self::trained()
+                    .chain(Self::with_codebooks())
+                    .map(|dtype| format!("{dtype:?}")),
+            );
             Error::Msg(format!(
                 "{self:?} has no grid to quantize to; choose one of {trained}"
             ))
@@ -272,7 +331,7 @@ impl TensorType {
     pub(crate) fn in_candle(self) -> Option<GgmlDType> {
         match self.row().decode {
             Candle(dtype) => Some(dtype),
-            Own(_) => None,
+            Own(_) | Vectors(_) => None,
         }
     }
 

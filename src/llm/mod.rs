@@ -14,8 +14,11 @@
 //! # Ok::<(), candle_core::Error>(())
 //! ```
 
+mod estimate;
 mod family;
+mod meter;
 mod model;
+mod preparation;
 mod progress;
 mod quantize;
 mod read;
@@ -26,6 +29,7 @@ mod tune;
 mod write;
 
 pub use crate::ggml::types::TensorType;
+pub use estimate::Estimate;
 pub use progress::{Progress, Stage};
 pub use read::stored_model::Model;
 pub use read::text::Text;

@@ -4,11 +4,13 @@ use std::path::Path;
 
 use candle_core::{Context, Result};
 
+use super::estimate::Estimate;
+use super::preparation::{Preparation, timed_machine};
 use super::progress::{Progress, Stage};
 use super::read::stored_model::Model;
 use super::read::text::Text;
 use super::report::Report;
-use super::run::{Outcome, Run};
+use super::run::{Outcome, execute};
 use super::tune::settings::Quantize;
 use super::tune::types::candidates::Candidates;
 use super::write::output::Output;
@@ -20,7 +22,7 @@ impl Quantize {
     /// Quantizes a model, and writes it to `out` atomically.
     ///
     /// A generated text, the types and all that is finished are kept in `out` + `.partial` until the
-    /// end. The same call after a kill goes on from them, starts the last pass anew, and gives the
+    /// end. The same call after a kill goes on from them, and gives the
     /// same output as a run that was not stopped. It may also go on with another number of ranks.
     pub fn run(
         &self,
@@ -29,11 +31,8 @@ impl Quantize {
         out: impl AsRef<Path>,
         progress: impl FnMut(Progress),
     ) -> Result<()> {
-        self.team.run(|| {
-            Run::new(self, model, text, out.as_ref())
-                .execute(progress)
-                .map(drop)
-        })
+        self.team
+            .run(|| execute(self, model, text, out.as_ref(), progress).map(drop))
     }
 
     /// [`run`](Self::run), with the same output, which it then opens and scores.
@@ -50,7 +49,7 @@ impl Quantize {
                 plan,
                 held_out,
                 notes,
-            } = Run::new(self, model, text, out).execute(|now| {
+            } = execute(self, model, text, out, |now| {
                 total = now.total;
                 progress(now);
             })?;
@@ -75,6 +74,24 @@ impl Quantize {
             });
             Report::from_bytes(&sent?)
         })
+    }
+
+    /// What [`run_and_report`](Self::run_and_report) would take, from the model's sizes and a second's timing of
+    /// this machine. It writes nothing, and refuses what a run would refuse for its settings, text, memory or disk.
+    pub fn estimate(&self, model: &Model, text: &Text, out: impl AsRef<Path>) -> Result<Estimate> {
+        self.team.run(|| {
+            let mut timed = self.clone();
+            timed.machine = Some(timed_machine(self, model)?);
+            let (prepared, _, output) = Preparation::new(&timed, model, text, out.as_ref())?;
+            prepared.estimate(&output)
+        })
+    }
+
+    /// Has a run do just what an estimate says, and not time the machine or look at its memory again.
+    pub fn following(self, estimate: &Estimate) -> Self {
+        let mut settings = self.memory(estimate.memory_limit);
+        settings.machine = Some(estimate.machine);
+        settings
     }
 
     /// The bytes of the GGUF file, without making it. For [`Format::Size`](super::Format::Size), the

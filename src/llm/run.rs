@@ -2,31 +2,30 @@
 
 use std::hash::{DefaultHasher, Hasher};
 use std::path::Path;
+use std::time::Instant;
 
 use candle_core::{Result, bail};
 
-use super::progress::{Meter, Progress, Stage};
+use super::meter::Meter;
+use super::preparation::Preparation;
+use super::progress::{Progress, Stage};
 use super::read::stored_model::Model;
 use super::read::text::Text;
-use super::tune::block_pass::BlockPass;
+use super::tune::block_pass::{BlockPass, Visit};
 use super::tune::first_pass::{FirstPass, Part};
+use super::tune::forecast::seconds::Seconds;
 use super::tune::last_pass::LastPass;
 use super::tune::own_text::TextWriter;
 use super::tune::quantized::Quantized;
-use super::tune::settings::Quantize;
-use super::tune::types::candidates::Candidates;
-use super::tune::types::format::Format;
-use super::tune::types::layout::Plan;
+use super::tune::settings::{MAX_STEPS, Quantize};
+use super::tune::types::layout::{Layout, Plan};
 use super::tune::windows::{Calibration, Windows};
-use super::tune::workspace::Workspace;
-use super::write::output::{Output, check_output};
-use crate::error::{Locate, listing};
+use super::tune::workspace::{Piece, Workspace};
+use super::write::output::Output;
+use crate::error::Locate;
 use crate::kernel::layer::matmul::product::Products;
 use crate::ops::products::with_products;
 use crate::parallel::team::Team;
-
-/// The model writes a window through one block in about the time of this many steps of tuning.
-const STEPS_PER_WRITTEN_WINDOW: f64 = 0.6;
 
 /// What a run leaves for its report.
 pub(super) struct Outcome {
@@ -36,77 +35,83 @@ pub(super) struct Outcome {
     pub(super) notes: Vec<String>,
 }
 
-pub(super) struct Run<'a> {
-    settings: &'a Quantize,
-    model: &'a Model,
-    text: &'a Text,
-    out: &'a Path,
+pub(super) fn execute(
+    settings: &Quantize,
+    model: &Model,
+    text: &Text,
+    out: &Path,
+    mut progress: impl FnMut(Progress),
+) -> Result<Outcome> {
+    // The caller's own models keep their precision, should it run any meanwhile.
+    let mut progress = |now| with_products(Products::F32, || progress(now));
+    let began = Instant::now();
+    with_products(settings.products_for(model), || {
+        let (prepared, calibration, output) = Preparation::new(settings, model, text, out)?;
+        let run = Run {
+            meter: Meter::new(
+                &seconds(&prepared, &prepared.likely_plan),
+                began,
+                &mut progress,
+            ),
+            prepared: &prepared,
+            settings: &prepared.settings,
+            model,
+            out,
+        };
+        run.stages(calibration, output)
+    })
 }
 
-impl<'a> Run<'a> {
-    pub(super) fn new(
-        settings: &'a Quantize,
-        model: &'a Model,
-        text: &'a Text,
-        out: &'a Path,
-    ) -> Self {
-        Self {
-            settings,
-            model,
-            text,
-            out,
-        }
-    }
+fn seconds(prepared: &Preparation, plan: &Plan) -> Seconds {
+    let shape = prepared.shape(plan);
+    shape.seconds(
+        prepared.limits.machine,
+        shape.writing_room(prepared.limits.memory),
+    )
+}
 
-    pub(super) fn execute(&self, mut progress: impl FnMut(Progress)) -> Result<Outcome> {
-        // The caller's own models keep their precision, should it run any meanwhile.
-        let mut progress = |now| with_products(Products::F32, || progress(now));
-        with_products(self.settings.products_for(self.model), || {
-            self.stages(&mut progress)
-        })
-    }
+struct Run<'a, 'b> {
+    prepared: &'a Preparation<'a>,
+    settings: &'a Quantize,
+    model: &'a Model,
+    out: &'a Path,
+    meter: Meter<'b>,
+}
 
-    fn stages(&self, progress: &mut dyn FnMut(Progress)) -> Result<Outcome> {
-        let Self {
-            settings,
-            model,
-            text,
-            out,
-        } = *self;
-        self.check()?;
-        let (mut candidates, tokenizer) = (Candidates::new(settings, model)?, model.tokenizer());
-        let output = Output::plan(model, &tokenizer, settings.format)?;
-        let budget = self.budget(&candidates, &output)?;
-        candidates.copy_if_it_fits(model, budget)?;
-        let mut notes = output.notes(model, &tokenizer)?;
-        notes.extend(self.note_on_copies(&candidates));
-        if candidates.are_copies() && settings.method.is_some() {
-            // There is nothing to tune.
-            let settings = settings.clone().method(None);
-            return Run::new(&settings, model, text, out).stages(progress);
-        }
-        let calibration =
-            Calibration::new(settings, model, &tokenizer, text, candidates.is_open())?;
-        drop(tokenizer);
+impl Run<'_, '_> {
+    fn stages(&self, calibration: Calibration, output: Output) -> Result<Outcome> {
+        let (
+            Self {
+                settings,
+                model,
+                out,
+                ..
+            },
+            &Preparation {
+                ref candidates,
+                budget,
+                ..
+            },
+        ) = (self, self.prepared);
         let inputs = calibration.hasher();
         let key = self.key(inputs.clone())?;
         settings.team.require_same("their model or text", &key)?;
         let workspace = Workspace::open(out, &key, &settings.team)?;
+        workspace.keep(Piece::Effort, &[self.prepared.effort_to_keep()?])?;
 
+        let windows = self.windows(calibration, &workspace)?;
         let first_pass = FirstPass {
             settings,
             model,
-            candidates: &candidates,
+            candidates,
             budget,
         };
-        let mut meter = Meter::new(self.work(&calibration, &first_pass), progress);
-        let windows = self.windows(calibration, &workspace, &mut meter)?;
         let mut quantized = first_pass.run(
             &windows.blocks,
             workspace,
             |part, share, resumed| match part {
-                Part::Sensitivity => meter.share(Stage::Survey, share, resumed),
-                Part::Vocabulary => meter.share(Stage::Embedding, share, resumed),
+                Part::Sensitivity => self.meter.tell(Stage::Survey, share, None, resumed),
+                Part::Vocabulary => self.meter.tell(Stage::Embedding, share, None, resumed),
             },
         )?;
         if budget < u64::MAX && candidates.bytes(model, &quantized.plan)? > budget {
@@ -115,85 +120,34 @@ impl<'a> Run<'a> {
                 out.display()
             )
         }
-        self.tune(&quantized, &windows, &mut meter)?;
+        let expected = seconds(self.prepared, &quantized.plan);
+        let slowness = self.tune_blocks(&quantized, &windows.blocks, &expected)?;
+        self.distil(&quantized, &windows.last_pass, slowness * expected.ending)?;
 
         let plan = quantized.plan.clone();
         settings.team.first("writing the output", || {
             quantized.workspace.team = Team::alone();
-            quantized
-                .workspace
-                .publish(out, |path| {
-                    output.write(&quantized, path)?;
-                    if settings.method.is_some() && self.key(inputs)? != key {
-                        bail!(
-                            "{}: its weights have changed during the run; delete {}.partial, and start again",
-                            model.path.display(),
-                            out.display()
-                        )
-                    }
-                    Ok(())
-                })?;
+            quantized.workspace.publish(out, |path| {
+                output.write(&quantized, path)?;
+                if settings.method.is_some() && self.key(inputs)? != key {
+                    bail!("{}: its weights have changed during the run; delete {}.partial, and start again", model.path.display(), out.display())
+                }
+                Ok(())
+            })?;
             quantized.into_workspace().remove().map(|()| Vec::new())
         })?;
+        let mut notes = self.prepared.notes.clone();
         if settings.method.is_some() && windows.held_out.is_empty() {
             notes.push("it was not scored, as the text had no window to spare; give more text, or ask for fewer windows".to_owned());
+        }
+        if let Some(Layout::Gguf(dtype)) = plan.0.values().find(|layout| layout.is_recent()) {
+            notes.push(format!("it holds {dtype:?}, which llama.cpp's build 9222 and Ollama do not read; for those, ask for a size without that type"));
         }
         Ok(Outcome {
             plan,
             notes,
             held_out: settings.method.map_or(Vec::new(), |_| windows.held_out),
         })
-    }
-
-    /// What to say of the blocks' matrices that are copied from the source.
-    fn note_on_copies(&self, candidates: &Candidates) -> Option<String> {
-        let copied = candidates
-            .0
-            .iter()
-            .filter(|matrix| matrix.spec.is_block_matrix() && matrix.options == [None]);
-        match Vec::from_iter(copied.map(|matrix| matrix.spec.name())) {
-            names if names.is_empty() => None,
-            _ if candidates.are_copies() => Some(
-                "no matrix was quantized, as the size has room for all or no type fits them"
-                    .to_owned(),
-            ),
-            names => Some(format!(
-                "these matrices stay as in the source, as the size has room for them or no type's groups divide their rows: {}",
-                listing(names)
-            )),
-        }
-    }
-
-    /// Refuses settings and an output that would fail later, and ranks that differ in them.
-    fn check(&self) -> Result<()> {
-        let Self { settings, out, .. } = *self;
-        let asked = format!("{} {}", settings.description(), out.display());
-        settings.team.require_same("their settings", &asked)?;
-        settings.team.first("checking the output", || {
-            let inputs = [&*self.model.path, &self.text.origin];
-            check_output(out, settings.format.target(), inputs)
-                .at(format_args!("cannot write {}", out.display()))?;
-            Ok(Vec::new())
-        })?;
-        settings.check()
-    }
-
-    /// The bytes that a size leaves for the matrices.
-    fn budget(&self, candidates: &Candidates, output: &Output) -> Result<u64> {
-        let (Format::Size(bytes), Some(overhead)) =
-            (self.settings.format, output.overhead(self.model)?)
-        else {
-            return Ok(u64::MAX);
-        };
-        let smallest = overhead + candidates.smallest(self.model)?;
-        if bytes < smallest {
-            bail!(
-                "{} does not fit in {bytes} bytes; its smallest file has {smallest}, so ask for {:.1}MB or more",
-                self.model.path.display(),
-                smallest.div_ceil(100_000) as f64 / 10.0
-            )
-        }
-        Ok(bytes - overhead)
     }
 
     /// The settings, the model's configuration, and a hash of the tokens and the weights. An
@@ -203,44 +157,23 @@ impl<'a> Run<'a> {
         Ok(format!(
             "candle-qat {}\n{}\nArchitecture {{ {}, tied: {} }}\ninputs {:016x}\n",
             env!("CARGO_PKG_VERSION"),
-            self.settings.description(),
+            self.settings.description(self.prepared.effort),
             self.model.config.fingerprint,
             self.model.architecture.tied,
             hasher.finish()
         ))
     }
 
-    /// The work of each stage, in steps of tuning a block.
-    fn work(&self, calibration: &Calibration, first_pass: &FirstPass) -> [(Stage, usize); 6] {
-        let (settings, blocks) = (self.settings, self.model.architecture.blocks.len());
-        let [sensitivity, embedding] = first_pass.work();
-        let writing = match calibration {
-            Calibration::Drawn(_) => 0,
-            Calibration::ToWrite(_) => {
-                ((Windows::to_write(settings) * blocks) as f64 * STEPS_PER_WRITTEN_WINDOW) as usize
-            }
-        };
-        let in_steps = |work: usize| work.div_ceil(settings.windows_per_step());
-        [
-            (Stage::Writing, in_steps(writing)),
-            (Stage::Survey, in_steps(sensitivity)),
-            (Stage::Embedding, in_steps(embedding)),
-            (Stage::Blocks, blocks * settings.steps_per_block()),
-            (Stage::LastPass, settings.last_steps() * 2 * blocks),
-            (Stage::Report, 0),
-        ]
-    }
-
     /// The calibration windows, which the model may have to write first.
-    fn windows(
-        &self,
-        calibration: Calibration,
-        workspace: &Workspace,
-        meter: &mut Meter,
-    ) -> Result<Windows> {
-        let (settings, openings) = match calibration {
+    fn windows(&self, calibration: Calibration, workspace: &Workspace) -> Result<Windows> {
+        let (
+            Self {
+                settings, prepared, ..
+            },
+            openings,
+        ) = match calibration {
             Calibration::Drawn(windows) => return Ok(windows),
-            Calibration::ToWrite(openings) => (self.settings, openings),
+            Calibration::ToWrite(openings) => (self, openings),
         };
         let writer = TextWriter {
             model: self.model,
@@ -248,36 +181,107 @@ impl<'a> Run<'a> {
             workspace,
             context: settings.context,
             seed: settings.seed,
+            room: prepared
+                .shape(&prepared.likely_plan)
+                .writing_room(prepared.limits.memory),
         };
-        let report = |share, resumed| meter.share(Stage::Writing, share, resumed);
-        Ok(Windows::written(
-            settings,
-            writer.run(Windows::to_write(settings), report)?,
-        ))
+        let report = |share, resumed| self.meter.tell(Stage::Writing, share, None, resumed);
+        let written = writer.run(Windows::to_write(settings, prepared.effort), report)?;
+        Ok(Windows::written(settings, prepared.effort, written))
     }
 
-    /// Tunes the blocks in turn, and then together.
-    fn tune(&self, quantized: &Quantized, windows: &Windows, meter: &mut Meter) -> Result<()> {
-        let (settings, steps) = (self.settings, self.settings.steps_per_block());
-        BlockPass {
-            settings,
-            quantized,
+    /// In a run of a given time, the seconds that are left of it.
+    fn seconds_left(&self) -> Option<f64> {
+        self.settings
+            .time
+            .map(|time| time.as_secs_f64() - self.meter.spent())
+    }
+
+    /// The factor on the planned steps from this `block` on by which the run would end in time, if all
+    /// takes `slowness` times as long as `expected`.
+    fn pace(&self, block: usize, expected: &Seconds, slowness: f64) -> f64 {
+        let Some(left) = self
+            .seconds_left()
+            .filter(|_| self.settings.steps.is_none())
+        else {
+            return 1.0;
+        };
+        let [fixed, steps] = [0, 1].map(|part| {
+            expected.blocks[block..]
+                .iter()
+                .map(|seconds| seconds[part])
+                .sum::<f64>()
+        });
+        let [before, distilling] = expected.last_pass;
+        let (fixed, steps) = match self.settings.distil_steps {
+            Some(_) => (fixed + distilling, steps),
+            None => (fixed, steps + distilling),
+        };
+        (left / slowness - fixed - before - expected.ending) / steps
+    }
+
+    /// Tunes the blocks in turn. It returns how many times as long as `expected` they took.
+    fn tune_blocks(
+        &self,
+        quantized: &Quantized,
+        tokens: &[u32],
+        expected: &Seconds,
+    ) -> Result<f64> {
+        let (pass, shape) = (
+            BlockPass::new(self.settings, quantized, tokens)?,
+            self.prepared.shape(&quantized.plan),
+        );
+        let (mut slowness, mut taken, mut foreseen) = (1.0, 0.0, 0.0);
+        for (block, &[rounding, training]) in expected.blocks.iter().enumerate() {
+            let (planned, began) = (shape.steps(block), Instant::now());
+            let paced =
+                ((planned as f64 * self.pace(block, expected, slowness)) as usize).min(MAX_STEPS);
+            let steps = self.settings.team.first_count("counting steps", paced)?;
+            let report = |visit| {
+                let done = match visit {
+                    Visit::Rounding(share) => share * rounding,
+                    Visit::Training(step) => {
+                        rounding + training * step as f64 / steps.max(1) as f64
+                    }
+                };
+                let share =
+                    (block as f64 + done / (rounding + training)) / expected.blocks.len() as f64;
+                self.meter
+                    .tell(Stage::Blocks, share, Some(block), pass.has(block))
+            };
+            report(Visit::Rounding(0.0));
+            pass.visit(block, steps, report)
+                .at(format_args!("block {block}"))?;
+            report(Visit::Training(steps.max(1)));
+            if !pass.has(block) {
+                taken += began.elapsed().as_secs_f64();
+                foreseen += rounding + training * steps as f64 / planned.max(1) as f64;
+                slowness = taken / foreseen;
+            }
         }
-        .run(&windows.blocks, |block, step, resumed| {
-            meter.count(Stage::Blocks, block * steps + step, Some(block), resumed)
-        })?;
+        Ok(slowness)
+    }
+
+    /// Tunes all scales together. A run of a given time keeps so many seconds for its `ending`.
+    fn distil(&self, quantized: &Quantized, tokens: &[u32], ending: f64) -> Result<()> {
+        let (settings, left) = (self.settings, || {
+            self.seconds_left().unwrap_or(0.0) - ending
+        });
+        let follows_clock = settings.time.is_some() && settings.distil_steps.is_none();
         let last_pass = LastPass {
             quantized,
-            steps: settings.last_steps(),
+            steps: self.prepared.effort.last_steps,
+            seconds_left: follows_clock.then_some(&left),
             batch: settings.windows_per_step(),
             context: settings.context,
         };
-        if last_pass.steps > 0 {
-            let report = |visits| meter.count(Stage::LastPass, visits, None, false);
-            last_pass
-                .run(&windows.last_pass, report)
-                .at("the last pass")?;
+        match last_pass.steps {
+            0 => Ok(()),
+            _ => last_pass
+                .run(tokens, |share, resumed| {
+                    self.meter.tell(Stage::LastPass, share, None, resumed)
+                })
+                .at("the last pass"),
         }
-        Ok(())
     }
 }

@@ -172,7 +172,7 @@ impl Model {
         }
         self.rope(context)?;
         let (lazy, vocab) = (self.tokenizer(), self.architecture.vocab);
-        let tokens = lazy.windows(text, [windows, context], 1)?;
+        let (tokens, _) = lazy.windows(text, [windows, context], 1)?;
         if let Some(other) = reference
             && (other.architecture.vocab != vocab
                 || !agree(

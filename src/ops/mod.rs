@@ -11,6 +11,8 @@ mod fused;
 pub(crate) mod hook;
 pub(crate) mod integer;
 pub(crate) mod linear;
+#[cfg(feature = "llm")]
+pub(crate) mod moments;
 pub(crate) mod normalize;
 mod output;
 #[cfg(feature = "llm")]

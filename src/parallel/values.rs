@@ -44,6 +44,13 @@ impl Team {
             .collect())
     }
 
+    /// Rank 0's count, on all ranks.
+    #[cfg(feature = "llm")]
+    pub(crate) fn first_count(&self, purpose: &str, mine: usize) -> Result<usize> {
+        let bytes = self.first(purpose, || Ok(mine.to_le_bytes().into()))?;
+        Ok(bytes.try_into().map_or(mine, usize::from_le_bytes))
+    }
+
     /// Replaces each tensor by its sum over the ranks, in few messages.
     pub(crate) fn sum(&self, purpose: &str, mut rest: &mut [Tensor]) -> Result<()> {
         while self.ranks() > 1 && !rest.is_empty() {

@@ -75,11 +75,11 @@ impl BlockTuner {
         Self { metric, ..self }
     }
 
-    /// Calibrates on at most this many batches.
+    /// For a block whose weights have their scales already.
     #[cfg(feature = "llm")]
-    pub(crate) fn calibration_batches(self, most: usize) -> Self {
+    pub(crate) fn without_calibration(self) -> Self {
         Self {
-            calibration_batches: most.min(CALIBRATION_BATCHES),
+            calibration_batches: 0,
             ..self
         }
     }
@@ -114,12 +114,14 @@ impl BlockTuner {
         let mut order = Order::new(qat.team(), count, self.batch, self.seed)?;
         let draw =
             |all: &Tensor, picks: &[u32]| all.index_select(&Tensor::new(picks, all.device())?, 0);
-        qat.find_scales(|| {
-            (0..self.calibration_batches).try_for_each(|step| match &order.picks(step)?[..] {
-                [] => Ok(()),
-                picks => block.forward(&draw(&inputs, picks)?).map(drop),
-            })
-        })?;
+        if self.calibration_batches > 0 {
+            qat.find_scales(|| {
+                (0..self.calibration_batches).try_for_each(|step| match &order.picks(step)?[..] {
+                    [] => Ok(()),
+                    picks => block.forward(&draw(&inputs, picks)?).map(drop),
+                })
+            })?;
+        }
         let (mut trainer, is_shared) = (self.trainer(qat)?, qat.peers().is_some());
         for step in 0..self.schedule.steps() {
             let picks = order.picks(step)?;

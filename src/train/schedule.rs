@@ -63,6 +63,9 @@ pub struct Schedule {
     pub(super) betas: [f64; 2],
     #[serde(skip)]
     float_rate_is_default: Hint,
+    /// Whether the weights' rate falls under a smooth rounding too. No such run has checkpoints.
+    #[serde(skip)]
+    falls: bool,
 }
 
 /// A flag that is no part of a plan's identity: a checkpoint holds what came of it.
@@ -96,6 +99,7 @@ impl Schedule {
             float_rate: 0.001,
             betas: [0.9, 0.999],
             float_rate_is_default: Hint(true),
+            falls: false,
         }
     }
 
@@ -160,6 +164,14 @@ impl Schedule {
     pub fn betas(self, first: f64, second: f64) -> Self {
         Self {
             betas: [first, second],
+            ..self
+        }
+    }
+
+    #[cfg(feature = "llm")]
+    pub(crate) fn falling(self) -> Self {
+        Self {
+            falls: true,
             ..self
         }
     }
@@ -294,6 +306,7 @@ impl Schedule {
         let left = |from: usize| (self.steps - step) as f64 / (self.steps - from) as f64;
         let grid = match method {
             Method::Ste => left(0),
+            _ if self.falls => left(0),
             _ if step < self.soft_steps() => 1.0,
             // Weights that annealing has placed should seldom cross a boundary again.
             _ => 0.5 * left(self.soft_steps()),

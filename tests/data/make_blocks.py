@@ -2,7 +2,7 @@
 
     python make_blocks.py LIBGGML_BASE
 
-The values come from the `gguf` package, and from llama.cpp's libggml-base for Q2_0, which that
+The values come from the `gguf` package, and from llama.cpp's libggml-base for the types that this
 package lacks. The library must agree on the other quantized types.
 """
 
@@ -17,6 +17,9 @@ from safetensors.numpy import save_file
 
 FLOATS = ["F32", "F16", "BF16"]
 QUANTIZED = "Q8_0 Q6_K Q5_K Q5_1 Q5_0 Q4_K Q4_1 Q4_0 IQ4_NL IQ4_XS Q3_K Q2_K Q2_0 TQ2_0".split()
+QUANTIZED += "IQ3_S IQ3_XXS IQ2_S IQ2_XS IQ2_XXS IQ1_M IQ1_S TQ1_0 MXFP4 Q1_0".split()
+# The number, the values and the bytes of a block.
+NOT_IN_PACKAGE = {"Q2_0": (42, 64, 18), "Q1_0": (41, 128, 18)}
 
 
 def by_library(name: str, data: NDArray[np.uint8], shape: tuple[int, int]) -> NDArray[np.float32]:
@@ -30,9 +33,9 @@ def by_library(name: str, data: NDArray[np.uint8], shape: tuple[int, int]) -> ND
 def main() -> None:
     rng, tensors = np.random.default_rng(0), {}
     for name in FLOATS + QUANTIZED:
-        known = gguf.GGMLQuantizationType.__members__.get(name)
-        number, (size, width) = (
-            (42, (64, 18)) if known is None else (known.value, gguf.GGML_QUANT_SIZES[known])
+        known = None if name in NOT_IN_PACKAGE else gguf.GGMLQuantizationType[name]
+        number, size, width = (
+            NOT_IN_PACKAGE[name] if known is None else (known.value, *gguf.GGML_QUANT_SIZES[known])
         )
         blocks = max(1, 64 // size)
         shape = (2, blocks * size)

@@ -19,12 +19,13 @@ pub struct Display {
     shown: Option<(Stage, Option<usize>, bool)>,
     /// When this run's own work began, and at which step.
     start: Option<(Instant, usize)>,
-    per_step: Option<Duration>,
+    /// The time of the whole run, as expected and then at its pace so far.
+    whole: Duration,
     last_line: Instant,
 }
 
 impl Display {
-    pub fn new() -> Result<Self> {
+    pub fn new(expected: Duration) -> Result<Self> {
         let bar = ProgressBar::no_length().with_style(ProgressStyle::with_template(
             "{bar:30} {percent:>3}%  {msg}",
         )?);
@@ -32,7 +33,7 @@ impl Display {
             bar,
             shown: None,
             start: None,
-            per_step: None,
+            whole: expected,
             last_line: Instant::now(),
         })
     }
@@ -52,15 +53,19 @@ impl Display {
         if !resumed && (is_due || stage == Stage::Writing) {
             // Only long stretches give the pace: much of a block's time lies outside its steps.
             let (time, step) = *self.start.get_or_insert((Instant::now(), done));
-            self.per_step = (done > step).then(|| time.elapsed().div_f64((done - step) as f64));
+            if done - step > total / 50 {
+                self.whole = time.elapsed().mul_f64(total as f64 / (done - step) as f64);
+            }
         }
-        let status = match self.per_step {
-            _ if resumed => "taken from the earlier run".to_owned(),
-            Some(pace) => format!(
+        let status = match resumed {
+            true => "taken from the earlier run".to_owned(),
+            false => format!(
                 "about {} left",
-                HumanDuration(pace.mul_f64((total - done) as f64))
+                HumanDuration(
+                    self.whole
+                        .mul_f64((total - done) as f64 / total.max(1) as f64)
+                )
             ),
-            None => "measuring the time left".to_owned(),
         };
         let message = match (stage, block) {
             (_, Some(block)) => format!("block {block}, {status}"),

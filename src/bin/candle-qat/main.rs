@@ -2,6 +2,7 @@
 
 mod allocator;
 mod display;
+mod estimate;
 mod hub;
 mod log;
 mod perplexity;
@@ -20,7 +21,7 @@ use clap::{Parser, Subcommand, ValueEnum};
 use perplexity::PerplexityArgs;
 use quantize::QuantizeArgs;
 
-/// Trains a Llama, Mistral, Qwen2, Qwen3 or Gemma 3 model onto a low-bit grid.
+/// Trains a language model onto a low-bit grid.
 #[derive(Parser)]
 #[command(version)]
 struct Cli {

@@ -1,6 +1,7 @@
 //! `candle-qat quantize`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use candle_core::Device;
@@ -13,7 +14,7 @@ use indicatif::HumanDuration;
 
 use crate::display::Display;
 use crate::log::{print, say};
-use crate::{hub, report, size};
+use crate::{estimate, hub, report, size};
 
 /// A file this many times as large as with an embedding of 8 bits gets a note.
 const MUCH_LARGER: f64 = 1.1;
@@ -82,9 +83,21 @@ pub struct QuantizeArgs {
     /// The type of the embedding and the head in a GGUF file, such as q8_0 or q6_k.
     #[arg(long, value_name = "TYPE")]
     embedding: Option<TensorType>,
-    /// Keep to the types that candle reads: no IQ4_NL, IQ4_XS or Q2_0.
+    /// Keep to the types that candle reads: no IQ types, and no Q2_0.
     #[arg(long)]
     for_candle: bool,
+    /// Leave these types out, for a runtime that lacks them, as in q2_0 or iq2_xxs,iq2_xs.
+    #[arg(long, value_name = "TYPES", value_delimiter = ',')]
+    without: Vec<TensorType>,
+    /// Take about this long, such as 20m or 2h, with as many steps and windows as fit.
+    #[arg(long, value_parser = humantime::parse_duration)]
+    time: Option<Duration>,
+    /// The memory that a rank may take, such as 8GB [default: what is free].
+    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    memory: Option<u64>,
+    /// Print the time, memory and disk that the run would take, and stop.
+    #[arg(long)]
+    dry_run: bool,
     /// Weights that share a scale, for the int formats [default: 64].
     #[arg(long, value_name = "N")]
     group_size: Option<usize>,
@@ -94,11 +107,11 @@ pub struct QuantizeArgs {
     /// How to round while tuning; `nearest` does not tune.
     #[arg(long, value_enum, default_value = "sigmoid")]
     rounding: RoundingName,
-    /// Optimizer steps for each block [default: 256].
+    /// Optimizer steps for each block, after error feedback [default: 128].
     #[arg(long, value_name = "N")]
     steps: Option<usize>,
-    /// Steps of the last pass, which fits all scales to the float model's predictions [default: an
-    /// eighth of --steps].
+    /// Steps of the last pass, which fits all scales to the float model's predictions [default: a
+    /// quarter of --steps, or half below 3 bits].
     #[arg(long, value_name = "N")]
     distil_steps: Option<usize>,
     /// Windows to tune the blocks on [default: 128].
@@ -117,7 +130,7 @@ pub struct QuantizeArgs {
     /// bf16, but f32 for 8 bits].
     #[arg(long, value_enum, ignore_case = true)]
     products: Option<ProductsName>,
-    /// Print the closing report as one JSON object.
+    /// Print the closing report, or the estimate of a dry run, as one JSON object.
     #[arg(long)]
     json: bool,
 }
@@ -202,7 +215,7 @@ impl QuantizeArgs {
         })
     }
 
-    pub fn run(&self, device: &Device, team: &Team) -> Result<()> {
+    fn settings(&self, team: &Team) -> Result<Quantize> {
         let method = match self.rounding {
             RoundingName::Sigmoid => Some(Method::Sigmoid),
             RoundingName::Normalized => Some(Method::Normalized),
@@ -232,7 +245,18 @@ impl QuantizeArgs {
             .fold(settings, Quantize::distil_steps);
         settings = self.windows.into_iter().fold(settings, Quantize::windows);
         settings = self.context.into_iter().fold(settings, Quantize::context);
-        settings = self.batch.into_iter().fold(settings, Quantize::batch);
+        settings = self
+            .without
+            .iter()
+            .copied()
+            .fold(settings, Quantize::without);
+        settings = self.time.into_iter().fold(settings, Quantize::time);
+        settings = self.memory.into_iter().fold(settings, Quantize::memory);
+        Ok(self.batch.into_iter().fold(settings, Quantize::batch))
+    }
+
+    pub fn run(&self, device: &Device, team: &Team) -> Result<()> {
+        let settings = self.settings(team)?;
         let out = team.run(|| self.out())?;
         // Rank 0 fills the cache first, and the others then find the model there.
         let is_first = team.rank() == 0;
@@ -242,16 +266,30 @@ impl QuantizeArgs {
             .text
             .as_ref()
             .map_or(Ok(Text::generated()), Text::open)?;
+        let estimate = settings.estimate(&model, &text, &out)?;
+        let settings = settings.following(&estimate);
+        if self.dry_run {
+            let printed = if self.json {
+                estimate::json(&estimate).to_string()
+            } else {
+                estimate::lines(&estimate).join("\n")
+            };
+            if is_first {
+                print(&(printed + "\n"))?;
+            }
+            return Ok(());
+        }
         if !is_first {
             return Ok(settings
                 .run_and_report(&model, &text, &out, |_| {})
                 .map(drop)?);
         }
-        let mut note = self.embedding_note(&settings, &model);
-        let mut display = Display::new()?;
+        let mut notes = estimate::lines(&estimate);
+        notes.extend(self.embedding_note(&settings, &model));
+        let mut display = Display::new(estimate.time)?;
         let outcome = settings.run_and_report(&model, &text, &out, |progress| {
             // A run that is refused prints only its error.
-            note.take().into_iter().for_each(say);
+            notes.drain(..).for_each(say);
             display.show(progress)
         });
         display.bar.finish_and_clear();

@@ -8,9 +8,9 @@ use std::path::{Component, Path, PathBuf};
 use candle_core::{Error, Result, bail};
 
 use super::schema::{attribute, entry, function, graph, model, node, sparse, tensor, training};
-use super::wire::Message;
 use crate::error::Locate;
 use crate::export::atomic;
+use crate::export::protobuf::Message;
 
 /// Protobuf's readers take no more bytes than this.
 const LARGEST: u64 = i32::MAX as u64;

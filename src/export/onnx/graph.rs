@@ -10,7 +10,7 @@ use super::node::{MICROSOFT, Node, is_standard};
 use super::schema::graph::{INITIALIZER, INPUT, NODE, OUTPUT, VALUE_INFO};
 use super::schema::{model, opset, tensor, value_info};
 use super::tensor::Element;
-use super::wire::Message;
+use crate::export::protobuf::Message;
 
 /// From this opset on, `Clip` and `Slice` take their limits as inputs.
 const OLDEST_OPSET: u64 = 11;

@@ -15,4 +15,3 @@ pub(crate) mod report;
 mod schema;
 mod tensor;
 pub(crate) mod weights;
-mod wire;

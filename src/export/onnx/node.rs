@@ -4,8 +4,8 @@ use candle_core::{Error, Result};
 
 use super::schema::attribute;
 use super::schema::node::{ATTRIBUTE, DOMAIN, INPUT, OP_TYPE, OUTPUT};
-use super::wire::Message;
 use crate::error::Locate;
+use crate::export::protobuf::Message;
 
 /// The domain of ONNX Runtime's own operators.
 pub(super) const MICROSOFT: &str = "com.microsoft";

@@ -4,7 +4,7 @@ use candle_core::{Result, bail};
 use prost::bytes::Bytes;
 
 use super::schema::tensor::{DATA_TYPE, DIMS, FLOAT_DATA, NAME, RAW_DATA};
-use super::wire::Message;
+use crate::export::protobuf::Message;
 
 /// The types of elements, with their numbers in a file.
 #[derive(Clone, Copy, PartialEq)]

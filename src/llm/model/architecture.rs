@@ -84,14 +84,6 @@ impl Architecture {
         self.tensors().filter(|spec| spec.is_vocabulary())
     }
 
-    /// The values in the largest block.
-    pub(crate) fn block_values(&self) -> usize {
-        self.blocks
-            .iter()
-            .map(BlockSpec::values)
-            .fold(1, usize::max)
-    }
-
     /// In the order in which they are written.
     pub(crate) fn tensors(&self) -> impl Iterator<Item = &TensorSpec> {
         [&self.embedding]

@@ -6,16 +6,16 @@ use super::architecture::AttentionSpec;
 use super::kv_cache::KvCache;
 use super::layers::Layers;
 use super::norm::Norm;
+use super::projection::Projection;
 use super::rope::Rope;
 use super::tensors::Role;
-use crate::nn::linear::Linear;
 use crate::ops::transformer::{attention, rope_rows};
 
 /// What makes the queries, the keys and the values.
 enum Projections {
-    Separate(Box<[Linear; 3]>),
+    Separate(Box<[Projection; 3]>),
     /// One layer, and the widths of the three.
-    Fused(Linear, [usize; 3]),
+    Fused(Projection, [usize; 3]),
 }
 
 pub(super) struct Attention {
@@ -24,7 +24,7 @@ pub(super) struct Attention {
     head_norms: [Option<Norm>; 2],
     /// The cosines and the sines of each position.
     rope: Option<[Tensor; 2]>,
-    output: Linear,
+    pub(super) output: Projection,
     head_size: usize,
     window: usize,
     /// What the queries are multiplied by, if the scores' divisor is not the head size's root.
@@ -87,8 +87,9 @@ impl Attention {
         rope_rows(&x, &cos?, &sin?)
     }
 
-    /// Maps `[batch, positions, hidden]` to the same. With a `cache`, it is the one position after those in there.
-    pub(super) fn forward(&self, x: &Tensor, cache: Option<&mut KvCache>) -> Result<Tensor> {
+    /// What its output layer reads, for `[batch, positions, hidden]`. With a `cache`, that is the one position after
+    /// those in there.
+    pub(super) fn inner(&self, x: &Tensor, cache: Option<&mut KvCache>) -> Result<Tensor> {
         let ([q, k, v], start) = (
             self.project(x)?,
             cache.as_ref().map_or(0, |cache| cache.len),
@@ -98,9 +99,9 @@ impl Attention {
             q = (q * gain)?;
         }
         let k = self.positioned(k, &self.head_norms[1], start)?;
-        self.output.forward(&match cache {
-            Some(cache) => cache.attend([&q, &k, &v], self.window)?,
-            None => attention([&q, &k, &v], self.head_size, self.window)?,
-        })
+        match cache {
+            Some(cache) => cache.attend([&q, &k, &v], self.window),
+            None => attention([&q, &k, &v], self.head_size, self.window),
+        }
     }
 }

@@ -4,15 +4,15 @@ use candle_core::{Module, Result, Tensor};
 
 use super::architecture::FeedForwardSpec;
 use super::layers::Layers;
+use super::projection::Projection;
 use super::tensors::Role;
 use crate::kernel::layer::gate::Activation;
-use crate::nn::linear::Linear;
 use crate::ops::transformer::{activate, gated};
 
 pub(super) struct FeedForward {
-    gate: Option<Linear>,
-    up: Linear,
-    down: Linear,
+    gate: Option<Projection>,
+    up: Projection,
+    pub(super) down: Projection,
     activation: Activation,
 }
 
@@ -29,13 +29,12 @@ impl FeedForward {
             activation,
         })
     }
-}
 
-impl Module for FeedForward {
-    fn forward(&self, x: &Tensor) -> Result<Tensor> {
-        self.down.forward(&match &self.gate {
-            Some(gate) => gated(self.activation, &gate.forward(x)?, &self.up.forward(x)?)?,
-            None => activate(self.activation, &self.up.forward(x)?)?,
-        })
+    /// What its last layer reads.
+    pub(super) fn inner(&self, x: &Tensor) -> Result<Tensor> {
+        match &self.gate {
+            Some(gate) => gated(self.activation, &gate.forward(x)?, &self.up.forward(x)?),
+            None => activate(self.activation, &self.up.forward(x)?),
+        }
     }
 }

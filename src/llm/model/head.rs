@@ -3,9 +3,9 @@
 //! A head's matrix is too large to hold whole, so each method takes some of its rows. All that
 //! depends on how logits follow from them is here.
 
-use candle_core::{Result, Tensor};
+use candle_core::{Module, Result, Tensor};
 
-use crate::ops::linear::linear;
+use super::projection::Projection;
 use crate::ops::prediction::expected_rows;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -17,8 +17,13 @@ pub(crate) enum Head {
 impl Head {
     /// The `[states, tokens]` logits of the tokens with these `rows`.
     pub(crate) fn logits(self, states: &Tensor, rows: &Tensor) -> Result<Tensor> {
+        self.logits_by(states, &Projection::Fixed(rows.clone(), None))
+    }
+
+    /// The same for rows in any form.
+    pub(crate) fn logits_by(self, states: &Tensor, rows: &Projection) -> Result<Tensor> {
         match self {
-            Self::Linear => linear(states, rows, None),
+            Self::Linear => rows.forward(states),
         }
     }
 

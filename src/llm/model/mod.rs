@@ -10,6 +10,7 @@ pub(crate) mod head;
 pub(crate) mod kv_cache;
 pub(crate) mod layers;
 pub(crate) mod norm;
+pub(crate) mod projection;
 pub(crate) mod rope;
 pub(crate) mod storage;
 pub(crate) mod tensors;

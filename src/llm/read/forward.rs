@@ -2,14 +2,14 @@
 
 use std::ops::Range;
 
-use candle_core::{Context, Module, Result, Tensor, bail};
+use candle_core::{Context, DType, Module, Result, Tensor, bail};
 use candle_nn::VarBuilder;
 
 use super::stored_model::Model;
 use crate::llm::model::architecture::Architecture;
-use crate::llm::model::block::Block;
+use crate::llm::model::block::{Block, Branch};
 use crate::llm::model::embedding::Embedding;
-use crate::llm::model::layers::Layers;
+use crate::llm::model::layers::{Form, Layers, Weights};
 use crate::llm::model::norm::Norm;
 use crate::llm::model::rope::Rope;
 use crate::llm::model::tensors::{Role, TensorSpec};
@@ -22,24 +22,34 @@ use crate::quant::qat::handle::{Qat, Start};
 pub(crate) type Rows<'a> = &'a dyn Fn(&TensorSpec, Range<usize>) -> Result<Tensor>;
 
 impl Model {
-    /// A block whose scales, if it has any, are yet to be calibrated.
     pub(crate) fn block(
         &self,
         block: usize,
+        form: Form,
+        weights: &Weights,
+        rope: &Rope,
+    ) -> Result<Block> {
+        let spec = &self.architecture.blocks[block];
+        let layers = Layers {
+            tensors: &spec.tensors,
+            norm: self.architecture.norm,
+            weights,
+            form,
+        };
+        Block::new(spec, &layers, rope)
+    }
+
+    /// A block whose matrices are variables. Its scales, if it has any, are yet to be set.
+    pub(crate) fn trained_block(
+        &self,
+        block: usize,
         config: Config,
-        weights: VarBuilder,
+        weights: Weights,
         rope: &Rope,
     ) -> Result<(Block, Qat)> {
-        let spec = &self.architecture.blocks[block];
-        Qat::new(config, Start::Calibration).build(weights.clone(), |qat, variables| {
-            let layers = Layers {
-                tensors: &spec.tensors,
-                norm: self.architecture.norm,
-                qat,
-                variables,
-                constants: weights,
-            };
-            Block::new(spec, &layers, rope)
+        let vb = VarBuilder::from_tensors(weights.clone(), DType::F32, &self.device);
+        Qat::new(config, Start::Calibration).build(vb, |qat, variables| {
+            self.block(block, Form::Trained(qat, variables), &weights, rope)
         })
     }
 
@@ -48,12 +58,11 @@ impl Model {
         &self,
         block: usize,
         states: &Tensor,
-        weights: VarBuilder,
+        weights: Weights,
         rope: &Rope,
     ) -> Result<()> {
-        self.block(block, Config::float(), weights, rope)?
-            .0
-            .advance(states)
+        self.block(block, Form::Fixed, &weights, rope)?
+            .advance(&Branch::ALL, states)
     }
 
     /// `[windows, context, hidden]` for whole windows of tokens.

@@ -1,12 +1,11 @@
 //! A model on disk, read one tensor at a time.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::hash::Hasher;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use candle_core::{DType, Device, Result, Tensor, bail};
-use candle_nn::VarBuilder;
 
 use super::folder::Folder;
 use super::{gguf_file, model_path};
@@ -18,6 +17,7 @@ use crate::ggml::types::TensorType;
 use crate::llm::family::description::{Config, Family};
 use crate::llm::family::registry;
 use crate::llm::model::architecture::Architecture;
+use crate::llm::model::layers::Weights;
 use crate::llm::model::tensors::TensorSpec;
 
 /// Values of the embedding or the head that are in memory at once.
@@ -172,7 +172,7 @@ impl Model {
     }
 
     /// The tensors of one block, under their names within it.
-    pub(crate) fn block_weights(&self, block: usize) -> Result<VarBuilder<'static>> {
+    pub(crate) fn block_weights(&self, block: usize) -> Result<Weights> {
         self.gather(block, |spec| self.tensor(spec))
     }
 
@@ -181,16 +181,12 @@ impl Model {
         &self,
         block: usize,
         read: impl Fn(&TensorSpec) -> Result<Tensor>,
-    ) -> Result<VarBuilder<'static>> {
+    ) -> Result<Weights> {
         let tensors = self.architecture.blocks[block]
             .tensors
             .iter()
             .map(|spec| Ok((spec.local_name(), read(spec)?)));
-        Ok(VarBuilder::from_tensors(
-            tensors.collect::<Result<HashMap<_, _>>>()?,
-            DType::F32,
-            &self.device,
-        ))
+        tensors.collect()
     }
 
     pub(crate) fn slabs(&self) -> impl Iterator<Item = Range<usize>> {

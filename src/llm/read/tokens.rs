@@ -1,11 +1,12 @@
 //! A text as a model's tokens.
 
 use std::cell::OnceCell;
+use std::collections::BTreeMap;
 
 use candle_core::{Result, bail};
 
-use super::chat::prompter::Prompter;
-use super::chat::windows::Windows;
+use super::chat::prompter::{Prompter, starts_with_bos};
+use super::chat::windows::{Losses, Windows};
 use super::generation::{Generation, folder_templates, gguf_templates};
 use super::stored_model::{Model, Source};
 use super::text::{Part, Text};
@@ -24,11 +25,23 @@ impl LazyTokenizer<'_> {
         if let Some(tokenizer) = self.read.get() {
             return Ok(tokenizer);
         }
-        let tokenizer = match &self.model.source {
+        let mut tokenizer = match &self.model.source {
             Source::Folder(folder) => from_folder::read(folder)?,
             Source::Gguf(file) => from_gguf::read(file).in_file(&file.path)?,
         };
+        // A template that cannot be read is refused where it is needed.
+        tokenizer.template_adds_bos = !tokenizer.adds_bos
+            && self
+                .templates(&tokenizer)
+                .is_ok_and(|all| starts_with_bos(all, &tokenizer));
         Ok(self.read.get_or_init(|| tokenizer))
+    }
+
+    fn templates(&self, tokenizer: &Tokenizer) -> Result<BTreeMap<String, String>> {
+        match &self.model.source {
+            Source::Folder(folder) => folder_templates(folder, tokenizer),
+            Source::Gguf(file) => Ok(gguf_templates(file)),
+        }
     }
 
     pub(crate) fn generation(&self) -> Result<Generation> {
@@ -41,29 +54,30 @@ impl LazyTokenizer<'_> {
 
     pub(crate) fn prompter(&self) -> Result<Prompter<'_>> {
         let tokenizer = self.get()?;
-        let templates = match &self.model.source {
-            Source::Folder(folder) => folder_templates(folder, tokenizer)?,
-            Source::Gguf(file) => gguf_templates(file),
-        };
+        let templates = self.templates(tokenizer)?;
         Prompter::new(tokenizer.encoder()?, templates).in_file(&self.model.path)
     }
 
-    /// At least `windows` windows of `context` tokens, and up to `surplus` times as many.
+    /// At least `windows` windows of `context` tokens, and up to `surplus` times as many. Also notes on
+    /// what of the text they leave out.
     pub(crate) fn windows(
         &self,
         text: &Text,
         [windows, context]: [usize; 2],
         surplus: usize,
-    ) -> Result<Vec<u32>> {
+    ) -> Result<(Vec<u32>, Vec<String>)> {
         text.require_content()?;
         let needed = windows.saturating_mul(context);
         let wanted = needed.saturating_mul(surplus);
-        let tokens = match text.has_chats() {
+        let (tokens, mut notes) = match text.has_chats() {
             true => self.chat_windows(text, context, wanted)?,
-            false => self.get()?.windows(
-                self.get()?.encoder()?.encode(text.as_str(), wanted)?,
-                context,
-                wanted,
+            false => (
+                self.get()?.windows(
+                    self.get()?.encoder()?.encode(text.as_str(), wanted)?,
+                    context,
+                    wanted,
+                ),
+                Vec::new(),
             ),
         };
         if tokens.len() < needed {
@@ -73,7 +87,7 @@ impl LazyTokenizer<'_> {
                         "gives {} tokens, as each window starts at a user's turn",
                         tokens.len()
                     ),
-                    String::new(),
+                    notes.iter().map(|note| format!(" ({note})")).collect(),
                 ),
                 false => (
                     format!(
@@ -88,15 +102,24 @@ impl LazyTokenizer<'_> {
                 text.origin.display(),
             )
         }
-        Ok(tokens)
+        if tokens.len() == wanted {
+            notes.push(format!("windows are drawn from the text's first {wanted} tokens alone; if it is sorted, shuffle it"));
+        }
+        Ok((tokens, notes))
     }
 
-    fn chat_windows(&self, text: &Text, context: usize, wanted: usize) -> Result<Vec<u32>> {
+    fn chat_windows(
+        &self,
+        text: &Text,
+        context: usize,
+        wanted: usize,
+    ) -> Result<(Vec<u32>, Vec<String>)> {
         let mut windows = Windows {
             prompter: &self.prompter()?,
             context,
             wanted,
             tokens: Vec::new(),
+            losses: Losses::default(),
         };
         for part in text.parts() {
             match part {
@@ -108,7 +131,7 @@ impl LazyTokenizer<'_> {
                     .in_file(&text.origin)?,
             }
         }
-        Ok(windows.tokens)
+        Ok((windows.tokens, windows.losses.notes(context)))
     }
 }
 

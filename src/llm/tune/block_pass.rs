@@ -1,135 +1,222 @@
-//! Tunes each block in turn towards the float block's outputs.
+//! Brings each block in turn near to the float block's outputs: by error feedback, and then by training.
 
 use candle_core::Result;
 
+use super::block_start::{BlockStart, Started};
 use super::output_metric::read_metric;
 use super::quantized::Quantized;
 use super::settings::Quantize;
 use super::streams::Streams;
 use super::workspace::Piece;
+use crate::compress::feedback::Metric;
+use crate::compress::schedule::on_batches;
 use crate::error::Locate;
-
-use crate::compress::schedule::from_float;
 use crate::quant::config::{Config, Method};
 use crate::train::block::BlockTuner;
 
-/// Keeps the search for scales to a small part of a short run.
-const STEPS_PER_CALIBRATION_BATCH: usize = 8;
-
 /// The stage that quantizes the blocks, one after another.
 pub(crate) struct BlockPass<'a> {
-    pub(crate) settings: &'a Quantize,
-    pub(crate) quantized: &'a Quantized<'a>,
+    settings: &'a Quantize,
+    quantized: &'a Quantized<'a>,
+    /// Whether the workspace has each block.
+    kept: Vec<bool>,
+    /// None if nothing is left to tune.
+    streams: Option<Streams>,
 }
 
-impl BlockPass<'_> {
-    /// Brings each block into the workspace, tuned on the windows of `tokens`. `report` gets a block,
-    /// its steps that are done, and whether it was there.
-    pub(crate) fn run(
-        &self,
+/// How far a block has got.
+#[derive(Clone, Copy)]
+pub(crate) enum Visit {
+    /// This share of error feedback is done.
+    Rounding(f64),
+    /// So many steps are.
+    Training(usize),
+}
+
+impl<'a> BlockPass<'a> {
+    /// One that tunes on the windows of `tokens`.
+    pub(crate) fn new(
+        settings: &'a Quantize,
+        quantized: &'a Quantized<'a>,
         tokens: &[u32],
-        mut report: impl FnMut(usize, usize, bool),
-    ) -> Result<()> {
-        let Self {
-            settings,
-            quantized,
-        } = *self;
+    ) -> Result<Self> {
         let kept = (0..quantized.model.architecture.blocks.len())
             .map(|block| quantized.workspace.has(Piece::Block(block)));
         let kept = kept.collect::<Result<Vec<_>>>()?;
+        if kept.contains(&false) {
+            quantized.workspace.forget_last_pass(None)?;
+        }
         let streams = settings
             .method
             .filter(|_| kept.contains(&false))
-            .map(|_| Streams::new(quantized, tokens, settings.context))
-            .transpose()?;
-        for (block, is_there) in kept.into_iter().enumerate() {
-            let mut report = |step| report(block, step, is_there);
-            report(0);
-            self.visit(block, is_there, streams.as_ref(), &mut report)
-                .at(format_args!("block {block}"))?;
-            report(settings.steps_per_block());
-        }
-        Ok(())
-    }
-
-    /// A block's configuration, in which only the matrices of the plan train.
-    fn config(&self, block: usize, method: Method) -> Result<Config> {
-        let mut config = Config::float().method(method);
-        let specs = self.quantized.model.architecture.blocks[block]
-            .tensors
-            .iter();
-        for spec in specs.filter(|spec| spec.is_block_matrix()) {
-            config = match self.quantized.plan.of(spec) {
-                Some(layout) => config.weights_for(spec.layer, layout.scheme()?),
-                None => config.freeze(spec.layer),
-            };
-        }
-        Ok(config)
-    }
-
-    /// Brings one block into the workspace, unless it `is_there`, and moves the streams past it.
-    fn visit(
-        &self,
-        block: usize,
-        is_there: bool,
-        streams: Option<&Streams>,
-        report: impl FnMut(usize),
-    ) -> Result<()> {
-        let Self {
+            .map(|_| Streams::new(quantized, tokens, settings.context));
+        Ok(Self {
             settings,
             quantized,
-        } = *self;
-        let (model, workspace) = (quantized.model, &quantized.workspace);
+            kept,
+            streams: streams.transpose()?,
+        })
+    }
+
+    pub(crate) fn has(&self, block: usize) -> bool {
+        self.kept[block]
+    }
+
+    /// Brings the next block into the workspace, unless it is there, and moves the streams past it.
+    pub(crate) fn visit(
+        &self,
+        block: usize,
+        steps: usize,
+        report: impl FnMut(Visit),
+    ) -> Result<()> {
+        let (quantized, model) = (self.quantized, self.quantized.model);
         let planned = quantized
             .plan
             .among(&model.architecture.blocks[block].tensors);
-        let method = settings
-            .method
-            .filter(|_| streams.is_some() && !is_there && !planned.is_empty());
-        if method.is_none() && !is_there {
-            let rounded = planned.iter().map(|(spec, layout)| {
-                layout
-                    .nearest(&model.tensor(spec)?)
-                    .in_layer(&spec.local_name())
-            });
-            workspace.keep(Piece::Block(block), &rounded.collect::<Result<Vec<_>>>()?)?;
+        if let Some(streams) = &self.streams {
+            streams.forgive()?;
         }
-        let Some(streams) = streams else {
-            return Ok(());
-        };
-        let weights = model.block_weights(block)?;
-        streams.forgive()?;
-        let importance = method
-            .map(|_| streams.importance(&settings.team))
-            .transpose()?;
-        model.advance(block, &streams.float, weights.clone(), &streams.rope)?;
-        if let Some((method, importance)) = method.zip(importance) {
-            let (module, qat) =
-                model.block(block, self.config(block, method)?, weights, &streams.rope)?;
-            qat.set_team(&settings.team);
-            let tuner = BlockTuner::new(
-                from_float(method, settings.steps),
-                settings.windows_per_step(),
-            )
-            .calibration_batches(settings.steps.div_ceil(STEPS_PER_CALIBRATION_BATCH))
-            .weights(&importance)
-            .metric(read_metric(workspace, block, model)?)
-            .seed(settings.seed.wrapping_add(block as u64));
-            tuner.tune(&qat, &module, &streams.quantized, &streams.float, report)?;
-            let trained = planned
-                .iter()
-                .map(|(spec, layout)| layout.encode(&qat.codes(&spec.local_name())?));
-            workspace.keep(Piece::Block(block), &trained.collect::<Result<Vec<_>>>()?)?;
+        match (&self.streams, self.settings.method) {
+            (Some(streams), Some(method)) if !self.has(block) && !planned.is_empty() => {
+                return self.tune(block, streams, (method, steps), report);
+            }
+            _ if self.has(block) => {}
+            _ => {
+                let rounded = planned.iter().map(|(spec, layout)| {
+                    layout
+                        .nearest(&model.tensor(spec)?)
+                        .in_layer(&spec.local_name())
+                });
+                quantized
+                    .workspace
+                    .keep(Piece::Block(block), &rounded.collect::<Result<Vec<_>>>()?)?;
+            }
         }
-        if block + 1 == model.architecture.blocks.len() {
-            return Ok(());
+        self.streams.as_ref().map_or(Ok(()), |streams| {
+            model.advance(
+                block,
+                &streams.float,
+                model.block_weights(block)?,
+                &streams.rope,
+            )?;
+            self.advance(block, streams)
+        })
+    }
+
+    /// Moves the quantized stream past a block as it is kept, so that later ones see exactly what is exported.
+    fn advance(&self, block: usize, streams: &Streams) -> Result<()> {
+        match block + 1 < self.kept.len() {
+            true => self.quantized.model.advance(
+                block,
+                &streams.quantized,
+                self.quantized.weights(block)?,
+                &streams.rope,
+            ),
+            false => Ok(()),
         }
-        // From the file, so that later blocks see exactly what is exported, resumed or not.
-        model.advance(
+    }
+
+    fn tune(
+        &self,
+        block: usize,
+        streams: &Streams,
+        (method, steps): (Method, usize),
+        mut report: impl FnMut(Visit),
+    ) -> Result<()> {
+        let (quantized, model) = (self.quantized, self.quantized.model);
+        let importance = streams.importance(&self.settings.team)?;
+        let metric = read_metric(&quantized.workspace, block, model)?;
+        let outputs = Vec::from_iter(metric.clone().map(Metric::new).transpose()?);
+        let start = BlockStart {
+            quantized,
             block,
-            &streams.quantized,
-            quantized.weights(block)?,
-            &streams.rope,
-        )
+            streams,
+            importance: &importance,
+            outputs: &outputs,
+            is_to_train: steps > 0,
+        };
+        let started = start.run(|share| report(Visit::Rounding(share)))?;
+        let tuner = |bits| {
+            BlockTuner::new(
+                on_batches(method, steps, bits),
+                self.settings.windows_per_step(),
+            )
+            .without_calibration()
+            .weights(&importance)
+            .metric(metric)
+            .seed(self.settings.seed.wrapping_add(block as u64))
+        };
+        let mut matrices = match steps {
+            0 => Vec::from_iter(
+                started
+                    .matrices
+                    .into_iter()
+                    .map(|(spec, bytes, _)| (spec.name(), bytes)),
+            ),
+            _ => self.train(block, streams, started, (method, tuner), |step| {
+                report(Visit::Training(step))
+            })?,
+        };
+        let specs = &model.architecture.blocks[block].tensors;
+        matrices.sort_by_key(|(name, _)| specs.iter().position(|spec| spec.name() == *name));
+        quantized.workspace.keep(
+            Piece::Block(block),
+            &Vec::from_iter(matrices.iter().map(|(_, bytes)| bytes)),
+        )?;
+        match steps {
+            0 => Ok(()),
+            _ => self.advance(block, streams),
+        }
+    }
+
+    /// Trains the codes and scales of the matrices that have a start. `tuner` is given their most bits.
+    fn train(
+        &self,
+        block: usize,
+        streams: &Streams,
+        started: Started<'a>,
+        (method, tuner): (Method, impl FnOnce(u8) -> BlockTuner),
+        report: impl FnMut(usize),
+    ) -> Result<Vec<(&'a str, Vec<u8>)>> {
+        let (
+            Started {
+                weights,
+                mut matrices,
+            },
+            model,
+        ) = (started, self.quantized.model);
+        let (mut config, mut bits) = (Config::float().method(method), 1);
+        for spec in model.architecture.blocks[block]
+            .tensors
+            .iter()
+            .filter(|spec| spec.is_block_matrix())
+        {
+            let start = matrices
+                .iter()
+                .find(|matrix| matrix.0.name() == spec.name())
+                .and_then(|matrix| matrix.2.as_ref());
+            bits = bits.max(start.map_or(1, |start| start.codes.scheme.bits));
+            config = match start {
+                Some(start) => config.weights_for(spec.layer, start.codes.scheme),
+                None => config.freeze(spec.layer),
+            };
+        }
+        let (module, qat) = model.trained_block(block, config, weights, &streams.rope)?;
+        qat.set_team(&self.settings.team);
+        let latents = qat.latents();
+        let latent_of = |name: String| latents.iter().find(|latent| latent.name() == name);
+        for (spec, _, start) in &mut matrices {
+            if let Some((start, latent)) = start.take().zip(latent_of(spec.local_name())) {
+                start.place(latent)?;
+            }
+        }
+        tuner(bits).tune(&qat, &module, &streams.quantized, &streams.float, report)?;
+        let trained = matrices.into_iter().map(|(spec, bytes, _)| {
+            match latent_of(spec.local_name()).zip(self.quantized.plan.of(spec)) {
+                Some((latent, layout)) => Ok((spec.name(), layout.encode(&latent.codes()?)?)),
+                None => Ok((spec.name(), bytes)),
+            }
+        });
+        trained.collect()
     }
 }

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use candle_core::{Context, Result, Tensor};
 
 use super::quantized::{Matrices, Quantized, cut};
-use super::sensitivity::{SensitivityPass, sensitivity_windows};
+use super::sensitivity::SensitivityPass;
 use super::settings::Quantize;
 use super::spill::SpillFile;
 use super::types::candidates::{Candidates, Matrix};
@@ -19,12 +19,12 @@ use crate::llm::model::tensors::TensorSpec;
 use crate::llm::read::stored_model::Model;
 use crate::parallel::team::Team;
 
-/// The share of a block's divergence that tuning leaves, by which it is weighed against the embedding.
+/// The share of a matrix's estimated divergence that tuning leaves, by which it is weighed against the embedding.
 const LEFT_BY_TUNING: f64 = 0.5;
+/// The same for a matrix with a codebook, whose codes do not train.
+const LEFT_WITH_A_CODEBOOK: f64 = 0.6;
 /// The tokens on whose rows each type is tried.
 const TRIAL_TOKENS: usize = 256;
-/// Rounding a row of the embedding takes as long as this many steps of tuning on as many weights.
-const STEPS_PER_ROUNDING: f64 = 3.0;
 
 pub(crate) struct FirstPass<'a> {
     pub(crate) settings: &'a Quantize,
@@ -46,23 +46,6 @@ impl<'a> FirstPass<'a> {
         self.settings.method.is_some()
     }
 
-    fn needs_sensitivity(&self) -> bool {
-        self.candidates.is_open() || self.is_tuned() && self.candidates.has_vocabulary()
-    }
-
-    /// The work of each part, in steps of tuning a block.
-    pub(crate) fn work(&self) -> [usize; 2] {
-        let (a, settings) = (&self.model.architecture, self.settings);
-        let [forward, back] = sensitivity_windows(self.model, settings.windows, settings.context);
-        let values: usize = a.vocabulary().map(TensorSpec::values).sum();
-        let rounding =
-            (STEPS_PER_ROUNDING * values as f64 / a.block_values() as f64).ceil() as usize;
-        [
-            usize::from(self.needs_sensitivity()) * a.blocks.len() * (forward / 3 + back),
-            usize::from(self.candidates.has_vocabulary()) * rounding,
-        ]
-    }
-
     /// Does the pass, unless the workspace has it. `report` gets the share of a part that is done, and
     /// whether it was there.
     pub(crate) fn run(
@@ -82,7 +65,7 @@ impl<'a> FirstPass<'a> {
             report(Part::Vocabulary, 1.0, true);
             return Quantized::new(model, plan, vocabulary, workspace);
         }
-        let (choice, metrics) = match self.needs_sensitivity() {
+        let (choice, metrics) = match candidates.need_sensitivity(self.settings) {
             true => self.choose(tokens, &workspace, |share| {
                 report(Part::Sensitivity, share, false)
             })?,
@@ -141,16 +124,20 @@ impl<'a> FirstPass<'a> {
         report(0.0);
         let visit = |spec: &TensorSpec, weight: &Tensor, sensitivity: Sensitivity| {
             if decides {
-                let schemes = candidates
-                    .options(spec)
-                    .iter()
-                    .map(|option| option.map(Layout::scheme).transpose());
-                let untuned = sensitivity
-                    .costs(weight, &schemes.collect::<Result<Vec<_>>>()?)
-                    .in_layer(spec.name())?;
+                let options = candidates.options(spec);
+                let untuned = sensitivity.costs(weight, options).in_layer(spec.name())?;
+                let left = |option: &Option<Layout>| match option.and_then(Layout::vectors) {
+                    Some(_) => LEFT_WITH_A_CODEBOOK,
+                    None => LEFT_BY_TUNING,
+                };
                 costs.insert(
                     spec.name().to_owned(),
-                    Vec::from_iter(untuned.iter().map(|cost| cost * LEFT_BY_TUNING)),
+                    Vec::from_iter(
+                        untuned
+                            .iter()
+                            .zip(options)
+                            .map(|(cost, option)| cost * left(option)),
+                    ),
                 );
             }
             Ok(())
@@ -164,7 +151,7 @@ impl<'a> FirstPass<'a> {
         let metrics = metrics.map(|(spec, matrix)| {
             Ok((
                 spec.name().to_owned(),
-                Metric::new(matrix).in_file(&model.path)?,
+                Metric::new(matrix, candidates.options(spec)).in_file(&model.path)?,
             ))
         });
         let metrics = metrics.collect::<Result<HashMap<_, _>>>()?;

@@ -4,22 +4,26 @@
 //! one at a time; its input, its gains and Adam's moments wait on disk.
 
 use std::collections::BTreeSet;
+use std::time::Instant;
 
 use candle_core::backprop::GradStore;
 use candle_core::{DType, Module, Result, Tensor, Var, bail};
 use candle_nn::{Optimizer, ParamsAdamW};
 
+use super::last_state::LastState;
 use super::quantized::Quantized;
+use super::settings::MAX_STEPS;
 use super::spill::Spilled;
 use crate::error::Locate;
-use crate::llm::model::block::Block;
+
 use crate::llm::model::rope::Rope;
 
 use crate::llm::read::stored_model::{Model, SLAB_TOKENS};
 
 use crate::ops::record::backward;
 use crate::quant::config::Config;
-use crate::quant::qat::handle::Qat;
+
+use crate::llm::model::layers::Form;
 use crate::train::adam::{Adam, ParamGroup};
 
 /// The rate of the logarithms of the scales, times the number of levels.
@@ -29,15 +33,18 @@ const FULL_RATE_STEPS: f64 = 32.0;
 
 pub(crate) struct LastPass<'a> {
     pub(crate) quantized: &'a Quantized<'a>,
+    /// The steps that are planned.
     pub(crate) steps: usize,
+    /// In a run of a given time, the seconds that are left for the pass. It then takes as many steps as fit.
+    pub(crate) seconds_left: Option<&'a dyn Fn() -> f64>,
     pub(crate) batch: usize,
     pub(crate) context: usize,
 }
 
 impl LastPass<'_> {
-    /// Goes through the windows of `tokens` in turn, and reports the visits done: each step visits each
-    /// block twice.
-    pub(crate) fn run(&self, tokens: &[u32], mut report: impl FnMut(usize)) -> Result<()> {
+    /// Goes through the windows of `tokens` in turn. It reports the share of the steps that is done, and
+    /// whether an earlier run did them.
+    pub(crate) fn run(&self, tokens: &[u32], mut report: impl FnMut(f64, bool)) -> Result<()> {
         let (quantized, context) = (self.quantized, self.context);
         let (model, team) = (quantized.model, &quantized.workspace.team);
         let (rope, blocks, windows) = (
@@ -54,28 +61,44 @@ impl LastPass<'_> {
                 .map(|turn| turn % windows)
                 .collect(),
         };
-        let mine = Vec::from_iter(BTreeSet::from_iter((0..self.steps).flat_map(picks)));
+        let mine = Vec::from_iter(BTreeSet::from_iter(
+            (0..self
+                .seconds_left
+                .map_or(self.steps.min(windows), |_| windows))
+                .flat_map(picks),
+        ));
         let tokens = Vec::from_iter(
             mine.iter()
                 .flat_map(|window| &tokens[window * context..][..context])
                 .copied(),
         );
-        report(0);
+        let (mut state, first) = LastState::restore(quantized)?;
+        let (mut steps, mut step) = (self.steps.max(first), first);
+        report(first as f64 / steps as f64, first > 0);
         let targets = self.mean_gradients(&model.final_states(&tokens, context)?, Some(model))?;
         let inputs =
             model.embed_with(&|spec, rows| quantized.rows(spec, rows), &tokens, context)?;
-        for step in 0..self.steps {
+        let began = Instant::now();
+        while step < steps {
+            let mut visited = |visits: usize| {
+                report(
+                    (step as f64 + visits as f64 / (2 * blocks) as f64) / steps as f64,
+                    false,
+                )
+            };
             let places = picks(step)
                 .into_iter()
                 .map(|window| mine.partition_point(|&other| other < window) as u32);
             let picks = Tensor::from_iter(places, &model.device)?;
             let mut states = inputs.index_select(&picks, 0)?;
             for block in 0..blocks {
-                let output = self.block(block, &rope)?.0.forward(&states)?.detach();
+                let output = model
+                    .block(block, Form::Fixed, &quantized.weights(block)?, &rope)?
+                    .forward(&states)?;
                 quantized
                     .spill
                     .keep_input(block, std::mem::replace(&mut states, output))?;
-                report(2 * step * blocks + block + 1);
+                visited(block + 1);
             }
             let mut grad = self.head_gradient(&states, &targets.index_select(&picks, 0)?)?;
             if is_idle {
@@ -83,9 +106,18 @@ impl LastPass<'_> {
             }
             for block in (0..blocks).rev() {
                 grad = self
-                    .train(block, &rope, step, &grad)
+                    .train(block, &rope, [step, steps], &grad)
                     .at(format_args!("block {block}"))?;
-                report(2 * (step + 1) * blocks - block);
+                visited(2 * blocks - block);
+            }
+            step += 1;
+            state.offer(step)?;
+            if let Some(left) = self.seconds_left {
+                let each = began.elapsed().as_secs_f64() / (step - first) as f64;
+                steps = step
+                    + team
+                        .first_count("counting steps", (left() / each).round() as usize)?
+                        .min(MAX_STEPS);
             }
         }
         Ok(())
@@ -118,13 +150,6 @@ impl LastPass<'_> {
         Tensor::cat(&means.collect::<Result<Vec<_>>>()?, 0)?.reshape(states.shape())
     }
 
-    /// A block as it would be written now.
-    fn block(&self, block: usize, rope: &Rope) -> Result<(Block, Qat)> {
-        self.quantized
-            .model
-            .block(block, Config::float(), self.quantized.weights(block)?, rope)
-    }
-
     /// The gradient of the divergence by the last block's output.
     ///
     /// By a state, it is the difference of the logits' mean gradients under the two predictions.
@@ -136,7 +161,13 @@ impl LastPass<'_> {
     }
 
     /// Updates one block's gains from the gradient of its output, and returns that of its input.
-    fn train(&self, block: usize, rope: &Rope, step: usize, grad: &Tensor) -> Result<Tensor> {
+    fn train(
+        &self,
+        block: usize,
+        rope: &Rope,
+        [step, steps]: [usize; 2],
+        grad: &Tensor,
+    ) -> Result<Tensor> {
         let Quantized {
             model,
             plan,
@@ -146,7 +177,8 @@ impl LastPass<'_> {
         } = self.quantized;
         let recall = |kind| spill.recall(kind, block, &model.device);
         let input = Var::from_tensor(&spill.input(block, &model.device)?)?;
-        let (module, qat) = self.block(block, rope)?;
+        let (module, qat) =
+            model.trained_block(block, Config::float(), self.quantized.weights(block)?, rope)?;
         let mut grads = backward(&(module.forward(&input)? * grad)?)?;
         let (planned, weights) = (
             plan.among(&model.architecture.blocks[block].tensors),
@@ -174,8 +206,13 @@ impl LastPass<'_> {
             gains.insert(name.clone(), gain.detach());
             groups.push(ParamGroup::new(
                 [(name, gain)],
-                self.settings(step, layout.scheme()?.bits),
+                adam_settings([step, steps], layout.bits()?),
             ));
+        }
+        if groups.is_empty() {
+            spill.keep(Spilled::Gains, block, &gains)?;
+            spill.keep(Spilled::Moments, block, &gains)?;
+            return gradient(&grads, &input);
         }
         let mut adam = Adam::with_groups(groups)?;
         if step > 0 {
@@ -186,18 +223,18 @@ impl LastPass<'_> {
         spill.keep(Spilled::Moments, block, &adam.state()?)?;
         gradient(&grads, &input)
     }
+}
 
-    fn settings(&self, step: usize, bits: u8) -> ParamsAdamW {
-        let steps = self.steps as f64;
-        let peak =
-            RATE_TIMES_LEVELS / 2f64.powi(bits.into()) * (FULL_RATE_STEPS / steps).sqrt().min(1.0);
-        ParamsAdamW {
-            lr: peak * (1.0 - step as f64 / steps),
-            beta1: 0.8,
-            beta2: 0.99,
-            eps: 1e-12,
-            weight_decay: 0.0,
-        }
+fn adam_settings([step, steps]: [usize; 2], bits: u8) -> ParamsAdamW {
+    let steps = steps as f64;
+    let peak =
+        RATE_TIMES_LEVELS / 2f64.powi(bits.into()) * (FULL_RATE_STEPS / steps).sqrt().min(1.0);
+    ParamsAdamW {
+        lr: peak * (1.0 - step as f64 / steps),
+        beta1: 0.8,
+        beta2: 0.99,
+        eps: 1e-12,
+        weight_decay: 0.0,
     }
 }
 

@@ -2,8 +2,11 @@
 //! the last pass. Also its settings and its workspace.
 
 pub(crate) mod block_pass;
+mod block_start;
 pub(crate) mod first_pass;
+pub(crate) mod forecast;
 pub(crate) mod last_pass;
+mod last_state;
 mod output_metric;
 pub(crate) mod own_text;
 pub(crate) mod quantized;

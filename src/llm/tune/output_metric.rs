@@ -9,7 +9,7 @@ use candle_core::{Result, Tensor};
 use super::workspace::{Piece, Workspace};
 use crate::llm::read::stored_model::Model;
 use crate::ops::data::to_vec;
-use crate::ops::linear::linear;
+use crate::ops::moments::outer_squares;
 
 /// Each channel counts this share more on its own, for the directions that so few tokens did not show.
 const DAMPING: f32 = 0.3;
@@ -19,8 +19,7 @@ pub(super) fn keep_metric(workspace: &Workspace, block: usize, grad: &Tensor) ->
     let grad = grad.flatten_to(1)?;
     // A token counts by its size, not its square, or a few would decide for all.
     let roots = grad.sqr()?.sum_keepdim(1)?.maximum(1e-30)?.powf(0.25)?;
-    let columns = grad.broadcast_div(&roots)?.t()?.contiguous()?;
-    let mut sum = [linear(&columns, &columns, None)?];
+    let mut sum = [outer_squares(&grad.broadcast_div(&roots)?)?];
     workspace
         .team
         .sum(&format!("the metric of block {block}"), &mut sum)?;

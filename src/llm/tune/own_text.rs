@@ -12,19 +12,19 @@ use super::sampler::Sampler;
 
 use super::workspace::{Piece, Workspace};
 use crate::error::Locate;
-use crate::llm::model::architecture::BlockSpec;
+
 use crate::llm::read::stored_model::Model;
 use crate::llm::read::tokenizer::special::kind;
 use crate::llm::read::tokens::LazyTokenizer;
 
-/// The values of weights that stay in memory while the model writes: 1 GiB and an eighth.
-const RESIDENT: usize = 9 << 25;
-/// The values in the keys and values of one batch: 1 GiB, or for each value of a block
-/// [`CACHED_PER_WEIGHT`] if that is more, which is half of what tuning the block takes.
-const CACHED: usize = 1 << 28;
-const CACHED_PER_WEIGHT: usize = 3;
-/// The windows in a batch, at most. More would be no faster, and a kill would lose more.
-const MAX_BATCH: usize = 96;
+/// What the model has to write its own text with.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct WritingRoom {
+    /// The weights that stay in memory.
+    pub(crate) resident: usize,
+    /// The windows that each rank writes at once.
+    pub(crate) batch: usize,
+}
 
 /// How windows start.
 #[derive(Hash)]
@@ -131,16 +131,13 @@ pub(crate) struct TextWriter<'a> {
     /// The tokens in a window.
     pub(crate) context: usize,
     pub(crate) seed: u64,
+    pub(crate) room: WritingRoom,
 }
 
 impl TextWriter<'_> {
     /// The windows that all ranks write at once, when `left` remain.
     fn batch_of(&self, left: usize) -> usize {
-        let a = &self.model.architecture;
-        let per_window =
-            self.context * a.blocks.iter().map(BlockSpec::cached_values).sum::<usize>();
-        let most = CACHED.max(CACHED_PER_WEIGHT * a.block_values()) / per_window;
-        left.div_ceil(left.div_ceil(most.clamp(1, MAX_BATCH) * self.workspace.team.ranks()))
+        left.div_ceil(left.div_ceil(self.room.batch * self.workspace.team.ranks()))
     }
 
     /// Writes `count` windows, but for the batches that the workspace has. It reports the share
@@ -168,7 +165,7 @@ impl TextWriter<'_> {
             report(0);
             let sampler = match &sampler {
                 Some(sampler) => sampler,
-                None => sampler.insert(Sampler::new(model, self.context, RESIDENT)?),
+                None => sampler.insert(Sampler::new(model, self.context, self.room.resident)?),
             };
             let written = match &Vec::from_iter(team.share(windows.clone()))[..] {
                 [] => Ok(Vec::new()),

@@ -5,11 +5,11 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use candle_core::{Context, Device, Result, Tensor};
-use candle_nn::VarBuilder;
 
 use super::spill::{SpillFile, Spilled};
 use super::types::layout::{Layout, Plan};
 use super::workspace::{Piece, Workspace};
+use crate::llm::model::layers::Weights;
 use crate::llm::model::tensors::TensorSpec;
 use crate::llm::read::stored_model::Model;
 use crate::ops::data::to_vec;
@@ -96,7 +96,7 @@ impl<'a> Quantized<'a> {
     }
 
     /// A finished block's tensors, exactly as the output would give them.
-    pub(super) fn weights(&self, block: usize) -> Result<VarBuilder<'static>> {
+    pub(super) fn weights(&self, block: usize) -> Result<Weights> {
         let (model, matrices) = (self.model, self.block(block)?);
         model.gather(block, |spec| {
             match self.plan.of(spec).zip(matrices.get(spec.name())) {

@@ -22,6 +22,13 @@ fn fields(line: &str) -> Vec<(&str, &str)> {
         .collect()
 }
 
+fn value<'a>(fields: &[(&str, &'a str)], name: &str) -> Option<&'a str> {
+    fields
+        .iter()
+        .find(|field| field.0 == name)
+        .map(|field| field.1)
+}
+
 /// A value as a user would write it.
 fn plain(value: &str) -> &str {
     match value.strip_prefix("Some(") {
@@ -42,14 +49,19 @@ pub(super) fn differences<'a>(earlier: &'a str, now: &'a str) -> Vec<Difference<
     for (number, what) in LINES.into_iter().enumerate() {
         let [earlier, now] = [earlier, now].map(|key| key.lines().nth(number).unwrap_or(""));
         let (was, is) = (fields(earlier), fields(now));
-        if number == 1
-            && was
+        if number == 1 && !was.is_empty() {
+            // A setting that is not listed is not set.
+            let names = was
                 .iter()
-                .map(|field| field.0)
-                .eq(is.iter().map(|field| field.0))
-        {
-            let changed = was.into_iter().zip(is).filter(|(was, is)| was != is);
-            found.extend(changed.map(|((setting, was), (_, is))| Difference {
+                .chain(is.iter().filter(|field| value(&was, field.0).is_none()));
+            let values = names.map(|&(name, _)| {
+                (
+                    name,
+                    [&was, &is].map(|all| value(all, name).unwrap_or("None")),
+                )
+            });
+            let changed = values.filter(|(_, [was, is])| was != is);
+            found.extend(changed.map(|(setting, [was, is])| Difference {
                 setting,
                 words: format!("`{setting}` (it was {}, and is {})", plain(was), plain(is)),
             }));

@@ -13,15 +13,16 @@ use crate::llm::model::rope::Rope;
 use crate::llm::read::stored_model::{Model, SLAB_TOKENS};
 use crate::ops::data::to_vec;
 
-use crate::quant::config::Config;
+use crate::llm::model::layers::Form;
+use crate::llm::model::projection::Projection;
 
 pub(super) struct Sampler<'a> {
     model: &'a Model,
     rope: Rope,
     embedding: Embedding,
     norm: Norm,
-    /// The first slabs of the head, and the first blocks. The others are read again for each position.
-    slabs: Vec<Tensor>,
+    /// The first slabs of the head, and the first blocks, at 8 bits. The others are read again for each position.
+    slabs: Vec<Projection>,
     blocks: Vec<Block>,
 }
 
@@ -61,11 +62,11 @@ impl<'a> Sampler<'a> {
         };
         let slabs = model.slabs().take_while(|slab| fits(slab.len() * a.hidden));
         let slabs = slabs
-            .map(|slab| model.head_rows(slab))
+            .map(|slab| Projection::at_8_bits(&model.head_rows(slab)?, None))
             .collect::<Result<_>>()?;
         let blocks = (0..a.blocks.len()).take_while(|&block| fits(a.blocks[block].values()));
         let blocks = blocks
-            .map(|block| Self::read(model, block, &rope))
+            .map(|block| model.block(block, Form::Integer, &model.block_weights(block)?, &rope))
             .collect::<Result<_>>()?;
         Ok(Self {
             model,
@@ -75,12 +76,6 @@ impl<'a> Sampler<'a> {
             slabs,
             blocks,
         })
-    }
-
-    fn read(model: &Model, block: usize, rope: &Rope) -> Result<Block> {
-        Ok(model
-            .block(block, Config::float(), model.block_weights(block)?, rope)?
-            .0)
     }
 
     /// An empty cache for each block.
@@ -104,7 +99,9 @@ impl<'a> Sampler<'a> {
         for (block, cache) in caches.iter_mut().enumerate() {
             states = match self.blocks.get(block) {
                 Some(kept) => kept.step(&states, cache)?,
-                None => Self::read(model, block, &self.rope)?.step(&states, cache)?,
+                None => model
+                    .block(block, Form::Fixed, &model.block_weights(block)?, &self.rope)?
+                    .step(&states, cache)?,
             };
         }
         self.norm.forward(&states)?.squeeze(1)
@@ -123,7 +120,7 @@ impl<'a> Sampler<'a> {
             .enumerate()
             .map(|(index, slab)| match self.slabs.get(index) {
                 Some(kept) => Ok(kept.clone()),
-                None => model.head_rows(slab),
+                None => Ok(Projection::Fixed(model.head_rows(slab)?, None)),
             });
         Ok(draw::<1>(model, &self.states(tokens, caches)?, slabs, uniform)?.into_flattened())
     }
@@ -134,7 +131,7 @@ impl<'a> Sampler<'a> {
 pub(super) fn draw<const N: usize>(
     model: &Model,
     states: &Tensor,
-    heads: impl Iterator<Item = Result<Tensor>>,
+    heads: impl Iterator<Item = Result<Projection>>,
     mut uniform: impl FnMut(usize) -> f32,
 ) -> Result<Vec<[u32; N]>> {
     let mut draws = vec![
@@ -152,7 +149,7 @@ pub(super) fn draw<const N: usize>(
             .zip(draws.chunks_mut(SLAB_TOKENS))
         {
             let states = states.narrow(0, start, draws.len())?;
-            let mut terms = to_vec(&model.architecture.head.logits(&states, &head)?)?;
+            let mut terms = to_vec(&model.architecture.head.logits_by(&states, &head)?)?;
             let sums = exponentiate_rows(
                 &mut terms,
                 &Vec::from_iter(draws.iter().map(|draws| draws[0].top)),
@@ -207,18 +204,29 @@ mod tests {
             let sequences: [[u32; 20]; 3] = rng
                 .random::<[[u32; 20]; 3]>()
                 .map(|tokens| tokens.map(|token| token % 48));
-            // The head and one of the two blocks stay in memory.
-            let sampler = Sampler::new(&model, 20, a.head_matrix().values() + a.block_values())?;
-            assert_eq!((sampler.slabs.len(), sampler.blocks.len()), (1, 1));
-            let mut caches = sampler.caches(3, 20)?;
-            let steps =
-                (0..20).map(|at| sampler.states(&sequences.map(|tokens| tokens[at]), &mut caches));
-            let found = Tensor::stack(&steps.collect::<Result<Vec<_>>>()?, 1)?;
-            let error = (found - model.final_states(sequences.as_flattened(), 20)?)?;
-            assert!(
-                error.abs()?.max_all()?.to_scalar::<f32>()? < 1e-4,
-                "{family}"
-            );
+            let expected = model.final_states(sequences.as_flattened(), 20)?;
+            // Nothing stays in memory, and then the head and one of the two blocks do.
+            for kept in [0, 1] {
+                let sampler = Sampler::new(
+                    &model,
+                    20,
+                    kept * (a.head_matrix().values() + a.blocks[0].values()),
+                )?;
+                assert_eq!((sampler.slabs.len(), sampler.blocks.len()), (kept, kept));
+                let mut caches = sampler.caches(3, 20)?;
+                let steps = (0..20)
+                    .map(|at| sampler.states(&sequences.map(|tokens| tokens[at]), &mut caches));
+                let error = (Tensor::stack(&steps.collect::<Result<Vec<_>>>()?, 1)? - &expected)?;
+                let size = |x: &Tensor| x.sqr()?.sum_all()?.sqrt()?.to_scalar::<f32>();
+                match kept {
+                    0 => assert!(
+                        error.abs()?.max_all()?.to_scalar::<f32>()? < 1e-4,
+                        "{family}"
+                    ),
+                    // Those are at 8 bits, as are their inputs.
+                    _ => assert!(size(&error)? < 0.04 * size(&expected)?, "{family}"),
+                }
+            }
         }
         Ok(())
     }

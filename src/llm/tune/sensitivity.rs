@@ -4,9 +4,7 @@
 //! tokens that it draws itself: the Fisher information. So one pass goes forward, draws, and goes
 //! back, with one block in memory at a time.
 
-use std::collections::HashMap;
-
-use candle_core::{DType, Module, Result, Tensor, Var};
+use candle_core::{Module, Result, Tensor, Var};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
@@ -18,19 +16,21 @@ use super::spill::SpillFile;
 use super::vocabulary::second_moments;
 use super::workspace::Workspace;
 use crate::compress::sensitivity::Sensitivity;
+use crate::llm::model::projection::Projection;
 use crate::llm::model::rope::Rope;
 use crate::llm::model::tensors::TensorSpec;
 use crate::llm::read::stored_model::Model;
 use crate::ops::data::to_vec;
-use crate::ops::linear::linear;
+use crate::ops::moments::{outer_squares, square_margins};
 use crate::ops::record::backward;
 use crate::parallel::team::Team;
 use crate::quant::config::Config;
 
 /// The tokens that gradients are taken on.
 const GRADIENT_TOKENS: usize = 4096;
-/// The head's inputs are seen for this many tokens for each of their channels.
+/// The head's inputs are seen for this many tokens for each of their channels, within a limit.
 const TOKENS_PER_CHANNEL: usize = 16;
+const MOST_TOKENS: usize = 10_240;
 
 /// From the sums of the squared gradients along each row and each column.
 fn from_margins(rows: Vec<f32>, mut columns: Vec<f32>, tokens: usize) -> Sensitivity {
@@ -61,14 +61,9 @@ pub(super) struct SensitivityPass<'a> {
 
 /// The windows that go forward, out of those there are, and the first of them that also go back.
 pub(super) fn sensitivity_windows(model: &Model, windows: usize, context: usize) -> [usize; 2] {
-    let forward = GRADIENT_TOKENS.max(TOKENS_PER_CHANNEL * model.architecture.hidden);
+    let forward =
+        (TOKENS_PER_CHANNEL * model.architecture.hidden).clamp(GRADIENT_TOKENS, MOST_TOKENS);
     [forward, GRADIENT_TOKENS].map(|tokens| tokens.div_ceil(context).min(windows))
-}
-
-/// The sum of `v vᵀ` over the vectors of some windows.
-fn outer_products(states: &Tensor) -> Result<Tensor> {
-    let columns = states.flatten_to(1)?.t()?.contiguous()?;
-    linear(&columns, &columns, None)
 }
 
 impl<'a> SensitivityPass<'a> {
@@ -103,7 +98,7 @@ impl<'a> SensitivityPass<'a> {
             model.advance(block, &states, model.block_weights(block)?, &rope)?;
             report((block + 1) as f64 / (2 * blocks) as f64);
         }
-        let head_inputs = outer_products(&model.final_norm()?.forward(&states)?.detach())?;
+        let head_inputs = outer_squares(&model.final_norm()?.forward(&states)?.detach())?;
         let (grad, differing) =
             self.drawn_gradient(&states.narrow(0, 0, returning.len())?, &returning)?;
         drop(states);
@@ -117,7 +112,7 @@ impl<'a> SensitivityPass<'a> {
             report(1.0 - block as f64 / (2 * blocks) as f64);
         }
         let mut sums = [
-            outer_products(&grad)?,
+            outer_squares(&grad)?,
             head_inputs,
             Tensor::new(differing as f32, &model.device)?,
         ];
@@ -141,7 +136,9 @@ impl<'a> SensitivityPass<'a> {
             generator.set_stream(window as u64);
             generator
         }));
-        let slabs = model.slabs().map(|slab| model.head_rows(slab));
+        let slabs = model
+            .slabs()
+            .map(|slab| Ok(Projection::Fixed(model.head_rows(slab)?, None)));
         let pairs = draw::<2>(model, &states.detach(), slabs, |token| {
             generators[token / self.context].random()
         })?;
@@ -173,29 +170,27 @@ impl<'a> SensitivityPass<'a> {
     fn go_back(&self, block: usize, rope: &Rope, grad: &Tensor) -> Result<Vec<Measured<'a>>> {
         let (model, inputs) = (self.model, self.spill.input(block, &self.model.device)?);
         let (module, qat) =
-            model.block(block, Config::float(), model.block_weights(block)?, rope)?;
+            model.trained_block(block, Config::float(), model.block_weights(block)?, rope)?;
         let (specs, weights) = (&model.architecture.blocks[block].tensors, qat.parameters());
         let specs = Vec::from_iter(specs.iter().filter(|spec| spec.is_block_matrix()));
-        let mut squares = HashMap::new();
+        let mut margins: Vec<Tensor> = Vec::new();
         for window in 0..inputs.dim(0)? {
             let input = Var::from_tensor(&inputs.narrow(0, window, 1)?)?;
             let grads = backward(&(module.forward(&input)? * grad.narrow(0, window, 1)?)?)?;
-            for spec in &specs {
-                let sum = squares.remove(spec.name()).map_or_else(
-                    || Tensor::zeros(&spec.shape[..], DType::F32, &model.device),
-                    Ok,
-                )?;
-                squares.insert(
-                    spec.name(),
-                    (sum + gradient(&grads, &weights[&spec.local_name()])?.sqr()?)?,
-                );
-            }
+            let own = specs
+                .iter()
+                .map(|spec| square_margins(&gradient(&grads, &weights[&spec.local_name()])?));
+            let own = own.collect::<Result<Vec<_>>>()?.into_flattened();
+            margins = match window {
+                0 => own,
+                _ => margins
+                    .iter()
+                    .zip(own)
+                    .map(|(sum, own)| sum + own)
+                    .collect::<Result<_>>()?,
+            };
             grad.slice_set(&gradient(&grads, &input)?.force_contiguous()?, 0, window)?;
         }
-        let margins = specs
-            .iter()
-            .flat_map(|spec| [1, 0].map(|along| squares[spec.name()].sum(along)));
-        let mut margins = margins.collect::<Result<Vec<_>>>()?;
         self.team
             .sum(&format!("the sensitivity of block {block}"), &mut margins)?;
         let measured = |(spec, margins): (&'a TensorSpec, &[Tensor])| {

@@ -1,7 +1,11 @@
 //! The settings of a run.
 
-use candle_core::{Result, bail};
+use std::time::Duration;
 
+use candle_core::{Result, bail};
+use serde::{Deserialize, Serialize};
+
+use super::forecast::machine::Machine;
 use super::types::format::Format;
 use crate::ggml::types::TensorType;
 use crate::kernel::layer::matmul::product::Products;
@@ -10,45 +14,68 @@ use crate::parallel::team::Team;
 use crate::quant::config::Method;
 
 /// Unless told otherwise, the last pass takes one step for this many of a block's.
-const STEPS_PER_DISTIL_STEP: usize = 8;
+const STEPS_PER_DISTIL_STEP: usize = 4;
+/// With fewer bits than these, scales have more to make up for, and it takes one for half as many.
+const FEW_BITS: usize = 3;
+const STEPS: usize = 128;
+const WINDOWS: usize = 128;
 /// On a finer grid, bf16's own rounding shows: at 8 bits it adds a quarter to the divergence.
 const MOST_BITS_FOR_BF16: usize = 6;
 /// The limit on the steps of a block, and on those of the last pass.
-const MAX_STEPS: usize = 1_000_000;
+pub(crate) const MAX_STEPS: usize = 1_000_000;
+
+/// How much work a run does.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Effort {
+    /// For each block whose codes train.
+    pub(crate) steps: usize,
+    pub(crate) last_steps: usize,
+    /// Those that the blocks are tuned on.
+    pub(crate) windows: usize,
+}
 
 /// The settings of a run. The only objective is to match the float model's outputs.
 #[derive(Clone, Debug)]
 pub struct Quantize {
     pub(crate) format: Format,
     pub(crate) method: Option<Method>,
-    pub(crate) steps: usize,
+    pub(crate) steps: Option<usize>,
     pub(crate) distil_steps: Option<usize>,
-    pub(crate) windows: usize,
+    pub(crate) windows: Option<usize>,
     pub(crate) context: usize,
     batch: Option<usize>,
     pub(crate) seed: u64,
     products: Option<Products>,
     pub(crate) embedding: Option<TensorType>,
     pub(crate) for_candle: bool,
+    pub(crate) without: Vec<TensorType>,
+    pub(crate) time: Option<Duration>,
+    pub(crate) memory: Option<u64>,
+    /// This machine's speed, if that has been timed.
+    pub(crate) machine: Option<Machine>,
     pub(crate) team: Team,
 }
 
 impl Quantize {
-    /// Sigmoid rounding, 256 steps a block, each on 1 of 128 windows of 256 tokens, and a last
-    /// pass of 32 steps.
+    /// Sigmoid rounding, 128 steps a block, each on 1 of 128 windows of 256 tokens, and a last
+    /// pass of 32 steps, or of 64 below 3 bits.
     pub fn new(format: Format) -> Self {
         Self {
             format,
             method: Some(Method::Sigmoid),
-            steps: 256,
+            steps: None,
             distil_steps: None,
-            windows: 128,
+            windows: None,
             context: 256,
             batch: None,
             seed: 0,
             products: None,
             embedding: None,
             for_candle: false,
+            without: Vec::new(),
+            time: None,
+            memory: None,
+            machine: None,
             team: Team::alone(),
         }
     }
@@ -59,13 +86,16 @@ impl Quantize {
         Self { method, ..self }
     }
 
-    /// Sets the optimizer steps for each block.
+    /// Sets the optimizer steps for each block. With 0, a block gets error feedback alone.
     pub fn steps(self, steps: usize) -> Self {
-        Self { steps, ..self }
+        Self {
+            steps: Some(steps),
+            ..self
+        }
     }
 
     /// Sets the steps of the last pass, which fits all scales together to the float model's
-    /// predictions. The default is an eighth of [`steps`](Self::steps), and 0 leaves the pass out.
+    /// predictions. The default is a quarter of [`steps`](Self::steps), or half below 3 bits, and 0 leaves the pass out.
     pub fn distil_steps(self, steps: usize) -> Self {
         Self {
             distil_steps: Some(steps),
@@ -75,7 +105,10 @@ impl Quantize {
 
     /// Sets how many windows are drawn from the text.
     pub fn windows(self, windows: usize) -> Self {
-        Self { windows, ..self }
+        Self {
+            windows: Some(windows),
+            ..self
+        }
     }
 
     /// Sets the tokens in a window.
@@ -121,6 +154,30 @@ impl Quantize {
         }
     }
 
+    /// Keeps a type out of a GGUF file, for a runtime that lacks it. A format that has it is refused.
+    pub fn without(mut self, dtype: TensorType) -> Self {
+        self.without.push(dtype);
+        self
+    }
+
+    /// Has the run take about this long. It chooses those of the steps, the last pass's steps and the
+    /// windows that are not set, and follows the clock, so it does not repeat bit for bit.
+    pub fn time(self, time: Duration) -> Self {
+        Self {
+            time: Some(time),
+            ..self
+        }
+    }
+
+    /// Sets the bytes of memory that each rank may take. The default is what the machine, its container or
+    /// the GPU has free. A run that needs more takes fewer windows, or no steps, unless those are set.
+    pub fn memory(self, bytes: u64) -> Self {
+        Self {
+            memory: Some(bytes),
+            ..self
+        }
+    }
+
     /// Shares the work among the ranks of a team, which must all make the same call. Rank 0 alone writes.
     pub fn team(self, team: &Team) -> Self {
         Self {
@@ -129,42 +186,84 @@ impl Quantize {
         }
     }
 
-    /// Plain rounding counts as one step.
-    pub(crate) fn steps_per_block(&self) -> usize {
-        self.method.map_or(1, |_| self.steps)
+    /// The effort that is set, and where none is, this many times the default.
+    pub(crate) fn effort(&self, model: &Model, factor: f64) -> Effort {
+        let steps = self.steps.unwrap_or((factor * STEPS as f64) as usize);
+        let each = STEPS_PER_DISTIL_STEP
+            / if self.format.bits(model) < FEW_BITS {
+                2
+            } else {
+                1
+            };
+        let basis = self
+            .time
+            .map_or(steps, |_| (factor * STEPS as f64) as usize);
+        Effort {
+            steps,
+            last_steps: self
+                .method
+                .map_or(0, |_| self.distil_steps.unwrap_or(basis / each)),
+            windows: self
+                .windows
+                .unwrap_or((factor.sqrt() * WINDOWS as f64) as usize),
+        }
     }
 
     pub(crate) fn windows_per_step(&self) -> usize {
         self.batch.unwrap_or(self.team.ranks())
     }
 
-    /// All that the work depends on, by which an unfinished run knows its settings. It may go on with another team.
-    pub(crate) fn description(&self) -> String {
-        format!("{:?}", self.clone().team(&Team::alone()))
+    /// All that the work depends on, by which an unfinished run knows its settings. It may go on with
+    /// another team. The wording must not change.
+    pub(crate) fn description(&self, Effort { steps, windows, .. }: Effort) -> String {
+        let Self {
+            format,
+            method,
+            distil_steps,
+            context,
+            batch,
+            seed,
+            products,
+            embedding,
+            for_candle,
+            without,
+            ..
+        } = self;
+        let without = if without.is_empty() {
+            String::new()
+        } else {
+            format!("without: {without:?}, ")
+        };
+        format!(
+            "Quantize {{ format: {format:?}, method: {method:?}, steps: {steps}, distil_steps: {distil_steps:?}, windows: {windows}, \
+             context: {context}, batch: {batch:?}, seed: {seed}, products: {products:?}, embedding: {embedding:?}, \
+             for_candle: {for_candle}, {without}team: Team(None) }}"
+        )
     }
 
     /// Refuses, before any work, settings that would fail later.
-    pub(crate) fn check(&self) -> Result<()> {
-        if self.steps == 0
-            || self.context == 0
-            || !(1..=self.windows).contains(&self.windows_per_step())
-        {
+    pub(crate) fn check(
+        &self,
+        Effort {
+            steps,
+            last_steps,
+            windows,
+        }: Effort,
+    ) -> Result<()> {
+        if self.context == 0 || !(1..=windows).contains(&self.windows_per_step()) {
             bail!(
-                "{} steps on {} of {} windows of {} tokens: each must be at least 1, and the batch at most the windows",
-                self.steps,
+                "steps on {} of {windows} windows of {} tokens: each must be at least 1, and the batch at most the windows",
                 self.windows_per_step(),
-                self.windows,
                 self.context
             )
         }
-        let longest = self.steps.max(self.last_steps());
+        let longest = steps.max(last_steps);
         if longest > MAX_STEPS {
             bail!("{longest} steps are beyond the limit; ask for at most {MAX_STEPS}")
         }
-        if self.windows < self.team.ranks() {
+        if windows < self.team.ranks() {
             bail!(
-                "{} windows cannot be shared among {} ranks; ask for more windows, or start fewer ranks",
-                self.windows,
+                "{windows} windows cannot be shared among {} ranks; ask for more windows, or start fewer ranks",
                 self.team.ranks()
             )
         }
@@ -176,11 +275,5 @@ impl Quantize {
             ..=MOST_BITS_FOR_BF16 => Products::Bf16,
             _ => Products::F32,
         })
-    }
-
-    pub(crate) fn last_steps(&self) -> usize {
-        let default = self.steps / STEPS_PER_DISTIL_STEP;
-        self.method
-            .map_or(0, |_| self.distil_steps.unwrap_or(default))
     }
 }

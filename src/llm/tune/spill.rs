@@ -12,7 +12,7 @@ use crate::error::Locate;
 
 /// What is kept of a block between its visits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Spilled {
+pub(crate) enum Spilled {
     Input,
     /// The logarithms of the factors on each weight's scales.
     Gains,
@@ -46,8 +46,11 @@ impl SpillFile {
     }
 
     pub(super) fn keep(&self, kind: Spilled, block: usize, tensors: &Tensors) -> Result<()> {
-        let (bytes, mut file) = (safetensors::serialize(tensors, None)?, &self.file);
-        let mut places = self.places.borrow_mut();
+        self.keep_bytes(kind, block, &safetensors::serialize(tensors, None)?)
+    }
+
+    pub(super) fn keep_bytes(&self, kind: Spilled, block: usize, bytes: &[u8]) -> Result<()> {
+        let (mut places, mut file) = (self.places.borrow_mut(), &self.file);
         let (start, room) = match places.get(&(kind, block)) {
             Some(&(start, _, room)) if bytes.len() <= room => {
                 (file.seek(SeekFrom::Start(start))?, room)
@@ -55,18 +58,25 @@ impl SpillFile {
             _ => (file.seek(SeekFrom::End(0))?, bytes.len()),
         };
         places.insert((kind, block), (start, bytes.len(), room));
-        file.write_all(&bytes).in_file(&self.folder)
+        file.write_all(bytes).in_file(&self.folder)
     }
 
     /// What was last kept, or nothing.
     pub(super) fn recall(&self, kind: Spilled, block: usize, device: &Device) -> Result<Tensors> {
+        self.bytes(kind, block)?
+            .map_or(Ok(Tensors::new()), |bytes| {
+                candle_core::safetensors::load_buffer(&bytes, device)
+            })
+    }
+
+    pub(super) fn bytes(&self, kind: Spilled, block: usize) -> Result<Option<Vec<u8>>> {
         let Some(&(start, len, _)) = self.places.borrow().get(&(kind, block)) else {
-            return Ok(Tensors::new());
+            return Ok(None);
         };
         let (mut bytes, mut file) = (vec![0; len], &self.file);
         file.seek(SeekFrom::Start(start))?;
         file.read_exact(&mut bytes).in_file(&self.folder)?;
-        candle_core::safetensors::load_buffer(&bytes, device)
+        Ok(Some(bytes))
     }
 
     pub(super) fn keep_input(&self, block: usize, states: Tensor) -> Result<()> {

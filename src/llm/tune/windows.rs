@@ -5,7 +5,7 @@ use std::hash::{DefaultHasher, Hash};
 use candle_core::{Result, bail};
 
 use super::own_text::Openings;
-use super::settings::Quantize;
+use super::settings::{Effort, Quantize};
 
 use crate::llm::read::stored_model::Model;
 use crate::llm::read::text::Text;
@@ -15,7 +15,7 @@ use crate::train::seeded::Batches;
 /// Windows are drawn from the start of the text, up to this many times as much as they hold.
 const SURPLUS: usize = 16;
 /// The windows that are kept from tuning, for the report.
-const HELD_OUT: usize = 4;
+pub(super) const HELD_OUT: usize = 4;
 /// The limit on the tokens that a model is asked to write.
 const MAX_WRITTEN: usize = 1 << 26;
 
@@ -27,6 +27,8 @@ pub(crate) struct Windows {
     pub(crate) last_pass: Vec<u32>,
     /// Text that nothing is tuned on, as far as there is any.
     pub(crate) held_out: Vec<u32>,
+    /// What of the text no window could have.
+    pub(crate) notes: Vec<String>,
 }
 
 /// Where the windows come from.
@@ -38,6 +40,7 @@ pub(crate) enum Calibration {
 impl Calibration {
     pub(crate) fn new(
         settings: &Quantize,
+        effort: Effort,
         model: &Model,
         tokenizer: &LazyTokenizer,
         text: &Text,
@@ -48,12 +51,12 @@ impl Calibration {
         }
         model.rope(settings.context)?;
         if !text.is_generated {
-            return Windows::drawn(settings, tokenizer, text).map(Self::Drawn);
+            return Windows::drawn(settings, effort, tokenizer, text).map(Self::Drawn);
         }
-        if Windows::to_write(settings).saturating_mul(settings.context) > MAX_WRITTEN {
+        if Windows::to_write(settings, effort).saturating_mul(settings.context) > MAX_WRITTEN {
             bail!(
                 "{} windows of {} tokens are beyond the limit; have the model write at most {MAX_WRITTEN} tokens in all",
-                settings.windows,
+                effort.windows,
                 settings.context
             )
         }
@@ -72,41 +75,48 @@ impl Calibration {
 }
 
 /// The windows of the last pass.
-fn last_windows(settings: &Quantize) -> usize {
-    let seen = settings
-        .last_steps()
+pub(super) fn last_windows(settings: &Quantize, effort: Effort) -> usize {
+    let seen = effort
+        .last_steps
         .saturating_mul(settings.windows_per_step());
-    settings.windows.min(seen)
+    effort.windows.min(seen)
 }
 
 impl Windows {
     /// How many a model writes if it is given no text.
-    pub(crate) fn to_write(settings: &Quantize) -> usize {
-        settings
+    pub(crate) fn to_write(settings: &Quantize, effort: Effort) -> usize {
+        effort
             .windows
-            .saturating_add(last_windows(settings))
+            .saturating_add(last_windows(settings, effort))
             .saturating_add(HELD_OUT)
     }
 
     /// Shares out those that it wrote.
-    pub(crate) fn written(settings: &Quantize, mut blocks: Vec<u32>) -> Self {
-        let mut last_pass = blocks.split_off(settings.windows * settings.context);
-        let held_out = last_pass.split_off(last_windows(settings) * settings.context);
+    pub(crate) fn written(settings: &Quantize, effort: Effort, mut blocks: Vec<u32>) -> Self {
+        let mut last_pass = blocks.split_off(effort.windows * settings.context);
+        let held_out = last_pass.split_off(last_windows(settings, effort) * settings.context);
         Self {
             blocks,
             last_pass,
             held_out,
+            notes: Vec::new(),
         }
     }
 
     /// Picks them from a text.
-    fn drawn(settings: &Quantize, tokenizer: &LazyTokenizer, text: &Text) -> Result<Self> {
+    fn drawn(
+        settings: &Quantize,
+        effort: Effort,
+        tokenizer: &LazyTokenizer,
+        text: &Text,
+    ) -> Result<Self> {
         if settings.context == 1 && tokenizer.get()?.opening().is_some() {
             bail!(
                 "a window of 1 token would hold only this model's BOS; give a context of at least 2"
             )
         }
-        let tokens = tokenizer.windows(text, [settings.windows, settings.context], SURPLUS)?;
+        let (tokens, notes) =
+            tokenizer.windows(text, [effort.windows, settings.context], SURPLUS)?;
         let available = tokens.len() / settings.context;
         let order = Batches::new(available, available, settings.seed)?
             .indices(0, &candle_core::Device::Cpu)?
@@ -114,7 +124,7 @@ impl Windows {
         let window =
             |&index: &u32| &tokens[index as usize * settings.context..][..settings.context];
         let mut picks = order.iter().cycle();
-        let [blocks, last_pass] = [settings.windows, last_windows(settings)].map(|count| {
+        let [blocks, last_pass] = [effort.windows, last_windows(settings, effort)].map(|count| {
             picks
                 .by_ref()
                 .take(count)
@@ -123,7 +133,7 @@ impl Windows {
                 .collect()
         });
         let (used, spare) =
-            order.split_at(available.min(settings.windows + last_windows(settings)));
+            order.split_at(available.min(effort.windows + last_windows(settings, effort)));
         // Windows of conversations may share an exchange with their neighbours.
         let is_apart = |index: &&u32| {
             !text.has_chats() || used.iter().all(|other| other.abs_diff(**index) > 1)
@@ -139,6 +149,7 @@ impl Windows {
             blocks,
             last_pass,
             held_out,
+            notes,
         })
     }
 }

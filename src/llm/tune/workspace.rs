@@ -11,14 +11,18 @@ use std::path::{Path, PathBuf};
 use candle_core::{Result, bail};
 
 use super::run_key::differences;
+use super::spill::Spilled;
 use crate::error::{Locate, listing};
 use crate::export::atomic;
 use crate::parallel::team::Team;
 
 const RUN: &str = "run.txt";
+const EFFORT: &str = "effort.json";
 /// The folder of the unfinished output. A run that goes on after a kill empties it.
 const SCRATCH: &str = "notes";
 
+/// How the names of the last pass's files begin. They hold only for the very same run.
+const LAST: &str = "last-";
 /// How the names of each stage's files begin, and the settings that they do not depend on.
 const STAGES: [(&str, &[&str]); 4] = [
     (
@@ -32,6 +36,7 @@ const STAGES: [(&str, &[&str]); 4] = [
             "batch",
             "embedding",
             "for_candle",
+            "without",
         ],
     ),
     ("metric-", &["steps", "distil_steps", "batch"]),
@@ -50,6 +55,12 @@ pub(crate) enum Piece {
     Types,
     /// A block's matrices, one after another.
     Block(usize),
+    /// What the last pass has of a block after so many steps.
+    Last(usize, usize, Spilled),
+    /// The steps after which the last pass has all of those.
+    LastSteps,
+    /// The effort that was planned.
+    Effort,
 }
 
 pub(crate) struct Workspace {
@@ -148,6 +159,51 @@ fn check_stages(folder: &Path, earlier: &str, run: &str) -> Result<()> {
         .try_for_each(|piece| read_checked(piece).map(drop))
 }
 
+/// Removes the files of the last pass, but for those of the save after so many `steps`.
+fn forget_last_pass(folder: &Path, steps: Option<usize>) -> Result<()> {
+    let kept = steps.map_or(Vec::new(), |steps| {
+        vec![format!("{LAST}{steps}-"), format!("{LAST}steps")]
+    });
+    let mut files = [
+        files_of(folder, LAST)?,
+        files_of(folder, &format!("sum-{LAST}"))?,
+    ]
+    .concat();
+    // Without the count of steps, the rest is never read.
+    files.sort_by_key(|file| !file.ends_with(format!("{LAST}steps.txt")));
+    let is_kept = |file: &&PathBuf| {
+        kept.iter().any(|part| {
+            file.file_name()
+                .is_some_and(|name| name.to_string_lossy().contains(part))
+        })
+    };
+    files
+        .iter()
+        .filter(|file| !is_kept(file))
+        .try_for_each(|file| fs::remove_file(file).in_file(file))
+}
+
+fn folder_for(out: &Path) -> PathBuf {
+    let mut name = out.file_name().unwrap_or_default().to_owned();
+    name.push(".partial");
+    out.with_file_name(name)
+}
+
+/// What an unfinished run for `out` has kept as its effort, if anything, and the bytes of all its files.
+pub(crate) fn unfinished(out: &Path) -> (Option<Vec<u8>>, u64) {
+    let (folder, size) = (folder_for(out), |file: &PathBuf| {
+        file.metadata().map_or(0, |about| about.len())
+    });
+    (
+        read_checked(&folder.join(EFFORT)).ok(),
+        files_of(&folder, "")
+            .unwrap_or_default()
+            .iter()
+            .map(size)
+            .sum(),
+    )
+}
+
 /// Makes the folder this run's, and returns its lock.
 fn claim(path: &Path, run: &str) -> Result<File> {
     fs::create_dir_all(path).at("it cannot be written")?;
@@ -166,6 +222,14 @@ fn claim(path: &Path, run: &str) -> Result<File> {
     }
     let earlier = std::io::read_to_string(&lock).unwrap_or_default();
     check_stages(path, &earlier, run)?;
+    // What the last pass has kept is little work, and is done again in place of a refusal.
+    if earlier != run
+        || files_of(path, LAST)?
+            .iter()
+            .any(|piece| read_checked(piece).is_err())
+    {
+        forget_last_pass(path, None)?;
+    }
     if earlier != run {
         lock.rewind()?;
         lock.write_all(run.as_bytes())?;
@@ -182,9 +246,7 @@ fn claim(path: &Path, run: &str) -> Result<File> {
 impl Workspace {
     /// Opens `OUT.partial`. `run` describes all that the pieces in it depend on.
     pub(crate) fn open(out: &Path, run: &str, team: &Team) -> Result<Self> {
-        let mut name = out.file_name().unwrap_or_default().to_owned();
-        name.push(".partial");
-        let (path, mut lock) = (out.with_file_name(name), None);
+        let (path, mut lock) = (folder_for(out), None);
         team.first("opening the workspace", || {
             lock = Some(claim(&path, run).in_file(&path)?);
             Ok(Vec::new())
@@ -202,6 +264,11 @@ impl Workspace {
             Piece::Metric(block) => format!("metric-{block}.f32"),
             Piece::Types => "types.bytes".to_owned(),
             Piece::Block(block) => format!("block-{block}.bytes"),
+            Piece::Last(steps, block, kind) => {
+                format!("{LAST}{steps}-{block}-{kind:?}.safetensors")
+            }
+            Piece::LastSteps => format!("{LAST}steps.txt"),
+            Piece::Effort => EFFORT.to_owned(),
         })
     }
 
@@ -218,7 +285,7 @@ impl Workspace {
         Ok(self.team.first(&format!("looking for {piece:?}"), answer)? == [1])
     }
 
-    pub(super) fn keep(&self, piece: Piece, parts: &[impl AsRef<[u8]>]) -> Result<()> {
+    pub(crate) fn keep(&self, piece: Piece, parts: &[impl AsRef<[u8]>]) -> Result<()> {
         let write = || {
             let (path, sum) = (
                 self.path_of(piece),
@@ -236,6 +303,12 @@ impl Workspace {
                 write().map(|()| Vec::new())
             })
             .map(drop)
+    }
+
+    /// Removes what the last pass has kept, but for its save after so many `steps`.
+    pub(super) fn forget_last_pass(&self, steps: Option<usize>) -> Result<()> {
+        let remove = || forget_last_pass(&self.path, steps).map(|()| Vec::new());
+        self.team.first("clearing the last pass", remove).map(drop)
     }
 
     /// What `parse` makes of a piece. It gives none if that is damaged.

@@ -10,6 +10,8 @@ use crate::error::{Locate, listing};
 use crate::export::atomic;
 use crate::export::gguf::value::Value;
 use crate::llm::read::stored_model::{Model, Source};
+use crate::llm::read::tokenizer::definition::Token;
+use crate::llm::read::tokenizer::special::kind;
 use crate::llm::read::tokens::LazyTokenizer;
 use crate::llm::tune::quantized::Quantized;
 use crate::llm::tune::types::format::{Format, Target};
@@ -37,18 +39,26 @@ impl Output {
         let (Self::Gguf(..), Source::Folder(_)) = (self, &model.source) else {
             return Ok(Vec::new());
         };
-        let beyond = tokenizer
-            .get()?
-            .tokens
-            .range(model.architecture.vocab as u32..);
-        let texts = Vec::from_iter(beyond.map(|(_, token)| token.text.escape_debug().to_string()));
-        let note = || {
-            format!(
-                "these added tokens have no row in the embedding, and are left out: {}",
-                listing(&texts)
-            )
+        let tokenizer = tokenizer.get()?;
+        let listed = |is_meant: &dyn Fn(u32, &Token) -> bool| {
+            let meant = tokenizer
+                .tokens
+                .iter()
+                .filter(|(id, token)| is_meant(**id, token));
+            let texts =
+                Vec::from_iter(meant.map(|(_, token)| token.text.escape_debug().to_string()));
+            (!texts.is_empty()).then(|| listing(texts))
         };
-        Ok(Vec::from_iter((!texts.is_empty()).then(note)))
+        let vocab = model.architecture.vocab as u32;
+        // llama.cpp cuts a text at these, and starts each piece as it does a text.
+        let puts_space =
+            tokenizer.prepend_scheme.as_deref() == Some("first") && tokenizer.is_sentencepiece();
+        let notes = [
+            listed(&|id, _| id >= vocab).map(|texts| format!("these added tokens have no row in the embedding, and are left out: {texts}")),
+            listed(&|id, token| id < vocab && puts_space && token.kind == kind::USER_DEFINED)
+                .map(|texts| format!("llama.cpp puts a space after these added tokens, and transformers does not, so their tokens will differ: {texts}")),
+        ];
+        Ok(notes.into_iter().flatten().collect())
     }
 
     /// The bytes of a GGUF file besides its matrices.

@@ -3,7 +3,7 @@
 pub(crate) mod codes;
 pub(super) mod fit;
 pub(super) mod importance;
-pub(super) mod recover;
+pub(crate) mod recover;
 mod resolve;
 pub(crate) mod scales;
 pub(crate) mod scheme;

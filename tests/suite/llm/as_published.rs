@@ -51,6 +51,25 @@ fn alpaca_and_sharegpt_records_are_the_same_exchanges_as_messages() -> Result<()
         tokens(json!({"instruction": "hi", "input": "", "output": "hello", "system": ""}))?,
         tokens(json!({"prompt": "hi", "completion": "hello"}))?
     );
+    let exchange =
+        json!([{"role": "user", "content": "hi\nyou"}, {"role": "assistant", "content": "hello"}]);
+    for record in [
+        json!({"question": "hi\nyou", "answer": "hello"}),
+        json!({"prompt": "hi\nyou", "response": "hello"}),
+        json!({"input": "hi\nyou", "output": "hello"}),
+        json!({"instruction": "hi", "context": "you", "response": "hello"}),
+        json!({"prompt": "hi\nyou", "chosen": "hello", "rejected": "no"}),
+        json!({"instruction": "hi", "input": "you", "chosen": "hello", "rejected": "no"}),
+        json!({"prompt": "hi\nyou", "chosen": exchange}),
+        json!({"chosen": exchange}),
+        json!({"conversation": exchange}),
+    ] {
+        assert_eq!(
+            tokens(record.clone())?,
+            tokens(json!({"messages": exchange}))?,
+            "{record}"
+        );
+    }
     assert_refused(
         tokens(json!({"instruction": "hi", "output": "hello", "history": ["a"]})),
         &["line 1", "history"],
@@ -65,6 +84,7 @@ fn a_quantization_config_is_believed_only_if_the_tensors_are_not_floats() {
     for config in [
         json!({"load_in_4bit": true}),
         json!({"quant_method": "bitsandbytes"}),
+        json!({"quant_method": "fp8"}),
         json!({"quant_method": "awq"}),
     ] {
         configure(&tiny, json!({"quantization_config": config}));
@@ -196,5 +216,68 @@ fn a_split_gguf_opens_by_any_of_its_parts() -> Result<()> {
         Model::open(&parts[0], CPU),
         &["00002-of-00002.gguf", "split"],
     );
+    Ok(())
+}
+
+#[test]
+fn a_folder_with_no_tokenizer_json_gives_the_tokens_of_transformers() -> Result<()> {
+    for kind in ["sentencepiece", "vocab-and-merges"] {
+        let (tiny, folder) = (
+            Tiny::new("llama"),
+            in_repository("tests/data/tokenizers").join(kind),
+        );
+        std::fs::remove_file(tiny.path.join("tokenizer.json"))?;
+        for entry in folder.read_dir()?.flatten() {
+            std::fs::copy(entry.path(), tiny.path.join(entry.file_name()))?;
+        }
+        configure(&tiny, json!({"vocab_size": 328}));
+        tiny.edit_tensors(|tensors| {
+            drop(tensors.insert("model.embed_tokens.weight".into(), random(&[328, 64], 0)))
+        });
+        let notes = report(&tiny, &nearest(Format::Q8_0))?.notes.concat();
+        // llama.cpp cuts a text at an added word, and puts a space before what follows.
+        assert_eq!(
+            notes.contains("llama.cpp") && notes.contains("[tool]"),
+            kind == "sentencepiece"
+        );
+        for (text, expected) in editing::json_in(&folder, "expected.json")
+            .as_object()
+            .unwrap()
+        {
+            assert_eq!(
+                &json!(open(&tiny.path).tokenize(&Text::new(text), 99)?),
+                expected,
+                "{kind} {text:?}"
+            );
+        }
+        let [before, after] = [tiny.path.clone(), tiny.beside("out.gguf")]
+            .map(|path| open(&path).tokenize(&Text::new("the lazy café"), 99));
+        assert_eq!(before?, after?);
+    }
+    Ok(())
+}
+
+#[test]
+fn weights_that_were_trained_onto_a_grid_and_saved_as_bf16_stay_on_it() -> Result<()> {
+    let (tiny, name) = (Tiny::new("llama"), "model.layers.0.mlp.up_proj.weight");
+    // Levels -7 to 7, so that Q4_0's own rule, which puts the largest value at -8, misses them.
+    let levels = (random(&[192, 32], 1) * 4.0)?.round()?.clamp(-7f32, 7f32)?;
+    let scales = random(&[192, 1], 2).abs()?.affine(0.01, 0.01)?;
+    let saved = levels
+        .broadcast_mul(&scales)?
+        .reshape((96, 64))?
+        .to_dtype(candle_core::DType::BF16)?;
+    tiny.edit_tensors(|tensors| drop(tensors.insert(name.into(), saved.clone())));
+    for settings in [
+        nearest(Format::Q4_0),
+        small(Format::Q4_0).steps(0).distil_steps(0),
+    ] {
+        let written = outputs::gguf_tensor(
+            &tiny.quantize(&settings, "out.gguf")?,
+            "blk.0.ffn_up.weight",
+        )
+        .dequantize(CPU)?;
+        assert!(relative_error(&written, &saved) < 0.01);
+    }
     Ok(())
 }

@@ -307,3 +307,44 @@ fn a_template_that_fails_is_named_before_any_work() -> Result<()> {
     );
     Ok(())
 }
+
+#[test]
+fn a_bos_that_only_the_template_adds_starts_plain_windows_too() -> Result<()> {
+    let text = Text::new(prose(1, 200));
+    let score = |template: &str, adds_bos| {
+        let tiny = chatty(template, adds_bos);
+        [tiny.path.clone(), tiny.gguf()]
+            .map(|path| open(&path).score(&text, 16, 4, None).unwrap().perplexity)
+    };
+    let opening = format!("{{{{ bos_token }}}}{SHORT}");
+    assert_eq!(score(&opening, false), score(SHORT, true));
+    assert_ne!(score(&opening, false), score(SHORT, false));
+    // A BOS that starts each turn is no opening.
+    assert_eq!(
+        score(&SHORT.replace("<s>", "<b>"), false),
+        score(SHORT, false)
+    );
+    Ok(())
+}
+
+#[test]
+fn exchanges_that_windows_cut_or_never_show_are_counted_in_a_note() -> Result<()> {
+    let (tiny, long) = (chatty(SHORT, false), "word ".repeat(20));
+    let notes = |turns: &[&str]| {
+        let text = lines(&tiny, &vec![chat(turns); 12])?;
+        let settings = small(INT4).windows(4).batch(1);
+        Ok::<_, candle_core::Error>(
+            settings
+                .estimate(&open(&tiny.path), &text, tiny.beside("out"))?
+                .notes
+                .concat(),
+        )
+    };
+    assert!(
+        notes(&[&format!("s{long}"), "uwhy", "aso"])?
+            .contains("12 of 12 exchanges reach no window")
+    );
+    assert!(notes(&["uwhy", &format!("a{long}")])?.contains("12 of 12 exchanges lose their end"));
+    assert_eq!(notes(&["uwhy is it", "ait is so"])?, "");
+    Ok(())
+}

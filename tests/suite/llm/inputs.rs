@@ -246,7 +246,7 @@ fn damaged_gguf_files() -> Result<()> {
         &patched("blk.0.ffn_up.weight", 4, &[32]),
         "blk.0.ffn_up.weight",
     );
-    victim.refuses(&patched("blk.0.ffn_up.weight", 20, &[21]), "type 21, IQ3_S");
+    victim.refuses(&patched("blk.0.ffn_up.weight", 20, &[40]), "type 40, NVFP4");
     victim.refuses(&patched("blk.0.ffn_up.weight", 24, &huge), "runs past");
     Ok(())
 }

@@ -135,9 +135,8 @@ fn a_size_with_room_for_all_takes_a_copy_alone() -> Result<()> {
         nearest(Format::Size(1 << 30)),
         settings(Format::Size(1 << 30)),
     ] {
-        let only_copies = |now: Progress| {
-            assert!(matches!(now.stage, Stage::Blocks | Stage::Report) && now.total == 2)
-        };
+        let only_copies =
+            |now: Progress| assert!(matches!(now.stage, Stage::Blocks | Stage::Report));
         let report = settings.run_and_report(
             &open(&tiny.path),
             &Text::generated(),

@@ -16,6 +16,7 @@ mod metadata;
 mod mpi;
 mod outputs;
 mod own_text;
+mod planning;
 mod recorded;
 mod report;
 mod resume;

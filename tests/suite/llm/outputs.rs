@@ -303,7 +303,7 @@ fn what_cannot_work_is_refused_before_training() -> Result<()> {
         run(q4.clone().distil_steps(usize::MAX), &gguf, &out),
         &["steps", "at most 1000000"],
     );
-    assert_refused(run(q4.clone().steps(0), &gguf, &out), &["0 steps"]);
+    assert_refused(run(q4.clone().batch(0), &gguf, &out), &["at least 1"]);
     assert_refused(
         run(
             small(Format::Int {

@@ -12,7 +12,12 @@ fn it_describes_the_output_and_scores_windows_that_were_not_tuned_on() -> Result
     );
     let (model, text) = (open(&tiny.path), Text::new(&letters[..12 * 16]));
     for (format, name) in [(Format::Q4_0, "Q4_0"), (INT4, "int4")] {
-        let settings = small(format).windows(9).context(16).batch(1).steps(16);
+        let settings = small(format)
+            .windows(9)
+            .context(16)
+            .batch(1)
+            .steps(16)
+            .distil_steps(2);
         let report = settings.run_and_report(&model, &text, tiny.beside(name), |_| {})?;
         let (out, plain) = (
             tiny.beside(name),

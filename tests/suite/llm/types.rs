@@ -281,3 +281,64 @@ fn a_column_a_thousand_times_the_rest_is_tuned_like_any_other() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn each_codebook_is_written_and_beats_its_nearest_entries() -> Result<()> {
+    use TensorType::*;
+    let tiny = Tiny::sized("qwen3", 256);
+    for dtype in [IQ2_XXS, IQ2_XS, IQ2_S, IQ3_XXS, IQ3_S] {
+        let others = [Q2_0, Q2_K, Q3_K, IQ2_XXS, IQ2_XS, IQ2_S, IQ3_XXS, IQ3_S]
+            .into_iter()
+            .filter(|other| *other != dtype);
+        let alone = |size| {
+            others
+                .clone()
+                .fold(quick(Format::Size(size)), Quantize::without)
+        };
+        let report = report(
+            &tiny,
+            &alone(alone(0).file_size(&open(&tiny.path))?),
+            "out.gguf",
+        )?;
+        let coarse = Vec::from_iter(
+            report
+                .types
+                .keys()
+                .filter(|name| name.contains(['2', '3']) && *name != "F32"),
+        );
+        assert_eq!(coarse, [&format!("{dtype:?}")]);
+        let [tuned, untuned] =
+            [report.tuned, report.untuned].map(|score| score.unwrap().kl_divergence.unwrap());
+        assert!(
+            tuned < 0.7 * untuned,
+            "{dtype:?}: {tuned} against {untuned}"
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn a_type_that_runtimes_lack_is_named_and_can_be_left_out_alone() -> Result<()> {
+    let tiny = Tiny::new("llama");
+    let smallest = |settings: fn(Format) -> Quantize| {
+        let size = settings(Format::Size(0)).file_size(&open(&tiny.path))?;
+        report(&tiny, &settings(Format::Size(size)), "out.gguf")
+    };
+    assert!(
+        smallest(quick)?
+            .notes
+            .iter()
+            .any(|note| note.contains("Q2_0") && note.contains("llama.cpp"))
+    );
+    let without = smallest(|format| quick(format).without(TensorType::Q2_0))?;
+    assert!(!without.types.contains_key("Q2_0") && !without.notes.concat().contains("Q2_0"));
+    assert_refused(
+        report(
+            &tiny,
+            &quick(Format::Q2_0).without(TensorType::Q2_0),
+            "out.gguf",
+        ),
+        &["Q2_0", "left out"],
+    );
+    Ok(())
+}

@@ -110,3 +110,20 @@ impl<'a> Prompter<'a> {
         Ok(tokens)
     }
 }
+
+/// Whether a template puts BOS before a prompt, and nowhere else: some models' BOS starts each turn.
+pub(crate) fn starts_with_bos(templates: BTreeMap<String, String>, tokenizer: &Tokenizer) -> bool {
+    let bos = tokenizer
+        .roles
+        .get("bos")
+        .and_then(|&id| tokenizer.text(id));
+    bos.is_some_and(|bos| {
+        let prompt = Templates::new(templates, tokenizer)
+            .and_then(|all| all.render(&Conversation::exchange("a", "b")));
+        prompt.is_ok_and(|prompt| {
+            prompt
+                .strip_prefix(bos)
+                .is_some_and(|rest| !rest.contains(bos))
+        })
+    })
+}

@@ -5,6 +5,36 @@ use candle_core::Result;
 use super::conversation::{Conversation, has_role};
 use super::prompter::Prompter;
 
+/// What has not fitted into a window.
+#[derive(Default)]
+pub(crate) struct Losses {
+    exchanges: usize,
+    /// Those that lost their end, and those of them that had nothing but their system messages and tools.
+    cut: usize,
+    unseen: usize,
+}
+
+impl Losses {
+    pub(crate) fn notes(&self, context: usize) -> Vec<String> {
+        let notes = [
+            (
+                self.unseen,
+                "reach no window, as their system messages and tools fill it, so neither tuning nor scores see them",
+            ),
+            (self.cut - self.unseen, "lose their end"),
+        ];
+        let notes = notes.into_iter().filter(|&(count, _)| count > 0);
+        notes
+            .map(|(count, fate)| {
+                format!(
+                    "{count} of {} exchanges {fate}; give a context of more than {context} tokens",
+                    self.exchanges
+                )
+            })
+            .collect()
+    }
+}
+
 /// Windows one after another, while they are filled.
 pub(crate) struct Windows<'a> {
     pub(crate) prompter: &'a Prompter<'a>,
@@ -12,6 +42,7 @@ pub(crate) struct Windows<'a> {
     /// The tokens that are wanted: some whole windows.
     pub(crate) wanted: usize,
     pub(crate) tokens: Vec<u32>,
+    pub(crate) losses: Losses,
 }
 
 impl Windows<'_> {
@@ -66,7 +97,22 @@ impl Windows<'_> {
                 }
                 whole += usize::from(tokens.len() <= room);
             }
-            first = whole.max(first + usize::from(room == self.context));
+            if whole == first && room == self.context {
+                // The same window with nothing said shows whether any of the exchange is in it.
+                let silent = Conversation {
+                    messages: [system, &Conversation::exchange("", "").messages].concat(),
+                    tools: tools.clone(),
+                };
+                let start = self.prompter.tokens(&silent, room).unwrap_or_default();
+                self.losses.cut += 1;
+                self.losses.unseen += usize::from(
+                    start.len() == room
+                        && (tokens.starts_with(&start) || tokens[1..].starts_with(&start)),
+                );
+                whole += 1;
+            }
+            self.losses.exchanges += whole - first;
+            first = whole;
             self.tokens.extend(tokens.into_iter().take(room));
         }
         Ok(())

@@ -23,6 +23,8 @@ pub(crate) struct Tokenizer {
     pub(crate) roles: BTreeMap<&'static str, u32>,
     pub(crate) adds_bos: bool,
     pub(crate) adds_eos: bool,
+    /// Whether the chat template starts a prompt with BOS, where the tokenizer does not.
+    pub(crate) template_adds_bos: bool,
     /// Whether decoding drops the space before punctuation, if that is stated.
     pub(crate) cleans_spaces: Option<bool>,
     /// Where a `Metaspace` step puts a space, if that is stated. llama.cpp keeps this, but itself puts
@@ -37,7 +39,10 @@ pub(crate) struct Tokenizer {
 impl Tokenizer {
     /// The token that starts every prompt, if there is one.
     pub(crate) fn opening(&self) -> Option<u32> {
-        self.roles.get("bos").copied().filter(|_| self.adds_bos)
+        self.roles
+            .get("bos")
+            .copied()
+            .filter(|_| self.adds_bos || self.template_adds_bos)
     }
 
     pub(crate) fn text(&self, id: u32) -> Option<&str> {

@@ -6,6 +6,7 @@ use candle_core::{Result, bail};
 use serde_json::{Value, json};
 
 use super::definition::{Token, Tokenizer, added_token, ids, steps};
+use super::older_files;
 use super::special::{ROLES, kind, looks_special};
 use crate::error::Locate;
 use crate::llm::read::folder::Folder;
@@ -23,14 +24,11 @@ fn items(value: &Value) -> impl Iterator<Item = &Value> {
 }
 
 pub(crate) fn read(folder: &Folder) -> Result<Tokenizer> {
-    let path = folder.path.join("tokenizer.json");
-    if !path.exists() {
-        bail!(
-            "{}: it is missing; transformers makes it from tokenizer.model or vocab.json, with `AutoTokenizer.from_pretrained(folder).save_pretrained(folder)`",
-            path.display()
-        )
-    }
-    let (definition, settings) = (read_json(&path)?, settings(folder)?);
+    let (path, mut settings) = (folder.path.join("tokenizer.json"), settings(folder)?);
+    let (path, definition) = match path.symlink_metadata() {
+        Ok(_) => read_json(&path).map(|definition| (path, definition))?,
+        Err(_) => older_files::read(folder, &mut settings)?,
+    };
     let mut tokenizer = Tokenizer {
         tokens: tokens(&definition).in_file(&path)?,
         prepend_scheme: definition["pre_tokenizer"]["prepend_scheme"]
@@ -40,6 +38,7 @@ pub(crate) fn read(folder: &Folder) -> Result<Tokenizer> {
         roles: BTreeMap::new(),
         adds_bos: settings["add_bos_token"] == true,
         adds_eos: settings["add_eos_token"] == true,
+        template_adds_bos: false,
         cleans_spaces: settings["clean_up_tokenization_spaces"].as_bool(),
         settings,
         obstacle: None,

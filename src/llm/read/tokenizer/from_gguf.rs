@@ -1,11 +1,12 @@
 //! A tokenizer from GGUF metadata.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 use candle_core::{Error, Result, bail};
 use serde_json::{Map, Value, json};
 
 use super::definition::{Token, Tokenizer, added_token};
+use super::sentencepiece::definition_of;
 use super::special::{ROLES, kind};
 use super::splitting::Splitting;
 use crate::error::Locate;
@@ -47,7 +48,16 @@ pub(crate) fn read(file: &Gguf) -> Result<Tokenizer> {
                 roles.entry(role).or_insert(id);
             }
             let unknown = roles.get("unk").map(|&id| texts[id as usize].as_str());
-            (sentencepiece(file, &texts, unknown)?, true)
+            let scores = field(file, "scores", Entry::as_floats)?;
+            (
+                definition_of(
+                    &texts,
+                    scores,
+                    unknown,
+                    flag(file, "add_space_prefix").unwrap_or(true),
+                ),
+                true,
+            )
         }
         other => bail!(
             "the tokenizer `{other:.80}` is not supported; start from the model's Hugging Face folder, and choose an int format"
@@ -84,6 +94,7 @@ pub(crate) fn read(file: &Gguf) -> Result<Tokenizer> {
         definition,
         adds_bos: ends[0].is_some(),
         adds_eos: ends[1].is_some(),
+        template_adds_bos: false,
         tokens,
         roles,
         cleans_spaces: flag(file, "clean_spaces"),
@@ -161,53 +172,4 @@ fn original(file: &Gguf, tokens: &[String]) -> Result<Value> {
         bail!("{} has another model's tokens", path.display())
     }
     Ok(original)
-}
-
-/// SentencePiece joins the pair that makes the best-scored token, which is BPE with every such
-/// pair as a merge, in the order of the scores.
-fn sentencepiece(file: &Gguf, tokens: &[String], unknown: Option<&str>) -> Result<Value> {
-    const LONGEST: usize = 256;
-    let scores: HashMap<&str, f32> = tokens
-        .iter()
-        .map(String::as_str)
-        .zip(field(file, "scores", Entry::as_floats)?)
-        .collect();
-    let splits = tokens
-        .iter()
-        .filter(|token| token.len() <= LONGEST)
-        .flat_map(|token| {
-            token
-                .char_indices()
-                .skip(1)
-                .map(move |(at, _)| (token, token.split_at(at)))
-        });
-    let known =
-        splits.filter(|(_, (left, right))| scores.contains_key(left) && scores.contains_key(right));
-    let mut merges: Vec<_> = known
-        .filter_map(|(token, pair)| Some((*scores.get(token.as_str())?, pair)))
-        .collect();
-    merges.sort_by(|a, b| b.0.total_cmp(&a.0));
-    let replace = |from: &str, to: &str| json!({"type": "Replace", "pattern": {"String": from}, "content": to});
-    let (mut normalizers, mut decoders) = (
-        vec![replace(" ", "▁")],
-        vec![
-            replace("▁", " "),
-            json!({"type": "ByteFallback"}),
-            json!({"type": "Fuse"}),
-        ],
-    );
-    if flag(file, "add_space_prefix").unwrap_or(true) {
-        normalizers.push(json!({"type": "Prepend", "prepend": "▁"}));
-        decoders.push(json!({"type": "Strip", "content": " ", "start": 1, "stop": 0}));
-    }
-    Ok(json!({
-        "normalizer": {"type": "Sequence", "normalizers": normalizers},
-        "decoder": {"type": "Sequence", "decoders": decoders},
-        "model": {
-            "type": "BPE",
-            "byte_fallback": true,
-            "unk_token": unknown,
-            "merges": merges.iter().map(|(_, pair)| pair).collect::<Vec<_>>(),
-        },
-    }))
 }

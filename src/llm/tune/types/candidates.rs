@@ -9,7 +9,7 @@ use crate::compress::budget::{Offer, cheapest_avoiding};
 use crate::error::Locate;
 use crate::export::gguf::write::tensor_size;
 use crate::ggml::types::TensorType;
-use crate::llm::model::tensors::TensorSpec;
+use crate::llm::model::tensors::{Role, TensorSpec};
 use crate::llm::read::folder::require_packable;
 use crate::llm::read::stored_model::Model;
 use crate::llm::tune::settings::Quantize;
@@ -18,6 +18,8 @@ use crate::quant::config::Method;
 
 /// A file has a type that only recent runtimes read only if it would otherwise diverge this many times as much.
 const WORTH_A_RECENT_TYPE: f64 = 1.1;
+/// Runtimes multiply more slowly with a codebook, so its cost counts this many times.
+const WORTH_A_SLOW_TYPE: f64 = 1.03;
 
 /// A matrix and its options. None is a copy of the source's.
 pub(crate) struct Matrix<'a> {
@@ -33,7 +35,8 @@ impl Matrix<'_> {
     fn sizes(&self, model: &Model) -> Result<Vec<u64>> {
         let size = |option: &Option<Layout>| match option {
             Some(Layout::Gguf(dtype)) => tensor_size(*dtype, &self.spec.shape),
-            _ => tensor_size(model.gguf_type(self.spec)?, &self.spec.shape),
+            Some(layout) => Ok(layout.byte_len(self.spec.values()) as u64),
+            None => tensor_size(model.gguf_type(self.spec)?, &self.spec.shape),
         };
         self.options.iter().map(size).collect()
     }
@@ -43,10 +46,10 @@ impl<'a> Candidates<'a> {
     /// Refuses types that do not fit the model, or the other settings.
     pub(crate) fn new(settings: &Quantize, model: &'a Model) -> Result<Self> {
         if matches!(settings.format, Format::Int { .. })
-            && (settings.embedding.is_some() || settings.for_candle)
+            && (settings.embedding.is_some() || settings.for_candle || !settings.without.is_empty())
         {
             bail!(
-                "a compressed-tensors folder has no GGUF types; choose a GGUF format, or leave out the embedding's type and the option for candle"
+                "a compressed-tensors folder has no GGUF types; choose a GGUF format, or leave out the embedding's type, the types to do without and the option for candle"
             )
         }
         let specs = model
@@ -113,6 +116,27 @@ impl<'a> Candidates<'a> {
             .any(|layout| !layout.is_float())
     }
 
+    /// Whether a run measures how much each matrix matters.
+    pub(crate) fn need_sensitivity(&self, settings: &Quantize) -> bool {
+        self.is_open() || settings.method.is_some() && self.has_vocabulary()
+    }
+
+    /// A plan that is much like the one to be chosen: each matrix is nearest to its share of `budget` bytes.
+    pub(crate) fn likely_plan(&self, model: &Model, budget: u64) -> Result<Plan> {
+        let values: usize = self.0.iter().map(|matrix| matrix.spec.values()).sum();
+        let nearest = |matrix: &Matrix| {
+            let share = (budget as f64 * matrix.spec.values() as f64 / values as f64) as u64;
+            let misses = matrix
+                .sizes(model)?
+                .into_iter()
+                .map(|size| size.abs_diff(share));
+            Ok(misses.zip(0u8..).min().map_or(0, |(_, option)| option))
+        };
+        Ok(self
+            .plan(&self.0.iter().map(nearest).collect::<Result<Vec<_>>>()?)
+            .unwrap_or_default())
+    }
+
     /// The least bytes of all matrices in a GGUF file.
     pub(crate) fn smallest(&self, model: &Model) -> Result<u64> {
         self.0
@@ -137,7 +161,10 @@ impl<'a> Candidates<'a> {
                 .zip(&matrix.options);
             let offer = |((size, &cost), option): (_, &Option<Layout>)| Offer {
                 size,
-                cost,
+                cost: cost
+                    * option
+                        .and_then(Layout::vectors)
+                        .map_or(1.0, |_| WORTH_A_SLOW_TYPE),
                 is_avoided: option.is_some_and(Layout::is_recent),
             };
             Ok(offers.map(offer).collect())
@@ -148,8 +175,26 @@ impl<'a> Candidates<'a> {
             .zip(costs)
             .map(offers)
             .collect::<Result<Vec<Vec<_>>>>()?;
-        let choice = cheapest_avoiding(&offers, budget, WORTH_A_RECENT_TYPE);
-        Ok(choice.into_iter().map(|option| option as u8).collect())
+        // Runtimes multiply with a gate and the matrix after it as one, if they have one type.
+        let (mut lists, mut places) = (Vec::<Vec<Offer>>::new(), Vec::new());
+        for (index, (matrix, offers)) in self.0.iter().zip(offers).enumerate() {
+            let gate = self.0[..index].last().filter(|gate| {
+                (gate.spec.role, matrix.spec.role) == (Role::Gate, Role::Up)
+                    && gate.options == matrix.options
+            });
+            match gate.and(lists.last_mut()) {
+                Some(both) => both.iter_mut().zip(offers).for_each(|(both, up)| {
+                    (both.size, both.cost) = (both.size + up.size, both.cost + up.cost)
+                }),
+                None => lists.push(offers),
+            }
+            places.push(lists.len() - 1);
+        }
+        let choice = cheapest_avoiding(&lists, budget, WORTH_A_RECENT_TYPE);
+        Ok(places
+            .into_iter()
+            .map(|place| choice[place] as u8)
+            .collect())
     }
 
     /// None unless `choice` has one of its options for each matrix.
@@ -171,10 +216,14 @@ fn options(settings: &Quantize, model: &Model, spec: &TensorSpec) -> Result<Vec<
         (Format::Size(_), _) => {
             let all = TensorType::trained()
                 .map(|dtype| Some(Layout::Gguf(dtype)))
-                .chain([None]);
-            return Ok(all
-                .filter(|&option| admit(settings, model, spec, option).is_ok())
-                .collect());
+                .chain([None])
+                .chain(TensorType::with_codebooks().map(|dtype| Some(Layout::Gguf(dtype))));
+            let admitted =
+                Vec::from_iter(all.filter(|&option| admit(settings, model, spec, option).is_ok()));
+            return match admitted.is_empty() {
+                true => bail!("no type is left for it; leave fewer types out"),
+                false => Ok(admitted),
+            };
         }
         (Format::Q4_0 | Format::Q4_1 | Format::Q5_0 | Format::Q8_0, _) => settings
             .format
@@ -206,11 +255,16 @@ fn admit(
             return scheme.for_weight(&spec.shape).map(drop);
         }
         Some(Layout::Gguf(dtype)) => dtype,
-        None if settings.for_candle => model.gguf_type(spec)?,
+        None if settings.for_candle || !settings.without.is_empty() => model.gguf_type(spec)?,
         None => return Ok(()),
     };
-    if option.is_some() && !dtype.is_float() {
-        dtype.training()?;
+    if option.is_some() {
+        dtype.require_written()?;
+    }
+    if settings.without.contains(&dtype) {
+        bail!(
+            "it would be {dtype:?}, which is to be left out; choose another format or embedding type, or a size"
+        )
     }
     if settings.for_candle && dtype.in_candle().is_none() {
         bail!(
@@ -218,9 +272,9 @@ fn admit(
         )
     }
     if !dtype.fits(spec.columns()) {
-        let fitting = TensorType::ALL.iter().filter(|other| {
-            (other.is_float() || other.training().is_ok()) && other.fits(spec.columns())
-        });
+        let fitting = TensorType::ALL
+            .iter()
+            .filter(|other| other.require_written().is_ok() && other.fits(spec.columns()));
         bail!(
             "{dtype:?}'s groups of {} do not divide {} columns; types that fit are {:?}",
             dtype.row().values,
@@ -228,8 +282,11 @@ fn admit(
             Vec::from_iter(fitting)
         )
     }
-    let trains =
-        option.filter(|_| spec.is_block_matrix() && settings.method == Some(Method::Normalized));
+    let trains = option.filter(|layout| {
+        layout.vectors().is_none()
+            && spec.is_block_matrix()
+            && settings.method == Some(Method::Normalized)
+    });
     if trains
         .map(Layout::scheme)
         .transpose()?

@@ -5,12 +5,17 @@ use std::collections::BTreeMap;
 use candle_core::{DType, Device, Result, Tensor, bail};
 use half::f16;
 
+use crate::compress::feedback::{Rounded, Sides, round, round_to_codebook};
+use crate::compress::sensitivity::Trial;
 use crate::export::bits::{pack_bits, unpack_bits};
 use crate::export::container::{bytes_of, require_finite};
 use crate::export::gguf::encode;
 use crate::ggml::block::half_at;
 use crate::ggml::decode::decode;
 use crate::ggml::types::TensorType;
+use crate::ggml::vectors::VectorType;
+use crate::kernel::layer::feedback::codebook::TOGETHER;
+use crate::kernel::layer::feedback::factors::Feedback;
 use crate::llm::model::tensors::TensorSpec;
 use crate::ops::data::to_vec;
 use crate::quant::grid::codes::Codes;
@@ -48,6 +53,38 @@ impl Layout {
             Self::Gguf(dtype) => encode::scheme(dtype),
             Self::Int(scheme, _) => Ok(scheme),
         }
+    }
+
+    /// Its codebook, if it has one in place of a [`scheme`](Self::scheme). Its codes then do not train.
+    pub(crate) fn vectors(self) -> Option<&'static VectorType> {
+        match self {
+            Self::Gguf(dtype) => dtype.vectors(),
+            Self::Int(..) => None,
+        }
+    }
+
+    /// About the bits of a code.
+    pub(crate) fn bits(self) -> Result<u8> {
+        self.vectors()
+            .map_or_else(|| Ok(self.scheme()?.bits), |vectors| Ok(vectors.bits))
+    }
+
+    /// The columns that a metric must keep together for it.
+    pub(crate) fn together(self) -> usize {
+        self.vectors().map_or(1, |_| TOGETHER)
+    }
+
+    /// The bytes of a matrix that is rounded with error feedback, and where the training of its codes would start.
+    pub(crate) fn with_feedback(
+        self,
+        values: &[f32],
+        sides: Sides,
+    ) -> Result<(Vec<u8>, Option<Rounded>)> {
+        if let Some(vectors) = self.vectors() {
+            return Ok((round_to_codebook(vectors, values, sides)?, None));
+        }
+        let rounded = round(self.scheme()?, values, sides)?;
+        Ok((self.encode(&rounded.codes)?, Some(rounded)))
     }
 
     /// Whether only recent runtimes read it.
@@ -91,6 +128,11 @@ impl Layout {
 
     /// Rows with no tuning: each value at the nearest level of a grid that covers its group.
     pub(crate) fn nearest(self, rows: &Tensor) -> Result<Vec<u8>> {
+        if let Some(vectors) = self.vectors() {
+            return Ok(vectors
+                .round(&to_vec(rows)?, &Feedback::diagonal(vec![1.0; rows.dim(1)?]))?
+                .0);
+        }
         let dtype = match self {
             Self::Gguf(TensorType::F32) => DType::F32,
             Self::Gguf(TensorType::F16) => DType::F16,
@@ -151,10 +193,7 @@ impl Layout {
         {
             match self {
                 Self::Gguf(dtype) => {
-                    for &at in dtype
-                        .training()
-                        .map_or(&[][..], |training| training.scales_at)
-                    {
+                    for &at in dtype.scales_at() {
                         let value = amplified(half_at(block, at), gain, Precision::F16);
                         block[at..at + 2].copy_from_slice(&f16::from_f32(value).to_le_bytes());
                     }
@@ -166,6 +205,17 @@ impl Layout {
                     }
                 }
             }
+        }
+    }
+}
+
+impl Trial for Layout {
+    fn rounded(self, rows: &[f32], importance: &[f32]) -> Result<Vec<f32>> {
+        match self.vectors() {
+            Some(vectors) => Ok(vectors
+                .round(rows, &Feedback::diagonal(importance.into()))?
+                .1),
+            None => self.scheme()?.rounded(rows, importance),
         }
     }
 }

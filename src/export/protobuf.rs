@@ -10,7 +10,7 @@ use prost::encoding::{
 };
 
 #[derive(Clone, Debug)]
-pub(super) enum Value {
+pub(crate) enum Value {
     Number(u64),
     /// A string, packed numbers, or a message that has not been opened.
     Bytes(Bytes),
@@ -44,11 +44,11 @@ impl From<Message> for Value {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Message(Vec<(u32, Value)>);
+pub(crate) struct Message(Vec<(u32, Value)>);
 
 impl Message {
     /// Its fields share the memory of `rest`.
-    pub(super) fn parse(mut rest: Bytes) -> Result<Self> {
+    pub(crate) fn parse(mut rest: Bytes) -> Result<Self> {
         let mut fields = Vec::new();
         while !rest.is_empty() {
             let (field, kind) = decode_key(&mut rest).map_err(Error::msg)?;
@@ -75,7 +75,7 @@ impl Message {
     }
 
     /// Parses the messages in a field, which [`children`](Self::children) gives from then on.
-    pub(super) fn open(&mut self, field: u32) -> Result<()> {
+    pub(crate) fn open(&mut self, field: u32) -> Result<()> {
         for (_, value) in self.0.iter_mut().filter(|entry| entry.0 == field) {
             match value {
                 Value::Bytes(bytes) => *value = Self::parse(bytes.clone())?.into(),
@@ -91,14 +91,14 @@ impl Message {
         entries.map(|entry| &entry.1)
     }
 
-    pub(super) fn children(&self, field: u32) -> impl Iterator<Item = &Self> {
+    pub(crate) fn children(&self, field: u32) -> impl Iterator<Item = &Self> {
         self.values(field).filter_map(|value| match value {
             Value::Message(child) => Some(child),
             _ => None,
         })
     }
 
-    pub(super) fn children_mut(&mut self, field: u32) -> impl Iterator<Item = &mut Self> {
+    pub(crate) fn children_mut(&mut self, field: u32) -> impl Iterator<Item = &mut Self> {
         self.0.iter_mut().filter_map(move |entry| match entry {
             (number, Value::Message(child)) if *number == field => Some(child),
             _ => None,
@@ -106,7 +106,7 @@ impl Message {
     }
 
     /// Takes out the children in a field that are wanted.
-    pub(super) fn take(&mut self, field: u32, is_wanted: impl Fn(&Self) -> bool) -> Vec<Self> {
+    pub(crate) fn take(&mut self, field: u32, is_wanted: impl Fn(&Self) -> bool) -> Vec<Self> {
         let taken = self.0.extract_if(.., |(number, value)| {
             *number == field && matches!(value, Value::Message(child) if is_wanted(child))
         });
@@ -118,7 +118,7 @@ impl Message {
     }
 
     /// The integers of a repeated field, packed or not. None if they are damaged.
-    pub(super) fn numbers(&self, field: u32) -> Option<Vec<u64>> {
+    pub(crate) fn numbers(&self, field: u32) -> Option<Vec<u64>> {
         let mut numbers = Vec::new();
         for value in self.values(field) {
             match value {
@@ -135,12 +135,12 @@ impl Message {
         Some(numbers)
     }
 
-    pub(super) fn number(&self, field: u32) -> Option<u64> {
+    pub(crate) fn number(&self, field: u32) -> Option<u64> {
         self.numbers(field)?.pop()
     }
 
     /// Each string of a field, or each run of its floats.
-    pub(super) fn chunks(&self, field: u32) -> impl Iterator<Item = &Bytes> {
+    pub(crate) fn chunks(&self, field: u32) -> impl Iterator<Item = &Bytes> {
         self.values(field).filter_map(|value| match value {
             Value::Bytes(bytes) | Value::Other(_, bytes) => Some(bytes),
             _ => None,
@@ -148,30 +148,30 @@ impl Message {
     }
 
     /// A string, which is empty if the field is absent.
-    pub(super) fn text(&self, field: u32) -> String {
+    pub(crate) fn text(&self, field: u32) -> String {
         let last = self.chunks(field).last();
         last.map_or_else(String::new, |text| String::from_utf8_lossy(text).into())
     }
 
-    pub(super) fn remove(&mut self, field: u32) {
+    pub(crate) fn remove(&mut self, field: u32) {
         self.0.retain(|entry| entry.0 != field);
     }
 
-    pub(super) fn push(&mut self, field: u32, value: impl Into<Value>) {
+    pub(crate) fn push(&mut self, field: u32, value: impl Into<Value>) {
         self.0.push((field, value.into()));
     }
 
-    pub(super) fn set(&mut self, field: u32, value: impl Into<Value>) {
+    pub(crate) fn set(&mut self, field: u32, value: impl Into<Value>) {
         self.remove(field);
         self.push(field, value);
     }
 
-    pub(super) fn with(mut self, field: u32, value: impl Into<Value>) -> Self {
+    pub(crate) fn with(mut self, field: u32, value: impl Into<Value>) -> Self {
         self.push(field, value);
         self
     }
 
-    pub(super) fn encoded_len(&self) -> u64 {
+    pub(crate) fn encoded_len(&self) -> u64 {
         let delimited = |len: u64| encoded_len_varint(len) as u64 + len;
         let lens = self.0.iter().map(|(field, value)| {
             key_len(*field) as u64
@@ -185,7 +185,7 @@ impl Message {
         lens.sum()
     }
 
-    pub(super) fn write(&self, out: &mut impl Write) -> Result<()> {
+    pub(crate) fn write(&self, out: &mut impl Write) -> Result<()> {
         for (field, value) in &self.0 {
             let (kind, number) = match value {
                 Value::Number(number) => (WireType::Varint, Some(*number)),

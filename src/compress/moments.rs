@@ -1,0 +1,77 @@
+//! What a linear layer sees of a model whose earlier layers are quantized: how its inputs go together,
+//! and how much of the error so far its weights could take back.
+
+use candle_core::{DType, Device, Result, Tensor};
+
+use super::feedback::{Metric, damped};
+use crate::ops::data::to_vec;
+use crate::ops::moments::{add_products, add_squares, complete};
+use crate::parallel::team::Team;
+
+/// Few samples make up correlations. So each input counts a share more on its own: this one, and that
+/// one for each input that there is to a token.
+const SHRINKAGE: [f32; 2] = [0.05, 1.0];
+/// An input that the samples did not show still counts this share of the median one.
+const FLOOR: f32 = 0.02;
+
+pub(crate) struct Moments {
+    /// The sum of `x xᵀ`.
+    inputs: Tensor,
+    /// The sums of `e xᵀ`, over two halves of the samples.
+    errors: [Tensor; 2],
+    tokens: usize,
+}
+
+impl Moments {
+    pub(crate) fn new(inputs: usize, errors: usize, device: &Device) -> Result<Self> {
+        let zeros = |rows: usize| Tensor::zeros((rows, inputs), DType::F32, device);
+        Ok(Self {
+            inputs: zeros(inputs)?,
+            errors: [zeros(errors)?, zeros(errors)?],
+            tokens: 0,
+        })
+    }
+
+    /// Takes `[samples, tokens, channels]` inputs and errors. A sample's half follows from its number.
+    pub(crate) fn add(
+        &mut self,
+        inputs: &Tensor,
+        errors: &Tensor,
+        numbers: impl Iterator<Item = usize>,
+    ) -> Result<()> {
+        let (samples, tokens, _) = inputs.dims3()?;
+        self.tokens += samples * tokens;
+        for (sample, number) in (0..samples).zip(numbers) {
+            add_products(
+                &self.errors[number % 2],
+                &errors.get(sample)?,
+                &inputs.get(sample)?,
+            )?;
+        }
+        add_squares(&self.inputs, inputs)
+    }
+
+    /// Over all ranks: the metric of the inputs, with columns `together` in runs, and the matrix that
+    /// best gives the errors from the inputs.
+    pub(crate) fn finish(self, team: &Team, together: usize) -> Result<(Metric, Tensor)> {
+        complete(&self.inputs)?;
+        let ([first, second], device) = (self.errors, self.inputs.device().clone());
+        let mut sums = [
+            self.inputs,
+            first,
+            second,
+            Tensor::new(self.tokens as f32, &device)?,
+        ];
+        team.sum("the moments of a layer's inputs", &mut sums)?;
+        let [inputs, first, second, tokens] = sums;
+        let share = SHRINKAGE[0]
+            + SHRINKAGE[1] * inputs.dim(0)? as f32 / tokens.to_scalar::<f32>()?.max(1.0);
+        let matrix = damped(&inputs, share, FLOOR)?;
+        drop(inputs);
+        let metric = Metric::in_runs(matrix, together)?;
+        let solution = metric
+            .feedback
+            .regress([&to_vec(&first)?, &to_vec(&second)?]);
+        Ok((metric, Tensor::from_vec(solution, first.shape(), &device)?))
+    }
+}

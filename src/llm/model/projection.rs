@@ -1,0 +1,56 @@
+//! A linear layer, in the form that a stage needs.
+
+use std::sync::Arc;
+
+use candle_core::{Module, Result, Tensor};
+
+use crate::nn::linear::Linear;
+use crate::ops::data::to_vec;
+use crate::ops::integer::IntegerWeight;
+use crate::ops::linear::linear;
+use crate::quant::grid::codes::Codes;
+use crate::quant::grid::scheme::{Calibration, Granularity, Scheme};
+
+/// The weights that share a scale at 8 bits.
+const GROUP: usize = 32;
+/// The bytes that each weight then takes.
+pub(crate) const BYTES_AT_8_BITS: f64 = 1.0 + 4.0 / GROUP as f64;
+
+#[derive(Clone)]
+pub(crate) enum Projection {
+    /// Its tensors are variables of a [`Qat`](crate::Qat).
+    Trained(Linear),
+    /// A weight and a bias that are constants.
+    Fixed(Tensor, Option<Tensor>),
+    /// The same at 8 bits, with no gradient at all.
+    Integer(Arc<IntegerWeight>, Option<Tensor>),
+}
+
+impl Projection {
+    pub(crate) fn at_8_bits(weight: &Tensor, bias: Option<Tensor>) -> Result<Self> {
+        let columns = weight.dim(1)?;
+        let sharing = match columns.is_multiple_of(GROUP) {
+            true => Granularity::Group(GROUP),
+            false => Granularity::Channel,
+        };
+        let scheme = Scheme::int(8)
+            .narrow()
+            .granularity(sharing)
+            .calibration(Calibration::MinMax);
+        let codes = Codes::nearest(scheme, &to_vec(weight)?, columns, None)?;
+        Ok(Self::Integer(
+            codes.into_integer_weight(weight.device())?.into(),
+            bias,
+        ))
+    }
+}
+
+impl Module for Projection {
+    fn forward(&self, x: &Tensor) -> Result<Tensor> {
+        match self {
+            Self::Trained(layer) => layer.forward(x),
+            Self::Fixed(weight, bias) => linear(x, weight, bias.as_ref()),
+            Self::Integer(weight, bias) => weight.linear(x, bias.as_ref()),
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! The sizes of a run that its time and its space follow from.
+
+use crate::llm::model::block::Branch;
+use crate::llm::read::stored_model::Model;
+use crate::llm::tune::sensitivity::sensitivity_windows;
+use crate::llm::tune::settings::{Effort, Quantize};
+use crate::llm::tune::types::layout::Plan;
+use crate::llm::tune::windows::{Windows, last_windows};
+
+/// A block trains only if the matrices whose codes can do so hold this share of its weights.
+const LEAST_TRAINED: f64 = 0.2;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Shape<'a> {
+    pub(crate) settings: &'a Quantize,
+    pub(crate) model: &'a Model,
+    /// The types that the matrices have, or are likely to get.
+    pub(crate) plan: &'a Plan,
+    pub(crate) effort: Effort,
+    /// Whether the model writes its own text.
+    pub(crate) writes: bool,
+    /// Whether there is a sensitivity pass, and whether it chooses the types.
+    pub(crate) measures: bool,
+    pub(crate) chooses: bool,
+}
+
+/// The sizes of one block.
+pub(super) struct BlockShape {
+    pub(super) values: f64,
+    /// Those that are rounded to a grid, and to a codebook.
+    pub(super) on_grids: f64,
+    pub(super) in_codebooks: f64,
+    /// The scales that the last pass trains, and the bytes of the rounded matrices.
+    pub(super) scales: f64,
+    pub(super) bytes: f64,
+    /// For each branch: the values of its entry matrices, and the inputs of its exit matrix.
+    pub(super) branches: [[f64; 2]; 2],
+    /// The multiplications of its attention, for each token.
+    pub(super) attention: f64,
+}
+
+impl Shape<'_> {
+    pub(super) fn block(&self, block: usize) -> BlockShape {
+        let spec = &self.model.architecture.blocks[block];
+        let (mut values, mut scales, mut bytes) = ([0; 2], 0, 0);
+        for (matrix, layout) in self.plan.among(&spec.tensors) {
+            values[usize::from(layout.vectors().is_some())] += matrix.values();
+            scales += matrix.values() / layout.block_size();
+            bytes += layout.byte_len(matrix.values());
+        }
+        let matrices = || spec.tensors.iter().filter(|spec| spec.is_block_matrix());
+        let sizes = |branch: Branch| {
+            let entries = matrices().filter(|spec| branch.entries().contains(&spec.role));
+            let exits = matrices().filter(|spec| spec.role == branch.exit());
+            [
+                entries.map(|spec| spec.values()).sum::<usize>(),
+                exits.map(|spec| spec.columns()).sum(),
+            ]
+            .map(|size| size as f64)
+        };
+        BlockShape {
+            values: spec.values() as f64,
+            on_grids: values[0] as f64,
+            in_codebooks: values[1] as f64,
+            scales: scales as f64,
+            bytes: bytes as f64,
+            branches: Branch::ALL.map(sizes),
+            attention: (spec.attention.heads * spec.attention.head_size) as f64 * self.context(),
+        }
+    }
+
+    pub(super) fn blocks(&self) -> impl Iterator<Item = BlockShape> {
+        (0..self.model.architecture.blocks.len()).map(|block| self.block(block))
+    }
+
+    /// The steps of a block, if its codes train.
+    pub(crate) fn steps(&self, block: usize) -> usize {
+        let BlockShape {
+            values, on_grids, ..
+        } = self.block(block);
+        if self.is_tuned() && on_grids >= LEAST_TRAINED * values {
+            self.effort.steps
+        } else {
+            0
+        }
+    }
+
+    pub(super) fn is_tuned(&self) -> bool {
+        self.settings.method.is_some()
+    }
+
+    pub(super) fn context(&self) -> f64 {
+        self.settings.context as f64
+    }
+
+    pub(super) fn hidden(&self) -> f64 {
+        self.model.architecture.hidden as f64
+    }
+
+    /// The values of the head's matrix.
+    pub(super) fn head(&self) -> f64 {
+        self.model.architecture.head_matrix().values() as f64
+    }
+
+    /// The tokens of one rank's share of so many windows.
+    pub(super) fn tokens(&self, windows: usize) -> f64 {
+        windows.div_ceil(self.settings.team.ranks()) as f64 * self.context()
+    }
+
+    pub(super) fn written_windows(&self) -> usize {
+        if self.writes {
+            Windows::to_write(self.settings, self.effort)
+        } else {
+            0
+        }
+    }
+
+    /// The tokens of the sensitivity pass that go forward, and those that also go back.
+    pub(super) fn measured_tokens(&self) -> [f64; 2] {
+        sensitivity_windows(self.model, self.effort.windows, self.settings.context)
+            .map(|windows| self.tokens(windows))
+    }
+
+    pub(super) fn last_tokens(&self) -> f64 {
+        self.tokens(last_windows(self.settings, self.effort))
+    }
+}
