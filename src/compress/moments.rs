@@ -14,6 +14,17 @@ const SHRINKAGE: [f32; 2] = [0.05, 1.0];
 /// An input that the samples did not show still counts this share of the median one.
 const FLOOR: f32 = 0.02;
 
+/// The metric for the `sum` of `x xᵀ` over so many `tokens`, with columns `together` in runs.
+pub(crate) fn shrunk(sum: Tensor, tokens: f32, together: usize) -> Result<Metric> {
+    let matrix = damped(
+        &sum,
+        SHRINKAGE[0] + SHRINKAGE[1] * sum.dim(0)? as f32 / tokens.max(1.0),
+        FLOOR,
+    )?;
+    drop(sum);
+    Metric::in_runs(matrix, together)
+}
+
 pub(crate) struct Moments {
     /// The sum of `x xᵀ`.
     inputs: Tensor,
@@ -64,11 +75,7 @@ impl Moments {
         ];
         team.sum("the moments of a layer's inputs", &mut sums)?;
         let [inputs, first, second, tokens] = sums;
-        let share = SHRINKAGE[0]
-            + SHRINKAGE[1] * inputs.dim(0)? as f32 / tokens.to_scalar::<f32>()?.max(1.0);
-        let matrix = damped(&inputs, share, FLOOR)?;
-        drop(inputs);
-        let metric = Metric::in_runs(matrix, together)?;
+        let metric = shrunk(inputs, tokens.to_scalar()?, together)?;
         let solution = metric
             .feedback
             .regress([&to_vec(&first)?, &to_vec(&second)?]);

@@ -35,6 +35,31 @@ impl Sensitivity {
         Self { rows, columns }
     }
 
+    /// So many rows of a matrix that is too large to hold, picked by how much they count, and the
+    /// sensitivity with which they stand for all.
+    #[cfg(feature = "llm")]
+    pub(crate) fn sampled(self, count: usize) -> (Vec<usize>, Self) {
+        let (total, mut passed, mut picks) = (
+            self.rows.iter().map(|&row| f64::from(row)).sum::<f64>(),
+            0.0,
+            Vec::new(),
+        );
+        for (place, &row) in self.rows.iter().enumerate() {
+            passed += f64::from(row) / total * count as f64;
+            while picks.len() as f64 + 0.5 < passed {
+                picks.push(place);
+            }
+        }
+        picks.resize(count, 0);
+        (
+            picks,
+            Self {
+                rows: vec![(total / count as f64) as f32; count],
+                ..self
+            },
+        )
+    }
+
     fn energy(&self, row: &[f32]) -> f64 {
         let weighed = row.iter().zip(&self.columns).map(|(x, c)| x * x * c);
         f64::from(weighed.sum::<f32>())

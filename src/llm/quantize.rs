@@ -13,12 +13,17 @@ use super::report::Report;
 use super::run::{Outcome, execute};
 use super::tune::settings::Quantize;
 use super::tune::types::candidates::Candidates;
+use super::tune::types::format::Target;
 use super::write::output::Output;
 use crate::error::Locate;
 use crate::kernel::layer::matmul::product::Products;
 use crate::ops::products::with_products;
 
 impl Quantize {
+    fn ordered(&self, model: &Model) -> Model {
+        model.for_output(matches!(self.format.target(), Target::Folder { .. }))
+    }
+
     /// Quantizes a model, and writes it to `out` atomically.
     ///
     /// A generated text, the types and all that is finished are kept in `out` + `.partial` until the
@@ -32,7 +37,7 @@ impl Quantize {
         progress: impl FnMut(Progress),
     ) -> Result<()> {
         self.team
-            .run(|| execute(self, model, text, out.as_ref(), progress).map(drop))
+            .run(|| execute(self, &self.ordered(model), text, out.as_ref(), progress).map(drop))
     }
 
     /// [`run`](Self::run), with the same output, which it then opens and scores.
@@ -43,7 +48,7 @@ impl Quantize {
         out: impl AsRef<Path>,
         mut progress: impl FnMut(Progress),
     ) -> Result<Report> {
-        let (out, mut total) = (out.as_ref(), 0);
+        let (model, out, mut total) = (&self.ordered(model), out.as_ref(), 0);
         self.team.run(|| {
             let Outcome {
                 plan,
@@ -80,7 +85,7 @@ impl Quantize {
     /// this machine. It writes nothing, and refuses what a run would refuse for its settings, text, memory or disk.
     pub fn estimate(&self, model: &Model, text: &Text, out: impl AsRef<Path>) -> Result<Estimate> {
         self.team.run(|| {
-            let mut timed = self.clone();
+            let (mut timed, model) = (self.clone(), &self.ordered(model));
             timed.machine = Some(timed_machine(self, model)?);
             let (prepared, _, output) = Preparation::new(&timed, model, text, out.as_ref())?;
             prepared.estimate(&output)

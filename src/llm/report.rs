@@ -1,14 +1,16 @@
 //! What a run has written, and how near that is to the float model.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
-use candle_core::{Error, Module, Result};
+use candle_core::{Error, Result};
 
+use super::model::layers::{Reader, Weights};
 use super::model::tensors::TensorSpec;
 use super::read::model_path::entries;
-use super::read::stored_model::{Model, Source};
+use super::read::source::Source;
+use super::read::stored_model::Model;
 use super::score::{Predictor, Score, score_predictor};
 
 use super::tune::types::layout::Plan;
@@ -40,8 +42,8 @@ fn size(path: &Path) -> Result<u64> {
 }
 
 fn type_name(model: &Model, spec: &TensorSpec) -> Result<String> {
-    Ok(match &model.source {
-        Source::Gguf(file) => format!("{:?}", file.stored(&spec.gguf.name)?.dtype),
+    Ok(match &*model.source {
+        Source::Gguf(_) => format!("{:?}", model.source.gguf_type(spec)?),
         Source::Folder(folder) => match folder.scheme(spec) {
             Some(scheme) => format!("int{}", scheme.bits),
             None => format!("{:?}", folder.float_dtype(spec)?),
@@ -58,19 +60,17 @@ fn compare(
     context: usize,
 ) -> Result<[Score; 2]> {
     let a = &float.architecture;
-    let rounded =
-        |spec: &TensorSpec, rows: Range<usize>| match (float.rows(spec, rows)?, plan.of(spec)) {
-            (rows, Some(layout)) => {
-                layout.decode(&layout.nearest(&rows)?, rows.dims(), rows.device())
-            }
-            (rows, None) => Ok(rows),
-        };
+    let (read, plan) = (float.reader(), plan.clone());
+    let rounded: Reader = Arc::new(move |spec, rows| match (read(spec, rows)?, plan.of(spec)) {
+        (rows, Some(layout)) => layout.decode(&layout.nearest(&rows)?, rows.dims(), rows.device()),
+        (rows, None) => Ok(rows),
+    });
     let (rope, states) = (
         float.rope(context)?,
-        float.embed_with(&rounded, tokens, context)?,
+        float.embed_with(&*rounded, tokens, context)?,
     );
     for block in 0..a.blocks.len() {
-        let weights = float.gather(block, |spec| rounded(spec, 0..spec.shape[0]))?;
+        let weights = Weights::new(&a.blocks[block].tensors, rounded.clone())?;
         float.advance(block, &states, weights, &rope)?;
     }
     let untuned = Predictor {

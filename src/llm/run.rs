@@ -124,7 +124,7 @@ impl Run<'_, '_> {
         let slowness = self.tune_blocks(&quantized, &windows.blocks, &expected)?;
         self.distil(&quantized, &windows.last_pass, slowness * expected.ending)?;
 
-        let plan = quantized.plan.clone();
+        let (plan, on_experts) = (quantized.plan.clone(), quantized.note_on_experts()?);
         settings.team.first("writing the output", || {
             quantized.workspace.team = Team::alone();
             quantized.workspace.publish(out, |path| {
@@ -137,6 +137,7 @@ impl Run<'_, '_> {
             quantized.into_workspace().remove().map(|()| Vec::new())
         })?;
         let mut notes = self.prepared.notes.clone();
+        notes.extend(on_experts);
         if settings.method.is_some() && windows.held_out.is_empty() {
             notes.push("it was not scored, as the text had no window to spare; give more text, or ask for fewer windows".to_owned());
         }

@@ -4,6 +4,8 @@ pub(crate) mod adam;
 pub(crate) mod attach;
 pub(crate) mod conv;
 pub(crate) mod data;
+#[cfg(feature = "llm")]
+pub(crate) mod delta_rule;
 pub(crate) mod device;
 pub(crate) mod fake_quant;
 mod fallback;

@@ -172,3 +172,15 @@ impl CustomOp3 for Recorded {
         Ok((next(first)?, next(second)?, next(third)?))
     }
 }
+
+/// The gradient of a variable that the loss must depend on.
+#[cfg(feature = "llm")]
+pub(crate) fn gradient(grads: &GradStore, var: &Tensor) -> Result<Tensor> {
+    match grads.get(var) {
+        Some(grad) => Ok(grad.detach()),
+        None => candle_core::bail!(
+            "the divergence has no gradient for a tensor of shape {:?}",
+            var.dims()
+        ),
+    }
+}

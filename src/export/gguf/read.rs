@@ -219,10 +219,13 @@ impl Gguf {
             .ok_or_else(|| candle_core::Error::Msg(format!("it has no tensor `{name}`")))
     }
 
-    /// The bytes of some entries along a tensor's outermost dimension.
-    pub(crate) fn rows(&self, name: &str, rows: Range<usize>) -> Result<Vec<u8>> {
+    /// The bytes of some of a tensor's values, which are whole rows.
+    pub(crate) fn values(&self, name: &str, range: Range<usize>) -> Result<Vec<u8>> {
         let stored = self.stored(name)?;
-        let row = stored.dtype.byte_len(&stored.shape)? / stored.shape[0];
-        self.parts[stored.part].read(stored.offset + (rows.start * row) as u64, rows.len() * row)
+        let bytes = |values: usize| values / stored.dtype.row().values * stored.dtype.row().bytes;
+        self.parts[stored.part].read(
+            stored.offset + bytes(range.start) as u64,
+            bytes(range.len()),
+        )
     }
 }

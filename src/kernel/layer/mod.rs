@@ -4,6 +4,8 @@ pub(crate) mod adam;
 #[cfg(feature = "llm")]
 pub(crate) mod attention;
 pub(crate) mod conv;
+#[cfg(feature = "llm")]
+pub(crate) mod delta_rule;
 pub(crate) mod feedback;
 pub(crate) mod gate;
 pub(crate) mod integer;

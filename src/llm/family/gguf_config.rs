@@ -11,9 +11,19 @@ use crate::ggml::decode::decode;
 pub(crate) struct GgufConfig<'a> {
     pub(super) file: &'a Gguf,
     pub(super) family: &'static str,
+    /// Numbers that stand in for the file's.
+    pub(super) given: &'a [(&'a str, usize)],
 }
 
 impl<'a> GgufConfig<'a> {
+    /// The same with other numbers under some keys, for what a family reads for itself.
+    pub(super) fn as_if<'b>(self, given: &'b [(&'b str, usize)]) -> GgufConfig<'b>
+    where
+        'a: 'b,
+    {
+        GgufConfig { given, ..self }
+    }
+
     /// A key as the file spells it.
     pub(super) fn full(self, key: &str) -> String {
         format!("{}.{key}", self.family)
@@ -24,13 +34,30 @@ impl<'a> GgufConfig<'a> {
     }
 
     pub(super) fn number(self, key: &str, default: Option<f64>) -> Result<f64> {
-        let found = self.get(key).map_or(default, Value::number);
+        let given = self
+            .given
+            .iter()
+            .find(|(name, _)| *name == key)
+            .map(|(_, number)| *number as f64);
+        let found = given.or(self.get(key).map_or(default, Value::number));
         found.ok_or_else(|| Error::Msg(format!("`{}` is missing or not a number", self.full(key))))
     }
 
     pub(super) fn size(self, key: &str, default: Option<usize>) -> Result<usize> {
         let number = self.number(key, default.map(|size| size as f64))?;
         Ok(number as usize)
+    }
+
+    /// One block's, of a size that may be listed for each.
+    pub(super) fn size_in(self, key: &str, block: usize) -> Result<usize> {
+        match self
+            .get(key)
+            .and_then(Value::as_integers)
+            .and_then(|all| all.get(block).copied())
+        {
+            Some(size) => Ok(size.max(0) as usize),
+            None => self.size(key, None),
+        }
     }
 
     /// Refuses a number that is present and not the one that is implemented.
@@ -66,7 +93,7 @@ impl<'a> GgufConfig<'a> {
                 stored.shape
             )
         }
-        let values = decode(stored.dtype, &self.file.rows(name, 0..len)?, &[len])?;
+        let values = decode(stored.dtype, &self.file.values(name, 0..len)?, &[len])?;
         values.to_vec1().map(Some)
     }
 }

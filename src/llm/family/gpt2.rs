@@ -18,9 +18,9 @@ use crate::llm::model::storage::Transform;
 use crate::llm::model::tensors::Role;
 
 pub(super) const FAMILY: Family = Family {
-    title: "GPT-2",
     model_type: "gpt2",
-    with_vision: None,
+    with_tower: None,
+    draft: None,
     class: "GPT2LMHeadModel",
     base_class: "GPT2Model",
     base_prefix: "transformer.",
@@ -142,17 +142,13 @@ fn architecture(sizes: &Sizes) -> Architecture {
         ],
         Layer::new(Role::Head, "lm_head", "output", &table),
     );
-    let block = |place| BlockSpec {
-        attention: AttentionSpec {
-            heads: sizes.heads,
-            kv_heads: sizes.heads,
-            head_size: hidden / sizes.heads,
-            query_scalar: hidden / sizes.heads,
-            window: None,
-            rope: None,
-        },
-        feed_forward: FeedForwardSpec::Plain(Activation::Gelu),
-        tensors: tensors(&block, Some(("transformer.h", place))),
+    let attention = AttentionSpec::plain(sizes.heads, sizes.heads, hidden / sizes.heads);
+    let block = |place| {
+        BlockSpec::dense(
+            attention.clone(),
+            FeedForwardSpec::Plain(Activation::Gelu),
+            tensors(&block, Some(("transformer.h", place))),
+        )
     };
     Architecture {
         vocab: sizes.vocab,
@@ -163,6 +159,8 @@ fn architecture(sizes: &Sizes) -> Architecture {
         embedding_gain: 1.0,
         outer: tensors(&outer, None),
         blocks: (0..sizes.blocks).map(block).collect(),
+        width: hidden,
+        draft: Vec::new(),
         head: Head::Linear,
         untied_head: head.weight(),
         tied: sizes.tied,
@@ -191,6 +189,8 @@ fn config(sizes: &Sizes) -> Config {
             ("attention.head_count", size(sizes.heads)),
             ("attention.layer_norm_epsilon", Value::f32(sizes.eps as f32)),
         ],
+        gguf_obstacle: None,
+        unused: Vec::new(),
         gguf_vectors: Vec::new(),
         fingerprint: format!("family: Gpt2, {hf}"),
         hf: Ok(hf),

@@ -13,6 +13,14 @@ impl HfConfig<'_> {
         Self(&self.0[key])
     }
 
+    /// Its keys, and those of the `defaults` that it does not have.
+    pub(super) fn or(self, mut defaults: Value) -> Value {
+        for (key, value) in self.0.as_object().into_iter().flatten() {
+            defaults[key] = value.clone();
+        }
+        defaults
+    }
+
     /// A number, or `default` if it is absent or null.
     pub(super) fn number(self, key: &str, default: Option<f64>) -> Result<f64> {
         match &self.0[key] {

@@ -5,6 +5,7 @@ use candle_core::{Result, bail};
 /// The limit on any one size.
 pub(super) const MAX_SIZE: usize = 1 << 22;
 pub(super) const MAX_BLOCKS: usize = 1024;
+pub(super) const MAX_EXPERTS: usize = 4096;
 pub(super) const MAX_HEAD_SIZE: usize = 4096;
 
 /// Each entry is a name, a size and its limit.

@@ -13,9 +13,9 @@ use crate::llm::model::storage::Transform;
 use crate::llm::model::tensors::Role;
 
 pub(super) const FAMILY: Family = Family {
-    title: "Llama",
     model_type: "llama",
-    with_vision: None,
+    with_tower: None,
+    draft: None,
     class: "LlamaForCausalLM",
     base_class: "LlamaModel",
     base_prefix: "model.",

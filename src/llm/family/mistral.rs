@@ -7,11 +7,11 @@ use super::gguf_config::GgufConfig;
 use super::hf_config::HfConfig;
 use super::llama;
 use super::llama_like::hf::Dialect;
+use super::llama_like::layers::Design;
 use super::llama_like::sizes::{Sizes, SlidingRule};
 use super::llama_like::{gguf, hf};
 
 pub(super) const FAMILY: Family = Family {
-    title: "Mistral",
     model_type: "mistral",
     class: "MistralForCausalLM",
     base_class: "MistralModel",
@@ -22,21 +22,24 @@ pub(super) const FAMILY: Family = Family {
     ..llama::FAMILY
 };
 
-const ALL_SLIDE: SlidingRule = SlidingRule {
+pub(super) const ALL_SLIDE: SlidingRule = SlidingRule {
     period: 0,
     theta: None,
 };
 
-fn from_hf(config: HfConfig) -> Result<Description> {
+pub(super) fn dialect(config: HfConfig) -> Result<Dialect> {
     let slides = !hf::is_unbounded(config) || config.0["layer_types"].is_array();
-    let dialect = Dialect {
+    Ok(Dialect {
         // To transformers, null means as many as the heads.
         kv_heads: config.0.get("num_key_value_heads").is_none().then_some(8),
         has_llama3_rope: true,
         sliding: slides.then_some(ALL_SLIDE),
         ..Dialect::usual(config, 131_072)?
-    };
-    Ok(describe(&hf::read(config, dialect)?))
+    })
+}
+
+fn from_hf(config: HfConfig) -> Result<Description> {
+    Ok(describe(&hf::read(config, dialect(config)?)?))
 }
 
 fn from_gguf(config: GgufConfig) -> Result<Description> {
@@ -45,6 +48,10 @@ fn from_gguf(config: GgufConfig) -> Result<Description> {
 }
 
 fn describe(sizes: &Sizes) -> Description {
+    design(sizes).describe("Mistral", sizes)
+}
+
+pub(super) fn design(sizes: &Sizes) -> Design {
     let mut design = llama::design(sizes);
     design.hf_keys["sliding_window"] = hf::sliding_window(sizes).into();
     if let Some(sliding) = &sizes.sliding
@@ -52,5 +59,5 @@ fn describe(sizes: &Sizes) -> Description {
     {
         design.hf_keys["layer_types"] = hf::layer_types(sizes);
     }
-    design.describe("Mistral", sizes)
+    design
 }

@@ -3,6 +3,7 @@
 
 pub(crate) mod description;
 mod gemma3;
+mod gemma4;
 mod gguf_config;
 mod gpt2;
 mod hf_config;
@@ -11,6 +12,10 @@ mod limits;
 mod llama;
 mod llama_like;
 mod mistral;
+mod mistral3;
+mod mixtral;
 mod qwen2;
 mod qwen3;
+mod qwen3_5;
+mod qwen3_moe;
 pub(crate) mod registry;

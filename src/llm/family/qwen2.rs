@@ -10,7 +10,6 @@ use super::llama_like::{gguf, hf};
 use crate::llm::model::tensors::Role;
 
 pub(super) const FAMILY: Family = Family {
-    title: "Qwen2",
     model_type: "qwen2",
     class: "Qwen2ForCausalLM",
     base_class: "Qwen2Model",

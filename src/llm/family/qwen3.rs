@@ -8,7 +8,6 @@ use super::llama_like::sizes::Sizes;
 use super::llama_like::{gguf, hf};
 
 pub(super) const FAMILY: Family = Family {
-    title: "Qwen3",
     model_type: "qwen3",
     class: "Qwen3ForCausalLM",
     base_class: "Qwen3Model",

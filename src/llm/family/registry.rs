@@ -3,13 +3,15 @@
 use std::collections::BTreeSet;
 
 use candle_core::{Error, Result, bail};
-use serde_json::Value as Json;
+use serde_json::{Value as Json, json};
 
 use super::description::{Description, Family};
 use super::gguf_config::GgufConfig;
 use super::hf_config::HfConfig;
-use super::{gemma3, gpt2, llama, mistral, qwen2, qwen3};
-use crate::error::listing;
+use super::{
+    gemma3, gemma4, gpt2, llama, mistral, mistral3, mixtral, qwen2, qwen3, qwen3_5, qwen3_moe,
+};
+use crate::error::Locate;
 use crate::export::gguf::read::Gguf;
 use crate::export::gguf::value::Value;
 
@@ -20,39 +22,76 @@ const FAMILIES: &[Family] = &[
     qwen3::FAMILY,
     gemma3::FAMILY,
     gpt2::FAMILY,
+    mixtral::FAMILY,
+    mistral3::FAMILY,
+    qwen3_moe::FAMILY,
+    qwen3_5::FAMILY,
+    qwen3_5::WITH_EXPERTS,
+    gemma4::FAMILY,
 ];
 
 fn unsupported(name: &str, naming: fn(&Family) -> &'static str) -> Error {
     Error::Msg(format!(
         "the architecture `{name:.80}` is not supported; these are: {}",
-        listing(BTreeSet::from_iter(FAMILIES.iter().map(naming)))
+        Vec::from_iter(BTreeSet::from_iter(FAMILIES.iter().map(naming))).join(", ")
     ))
 }
 
-/// The model that transformers makes of a config.json.
-pub(crate) fn from_hf(config: &Json) -> Result<(&'static Family, Description)> {
+/// The model that transformers makes of a config.json: of one with a tower, the text model. `drafts` overrules
+/// the config's number of draft blocks.
+pub(crate) fn from_hf(
+    config: &Json,
+    drafts: Option<usize>,
+) -> Result<(&'static Family, Description)> {
     let Some(name) = config["model_type"].as_str() else {
         bail!("`model_type` is missing")
     };
-    if let Some(text) = FAMILIES.iter().find(|text| text.with_vision == Some(name)) {
-        bail!(
-            "it is {} with a vision tower, and only its text model is supported; start from its GGUF file, which holds that alone",
-            text.title
-        )
-    }
-    let family = FAMILIES.iter().find(|family| family.model_type == name);
+    let tower_of = |family: &'static Family| {
+        family
+            .with_tower
+            .as_ref()
+            .filter(|tower| tower.model_type == name)
+    };
+    let family = FAMILIES
+        .iter()
+        .find(|family| family.model_type == name || tower_of(family).is_some());
     let family = family.ok_or_else(|| unsupported(name, |family| family.model_type))?;
+    let (tower, outer) = (tower_of(family), HfConfig(config));
+    let usual = tower.map_or(family.class, |tower| tower.class);
     // transformers also loads a model that was saved without its head's class.
     let is_known = |class: &Json| {
         let class = class.as_str().unwrap_or_default();
-        class.eq_ignore_ascii_case(family.class) || class == family.base_class
+        class.eq_ignore_ascii_case(usual) || class == family.base_class
     };
-    let (classes, config) = (config["architectures"].as_array(), HfConfig(config));
-    if !classes.is_some_and(|all| all.iter().all(is_known)) {
-        config.require("architectures", [family.class])?;
+    if !config["architectures"]
+        .as_array()
+        .is_some_and(|all| all.iter().all(is_known))
+    {
+        outer.require("architectures", [usual])?;
     }
-    config.require("is_causal", true)?;
-    Ok((family, (family.from_hf)(config)?))
+    let mut text = config.clone();
+    if let Some(tower) = tower {
+        text = outer
+            .inner("text_config")
+            .or(json!({"model_type": tower.text_types[tower.text_types.len() - 1]}));
+        if !tower
+            .text_types
+            .iter()
+            .any(|known| text["model_type"] == *known)
+        {
+            HfConfig(&text)
+                .require("model_type", tower.text_types[0])
+                .at("`text_config`")?;
+        }
+        text["tie_word_embeddings"] = (outer.flag("tie_word_embeddings", tower.is_tied)?
+            || text["tie_word_embeddings"] == true)
+            .into();
+    }
+    if let Some(([key, _], count)) = family.draft.zip(drafts) {
+        text[key] = count.into();
+    }
+    HfConfig(&text).require("is_causal", true)?;
+    Ok((family, (family.from_hf)(HfConfig(&text))?))
 }
 
 /// The model that llama.cpp makes of a file's metadata.
@@ -62,6 +101,7 @@ pub(crate) fn from_gguf(file: &Gguf) -> Result<(&'static Family, Description)> {
     let config = |family: &Family| GgufConfig {
         file,
         family: family.gguf_name,
+        given: &[],
     };
     let fits = |family: &&Family| {
         let is_set = |key| config(family).size(key, None).is_ok_and(|size| size > 0);
@@ -83,13 +123,22 @@ mod tests {
     #[test]
     fn each_family_reads_the_config_that_it_writes() -> Result<()> {
         for family in FAMILIES {
-            let path = format!(
-                "{}/tests/fixtures/transformers/{}/config.json",
-                env!("CARGO_MANIFEST_DIR"),
-                family.model_type
-            );
-            let (_, first) = from_hf(&serde_json::from_slice(&std::fs::read(path)?).unwrap())?;
+            let types = [family.model_type]
+                .into_iter()
+                .chain(family.with_tower.as_ref().map(|tower| tower.model_type));
+            let mut paths = types.map(|name| {
+                format!(
+                    "{}/tests/fixtures/transformers/{name}/config.json",
+                    env!("CARGO_MANIFEST_DIR")
+                )
+            });
+            let path = paths.find(|path| std::fs::exists(path).unwrap()).unwrap();
+            let (_, first) = from_hf(
+                &serde_json::from_slice(&std::fs::read(path)?).unwrap(),
+                None,
+            )?;
             let mut written = first.config.hf.unwrap();
+            written["model_type"] = family.model_type.into();
             written["tie_word_embeddings"] = first.architecture.tied.into();
             let second = (family.from_hf)(HfConfig(&written))?;
             assert_eq!(second.architecture, first.architecture, "{written}");

@@ -4,9 +4,11 @@ use candle_core::{Module, Result, Tensor};
 
 use super::architecture::FeedForwardSpec;
 use super::layers::Layers;
+use super::norm::Norm;
 use super::projection::Projection;
 use super::tensors::Role;
 use crate::kernel::layer::gate::Activation;
+use crate::ops::linear::linear;
 use crate::ops::transformer::{activate, gated};
 
 pub(super) struct FeedForward {
@@ -14,6 +16,9 @@ pub(super) struct FeedForward {
     up: Projection,
     pub(super) down: Projection,
     activation: Activation,
+    /// Beside experts: the row whose sigmoid weighs its result, or the norm of that.
+    share: Option<Tensor>,
+    norm: Option<Norm>,
 }
 
 impl FeedForward {
@@ -27,7 +32,18 @@ impl FeedForward {
             up: layers.linear(Role::Up)?,
             down: layers.linear(Role::Down)?,
             activation,
+            share: layers.float_if_any(Role::SharedGate)?,
+            norm: layers.norm(Role::SharedOutNorm)?,
         })
+    }
+
+    /// What is added to the experts' result, if it has `made` this of `x`.
+    pub(super) fn beside_experts(&self, x: &Tensor, made: &Tensor) -> Result<Tensor> {
+        let made = self.norm.as_ref().forward(made)?;
+        match &self.share {
+            Some(row) => made.broadcast_mul(&candle_nn::ops::sigmoid(&linear(x, row, None)?)?),
+            None => Ok(made),
+        }
     }
 
     /// What its last layer reads.

@@ -1,6 +1,8 @@
 //! Makes the layers of one block by their roles.
 
 use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
 
 use candle_core::{Context, Result, Tensor};
 use candle_nn::VarBuilder;
@@ -10,8 +12,28 @@ use super::projection::Projection;
 use super::tensors::{Part, Role, TensorSpec, find};
 use crate::quant::qat::handle::Qat;
 
-/// A block's tensors, by their names within it.
-pub(crate) type Weights = HashMap<String, Tensor>;
+/// Gives some rows of a tensor.
+pub(crate) type Reader = Arc<dyn Fn(&TensorSpec, Range<usize>) -> Result<Tensor> + Send + Sync>;
+
+/// A block's tensors.
+#[derive(Clone)]
+pub(crate) struct Weights {
+    /// By their names within it.
+    pub(crate) tensors: HashMap<String, Tensor>,
+    /// For its experts, which are not among those.
+    pub(crate) read: Reader,
+}
+
+impl Weights {
+    pub(crate) fn new(specs: &[TensorSpec], read: Reader) -> Result<Self> {
+        let dense = specs.iter().filter(|spec| spec.experts.is_none());
+        let tensors = dense.map(|spec| Ok((spec.local_name(), read(spec, 0..spec.shape[0])?)));
+        Ok(Self {
+            tensors: tensors.collect::<Result<_>>()?,
+            read,
+        })
+    }
+}
 
 /// Which [`Projection`] a block's matrices become.
 pub(crate) enum Form<'a> {
@@ -34,13 +56,25 @@ impl Layers<'_> {
     }
 
     fn constant(&self, spec: &TensorSpec) -> Result<Tensor> {
-        let found = self.weights.get(&spec.local_name()).cloned();
+        let found = self.weights.tensors.get(&spec.local_name()).cloned();
         found.with_context(|| format!("`{}` was not read", spec.name()))
     }
 
+    pub(super) fn spec(&self, role: Role) -> Result<&TensorSpec> {
+        find(self.tensors, role, Part::Weight).with_context(|| format!("the block has no {role:?}"))
+    }
+
+    /// A tensor that is a constant in every form.
+    pub(super) fn float(&self, role: Role) -> Result<Tensor> {
+        self.constant(self.spec(role)?)
+    }
+
+    pub(super) fn float_if_any(&self, role: Role) -> Result<Option<Tensor>> {
+        self.has(role).then(|| self.float(role)).transpose()
+    }
+
     pub(super) fn linear(&self, role: Role) -> Result<Projection> {
-        let weight = find(self.tensors, role, Part::Weight)
-            .with_context(|| format!("the block has no {role:?} matrix"))?;
+        let weight = self.spec(role)?;
         let bias = find(self.tensors, role, Part::Bias)
             .map(|spec| self.constant(spec))
             .transpose()?;

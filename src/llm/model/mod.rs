@@ -4,7 +4,9 @@
 pub(crate) mod architecture;
 mod attention;
 pub(crate) mod block;
+mod delta_net;
 pub(crate) mod embedding;
+pub(super) mod experts;
 mod feed_forward;
 pub(crate) mod head;
 pub(crate) mod kv_cache;
@@ -12,5 +14,6 @@ pub(crate) mod layers;
 pub(crate) mod norm;
 pub(crate) mod projection;
 pub(crate) mod rope;
+pub(super) mod states;
 pub(crate) mod storage;
 pub(crate) mod tensors;

@@ -22,6 +22,14 @@ pub(crate) struct Norm {
 }
 
 impl Norm {
+    pub(super) fn with_weight(spec: NormSpec, weight: Tensor) -> Self {
+        Self {
+            spec,
+            weight,
+            bias: None,
+        }
+    }
+
     /// The norm that has this role among some `tensors`, if one has.
     pub(crate) fn new(
         spec: NormSpec,

@@ -2,31 +2,54 @@
 
 use candle_core::{Device, Result, Tensor};
 
-use super::architecture::{Architecture, AttentionSpec};
+use super::architecture::{Architecture, BlockSpec, RopeSpec};
 
-/// For each set of frequencies that a block has, the cosines and sines of each position's angles.
-pub(crate) struct Rope(Vec<(Vec<f32>, [Tensor; 2])>);
+/// The cosines and the sines of each position's angles, with any gain on them.
+pub(super) type Tables = [Tensor; 2];
+
+/// For each rope that a block has, the tables of the queries and of the keys.
+pub(crate) struct Rope(Vec<(RopeSpec, [Tables; 2])>);
 
 impl Rope {
     pub(crate) fn new(a: &Architecture, positions: usize, device: &Device) -> Result<Self> {
-        let positions = Tensor::from_iter((0..positions).map(|position| position as f32), device)?;
+        let column = |value: &dyn Fn(usize) -> f32| {
+            Tensor::from_iter((0..positions).map(value), device)?.unsqueeze(1)
+        };
         let mut rope = Self(Vec::new());
-        for attention in a.blocks.iter().map(|block| &block.attention) {
-            if let (Some(frequencies), None) = (&attention.rope, rope.of(attention)) {
-                let angles = positions
-                    .unsqueeze(1)?
-                    .broadcast_mul(&Tensor::new(&frequencies[..], device)?)?;
-                rope.0
-                    .push((frequencies.clone(), [angles.cos()?, angles.sin()?]));
+        for spec in a
+            .blocks
+            .iter()
+            .filter_map(BlockSpec::attention)
+            .filter_map(|attention| attention.rope.as_ref())
+        {
+            if rope.of(spec).is_none() {
+                let angles = column(&|position| position as f32)?
+                    .broadcast_mul(&Tensor::new(&spec.frequencies[..], device)?)?;
+                let tables = |gains: Tensor| {
+                    Ok::<_, candle_core::Error>([
+                        angles.cos()?.broadcast_mul(&gains)?,
+                        angles.sin()?.broadcast_mul(&gains)?,
+                    ])
+                };
+                let warmth = |position: usize| {
+                    spec.temperature.map_or(1.0, |(beta, span)| {
+                        1.0 + beta * ((position / span) as f32).ln_1p()
+                    })
+                };
+                rope.0.push((
+                    spec.clone(),
+                    [
+                        tables(column(&|position| spec.gain * warmth(position))?)?,
+                        tables(column(&|_| spec.gain)?)?,
+                    ],
+                ));
             }
         }
         Ok(rope)
     }
 
-    /// None for attention whose heads do not turn.
-    pub(super) fn of(&self, attention: &AttentionSpec) -> Option<[Tensor; 2]> {
-        let frequencies = attention.rope.as_ref()?;
-        let found = self.0.iter().find(|(known, _)| known == frequencies);
+    pub(super) fn of(&self, spec: &RopeSpec) -> Option<[Tables; 2]> {
+        let found = self.0.iter().find(|(known, _)| known == spec);
         found.map(|(_, tables)| tables.clone())
     }
 }

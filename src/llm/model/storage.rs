@@ -11,6 +11,76 @@ use crate::export::container::bytes_of;
 pub(crate) struct Stored {
     pub(crate) name: String,
     pub(crate) transform: Transform,
+    pub(crate) holding: Holding,
+    /// Another name and holding that files may have for it. It is read, and never written.
+    pub(crate) other: Option<(String, Holding)>,
+}
+
+/// Which tensors of a file hold one of the model's.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Holding {
+    /// One of its own. Experts make its first dimension.
+    Whole,
+    /// One for each expert, whose number replaces the `*` in the name.
+    ByExpert,
+    /// One that has `of` rows, for each expert if there are any. Its own are those from `start` on.
+    Within { start: usize, of: usize },
+}
+
+impl Stored {
+    pub(crate) fn name_of(&self, expert: usize) -> String {
+        self.name.replace('*', &expert.to_string())
+    }
+
+    /// Its form in a file that `has` tensors of some names.
+    pub(crate) fn among(&self, has: impl Fn(&str) -> bool) -> Self {
+        let (name, holding) = self
+            .other
+            .clone()
+            .filter(|(name, _)| has(name))
+            .unwrap_or((self.name.clone(), self.holding));
+        Self {
+            name,
+            holding,
+            transform: self.transform,
+            other: None,
+        }
+    }
+}
+
+/// From `start` on, runs of `size` come in `groups` of `each`. They are stored one from each group in turn.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Turns {
+    pub(crate) start: usize,
+    pub(crate) groups: usize,
+    pub(crate) each: usize,
+    pub(crate) size: usize,
+}
+
+impl Turns {
+    pub(crate) fn undone(self) -> Self {
+        Self {
+            groups: self.each,
+            each: self.groups,
+            ..self
+        }
+    }
+
+    /// Where a row or a column is stored.
+    fn place(self, at: usize) -> usize {
+        let Some(run) = at.checked_sub(self.start).map(|offset| offset / self.size) else {
+            return at;
+        };
+        self.start
+            + (run % self.each * self.groups + run / self.each) * self.size
+            + (at - self.start) % self.size
+    }
+}
+
+/// The entries along `dim`, each from its `place`.
+fn picked(tensor: &Tensor, dim: usize, place: impl Fn(usize) -> usize) -> Result<Tensor> {
+    let order = (0..tensor.dim(dim)?).map(|at| place(at) as u32);
+    tensor.index_select(&Tensor::from_iter(order, tensor.device())?, dim)
 }
 
 /// What a format does to a tensor before it stores it.
@@ -25,6 +95,13 @@ pub(crate) enum Transform {
     Times(f64),
     /// The rows of the two halves of each head, of this size, alternate.
     InterleavedHeads(usize),
+    /// The rows, or the columns, take turns.
+    Rows(Turns),
+    Columns(Turns),
+    /// Each value is negative, and is stored as the logarithm of its size.
+    LogOfSize,
+    /// A matrix is stored as a convolution of one channel for each row: `[rows, 1, columns]`.
+    Depthwise,
 }
 
 impl Transform {
@@ -32,11 +109,12 @@ impl Transform {
     pub(crate) fn shape(self, shape: &[usize]) -> Vec<usize> {
         match self {
             Self::Transposed => shape.iter().rev().copied().collect(),
+            Self::Depthwise => vec![shape[0], 1, shape[1]],
             _ => shape.to_vec(),
         }
     }
 
-    /// Some `rows` of a tensor of this `shape`, which must be whole heads. `read` gives stored rows.
+    /// Some `rows` of a tensor of this `shape`, which must be whole heads, or all if they take turns. `read` gives stored rows.
     pub(crate) fn load(
         self,
         shape: &[usize],
@@ -51,11 +129,11 @@ impl Transform {
                 .force_contiguous(),
             Self::LessOne => read(rows)? + 1.0,
             Self::Times(factor) => read(rows)? / factor,
-            Self::InterleavedHeads(size) => {
-                let stored = read(rows)?;
-                let order = (0..stored.dim(0)?).map(|row| interleaved(row, size) as u32);
-                stored.index_select(&Tensor::from_iter(order, stored.device())?, 0)
-            }
+            Self::InterleavedHeads(size) => picked(&read(rows)?, 0, |row| interleaved(row, size)),
+            Self::Rows(turns) => picked(&read(rows)?, 0, |row| turns.place(row)),
+            Self::Columns(turns) => picked(&read(rows)?, 1, |column| turns.place(column)),
+            Self::LogOfSize => read(rows)?.exp()?.neg(),
+            Self::Depthwise => read(rows)?.squeeze(1),
         }
     }
 
@@ -66,7 +144,12 @@ impl Transform {
             Self::Transposed => bytes(&tensor.t()?.contiguous()?),
             Self::LessOne => bytes(&(tensor - 1.0)?),
             Self::Times(factor) => bytes(&(tensor * factor)?),
-            Self::None | Self::InterleavedHeads(_) => {
+            Self::Columns(turns) => {
+                bytes(&picked(tensor, 1, |column| turns.undone().place(column))?)
+            }
+            Self::LogOfSize => bytes(&tensor.neg()?.log()?),
+            Self::Depthwise => bytes(tensor),
+            Self::None | Self::InterleavedHeads(_) | Self::Rows(_) => {
                 self.store_encoded(bytes(tensor)?, tensor.dim(0)?)
             }
         }
@@ -74,19 +157,20 @@ impl Transform {
 
     /// Whether [`store_encoded`](Self::store_encoded) can do it: it changes no more than the order of rows.
     pub(crate) fn keeps_rows(self) -> bool {
-        matches!(self, Self::None | Self::InterleavedHeads(_))
+        matches!(self, Self::None | Self::InterleavedHeads(_) | Self::Rows(_))
     }
 
     /// The same for a tensor whose `rows` are encoded already, each on its own.
     pub(crate) fn store_encoded(self, encoded: Vec<u8>, rows: usize) -> Result<Vec<u8>> {
-        let size = match self {
+        let place: &dyn Fn(usize) -> usize = match self {
             Self::None => return Ok(encoded),
-            Self::InterleavedHeads(size) => size,
+            Self::InterleavedHeads(size) => &move |row| interleaved(row, size),
+            Self::Rows(turns) => &move |row| turns.place(row),
             _ => bail!("quantized rows cannot be stored as {self:?}"),
         };
         let (mut ordered, width) = (vec![0; encoded.len()], encoded.len() / rows);
         for (row, bytes) in encoded.chunks(width).enumerate() {
-            ordered[interleaved(row, size) * width..][..width].copy_from_slice(bytes);
+            ordered[place(row) * width..][..width].copy_from_slice(bytes);
         }
         Ok(ordered)
     }

@@ -1,22 +1,26 @@
 //! A stored model's forward pass, with one block in memory at a time.
 
+use std::collections::HashMap;
 use std::ops::Range;
 
 use candle_core::{Context, DType, Module, Result, Tensor, bail};
 use candle_nn::VarBuilder;
 
 use super::stored_model::Model;
-use crate::llm::model::architecture::Architecture;
-use crate::llm::model::block::{Block, Branch};
+use crate::llm::model::block::Block;
 use crate::llm::model::embedding::Embedding;
 use crate::llm::model::layers::{Form, Layers, Weights};
 use crate::llm::model::norm::Norm;
 use crate::llm::model::rope::Rope;
+use crate::llm::model::states::columns;
 use crate::llm::model::tensors::{Role, TensorSpec};
 use crate::ops::data::to_vec;
 
 use crate::quant::config::Config;
 use crate::quant::qat::handle::{Qat, Start};
+
+/// The tokens whose rows are looked up together.
+const EMBEDDED_AT_ONCE: usize = 4096;
 
 /// Reads some rows of an embedding or a head.
 pub(crate) type Rows<'a> = &'a dyn Fn(&TensorSpec, Range<usize>) -> Result<Tensor>;
@@ -36,7 +40,7 @@ impl Model {
             weights,
             form,
         };
-        Block::new(spec, &layers, rope)
+        Block::new(spec, self.architecture.hidden, &layers, rope)
     }
 
     /// A block whose matrices are variables. Its scales, if it has any, are yet to be set.
@@ -47,7 +51,7 @@ impl Model {
         weights: Weights,
         rope: &Rope,
     ) -> Result<(Block, Qat)> {
-        let vb = VarBuilder::from_tensors(weights.clone(), DType::F32, &self.device);
+        let vb = VarBuilder::from_tensors(weights.tensors.clone(), DType::F32, &self.device);
         Qat::new(config, Start::Calibration).build(vb, |qat, variables| {
             self.block(block, Form::Trained(qat, variables), &weights, rope)
         })
@@ -61,25 +65,47 @@ impl Model {
         weights: Weights,
         rope: &Rope,
     ) -> Result<()> {
-        self.block(block, Form::Fixed, &weights, rope)?
-            .advance(&Branch::ALL, states)
+        let block = self.block(block, Form::Fixed, &weights, rope)?;
+        block.advance(block.branches(), states)
     }
 
-    /// `[windows, context, hidden]` for whole windows of tokens.
+    /// The first states for whole windows of tokens.
     pub(crate) fn embed(&self, tokens: &[u32], context: usize) -> Result<Tensor> {
         self.embed_with(&|spec, rows| self.rows(spec, rows), tokens, context)
     }
 
     /// The same with another embedding.
     pub(crate) fn embed_with(&self, rows: Rows, tokens: &[u32], context: usize) -> Result<Tensor> {
-        let a = &self.architecture;
-        let shape = (tokens.len() / context, context, a.hidden);
-        let rows = Tensor::from_vec(
-            self.look_up(rows, &a.embedding, tokens)?,
-            shape,
-            &self.device,
-        )?;
-        self.embedding()?.forward(rows, 0)
+        let (embedding, shape) = (
+            self.embedding()?,
+            (tokens.len() / context, context, self.architecture.width),
+        );
+        let states = Tensor::zeros(shape, DType::F32, &self.device)?;
+        let share = EMBEDDED_AT_ONCE.div_ceil(context);
+        for (first, tokens) in (0..).step_by(share).zip(tokens.chunks(share * context)) {
+            states.slice_set(
+                &embedding
+                    .forward(&self.embedded(rows, tokens, context)?, 0)?
+                    .contiguous()?,
+                0,
+                first,
+            )?;
+        }
+        Ok(states)
+    }
+
+    /// The `[windows, context, _]` rows of tokens in each of the embeddings.
+    pub(crate) fn embedded(
+        &self,
+        rows: Rows,
+        tokens: &[u32],
+        context: usize,
+    ) -> Result<Vec<Tensor>> {
+        let of = |spec| {
+            self.look_up(rows, spec, tokens)?
+                .reshape((tokens.len() / context, context, ()))
+        };
+        self.architecture.embeddings().map(of).collect()
     }
 
     pub(crate) fn embedding(&self) -> Result<Embedding> {
@@ -87,31 +113,25 @@ impl Model {
     }
 
     /// The row of each token in the embedding or the head.
-    pub(crate) fn look_up(
-        &self,
-        rows: Rows,
-        spec: &TensorSpec,
-        tokens: &[u32],
-    ) -> Result<Vec<f32>> {
-        let Architecture { vocab, hidden, .. } = self.architecture;
+    pub(crate) fn look_up(&self, rows: Rows, spec: &TensorSpec, tokens: &[u32]) -> Result<Tensor> {
+        let vocab = self.architecture.vocab;
         if let Some(token) = tokens.iter().find(|&&token| token as usize >= vocab) {
             bail!(
                 "{}: token {token} is beyond its vocabulary of {vocab}; use the model's own tokenizer",
                 self.path.display()
             )
         }
-        let mut states = vec![0f32; tokens.len() * hidden];
-        for slab in self.slabs() {
-            let table = to_vec(&rows(spec, slab.clone())?)?;
-            for (state, &token) in states
-                .chunks_mut(hidden)
-                .zip(tokens)
-                .filter(|(_, token)| slab.contains(&(**token as usize)))
-            {
-                state.copy_from_slice(&table[(token as usize - slab.start) * hidden..][..hidden]);
+        let (mut values, mut first) = (
+            Vec::with_capacity(tokens.len() * spec.columns()),
+            HashMap::new(),
+        );
+        for token in tokens.iter().map(|&token| token as usize) {
+            match *first.entry(token).or_insert(values.len()) {
+                at if at < values.len() => values.extend_from_within(at..at + spec.columns()),
+                _ => values.extend(to_vec(&rows(spec, token..token + 1)?)?),
             }
         }
-        Ok(states)
+        Tensor::from_vec(values, (tokens.len(), spec.columns()), &self.device)
     }
 
     pub(crate) fn rope(&self, context: usize) -> Result<Rope> {
@@ -135,10 +155,14 @@ impl Model {
         self.final_norm()?.forward(&states)
     }
 
-    pub(crate) fn final_norm(&self) -> Result<Norm> {
-        let a = &self.architecture;
-        Norm::new(a.norm, &a.outer, Role::FinalNorm, |spec| self.tensor(spec))?
-            .context("the model has no norm before its head")
+    /// From the last states to what the head reads.
+    pub(crate) fn final_norm(&self) -> Result<Box<dyn Module>> {
+        let (a, hidden) = (&self.architecture, 0..self.architecture.hidden);
+        let norm = Norm::new(a.norm, &a.outer, Role::FinalNorm, |spec| self.tensor(spec))?
+            .context("the model has no norm before its head")?;
+        Ok(Box::new(move |states: &Tensor| {
+            norm.forward(&columns(states, &hidden)?)
+        }))
     }
 
     /// The logits after each token of one sequence, as `[tokens, vocabulary]`.
@@ -153,5 +177,74 @@ impl Model {
                 .logits(&states, &self.rows(head, slab)?)
         });
         Tensor::cat(&parts.collect::<Result<Vec<_>>>()?, 1)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use candle_core::{Device, Var};
+    use candle_nn::Init;
+
+    use super::*;
+    use crate::ops::record::{backward, gradient};
+
+    #[test]
+    fn each_blocks_gradients_are_those_of_finite_differences() -> Result<()> {
+        const STEP: f64 = 2e-3;
+        let fixtures = std::fs::read_dir(concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/tests/fixtures/transformers"
+        ))?;
+        for folder in fixtures.flatten().map(|entry| entry.path()) {
+            let model = Model::open(&folder, &Device::Cpu)?;
+            let (rope, vb) = (
+                model.rope(11)?,
+                crate::train::seeded::seeded_var_builder(0, &Device::Cpu),
+            );
+            let random = |like: &Tensor, name: &str| {
+                vb.get_with_hints(like.shape(), name, Init::Uniform { lo: -1.0, up: 1.0 })
+            };
+            let states = model.embed(&Vec::from_iter(1..23), 11)?;
+            let (input, slope) = (
+                Var::from_tensor(&random(&states, "input")?)?,
+                random(&states, "slope")?,
+            );
+            for block in 0..model.architecture.blocks.len() {
+                let (module, qat) = model.trained_block(
+                    block,
+                    Config::float(),
+                    model.block_weights(block)?,
+                    &rope,
+                )?;
+                let loss = || {
+                    (module.forward(&input)? * &slope)?
+                        .to_dtype(DType::F64)?
+                        .sum_all()
+                };
+                let grads = backward(&loss()?)?;
+                let matrices = qat
+                    .parameters()
+                    .into_iter()
+                    .filter(|(_, var)| var.rank() == 2);
+                for (name, var) in matrices.chain([("input".to_owned(), input.clone())]) {
+                    // Along the gradient itself, and as much across it.
+                    let (grad, start) = (gradient(&grads, &var)?, var.detach().force_contiguous()?);
+                    let unit = |x: &Tensor| x.broadcast_div(&x.sqr()?.sum_all()?.sqrt()?);
+                    let way =
+                        (unit(&grad)? + unit(&random(&grad, &format!("{block} {name} way"))?)?)?;
+                    let moved = |step: f64| {
+                        var.set(&(&start + (&way * step)?)?)
+                            .and_then(|()| loss()?.to_scalar::<f64>())
+                    };
+                    let (found, _) = ((moved(STEP)? - moved(-STEP)?) / (2.0 * STEP), moved(0.0)?);
+                    let expected = f64::from((grad * &way)?.sum_all()?.to_scalar::<f32>()?);
+                    assert!(
+                        (found / expected - 1.0).abs() < 0.01,
+                        "{folder:?}, block {block}, {name}: {found} for {expected}"
+                    );
+                }
+            }
+        }
+        Ok(())
     }
 }

@@ -91,7 +91,7 @@ impl Generation {
             .map_or(std::slice::from_ref(strings), Vec::as_slice);
         let stops = (tokenizer.roles.get("eos").copied().into_iter())
             .chain(ids(&config["eos_token_id"]))
-            .chain(ids(&folder.config["eos_token_id"]))
+            .chain(ids(folder.setting("eos_token_id")))
             .chain(
                 strings
                     .iter()

@@ -11,6 +11,7 @@ use serde_json::Value;
 use super::file_kind::FileKind;
 use super::model_path::{entries, has_ending, other_weights};
 use super::text_file::read_json;
+use super::tower;
 use crate::error::Locate;
 use crate::export::container::Container;
 
@@ -94,6 +95,8 @@ fn open_shard(path: &Path) -> Result<Container> {
 /// the prefix of the base model as needed.
 pub(crate) struct Naming<'a> {
     prefix: &'a str,
+    /// Whether names may be those beside a tower.
+    may_have_tower: bool,
     /// For the first part of each name after that prefix, whether it has the prefix.
     roots: BTreeMap<&'a str, bool>,
 }
@@ -103,18 +106,28 @@ fn root(name: &str) -> &str {
 }
 
 impl<'a> Naming<'a> {
-    pub(crate) fn new(prefix: &'a str, names: impl Iterator<Item = &'a str>) -> Self {
+    pub(crate) fn new(
+        prefix: &'a str,
+        may_have_tower: bool,
+        names: impl Iterator<Item = &'a str>,
+    ) -> Self {
         let entry = |name: &'a str| match name.strip_prefix(prefix) {
             Some(bare) => (root(bare), true),
             None => (root(name), false),
         };
         Self {
             prefix,
+            may_have_tower,
             roots: names.map(entry).collect(),
         }
     }
 
     fn usual(&self, stored: &str) -> String {
+        let stored = &if self.may_have_tower {
+            tower::as_in_text_model(stored)
+        } else {
+            stored.to_owned()
+        };
         let bare = stored.strip_prefix(self.prefix).unwrap_or(stored);
         match self.roots.get(root(bare)) {
             Some(true) => format!("{}{bare}", self.prefix),
@@ -162,6 +175,16 @@ impl Shards {
 
     pub(crate) fn names(&self) -> impl Iterator<Item = &String> {
         self.places.keys()
+    }
+
+    pub(crate) fn has(&self, name: &str) -> bool {
+        self.places.contains_key(name)
+    }
+
+    /// The name that its file has for a tensor, and its type and shape.
+    pub(crate) fn info(&self, name: &str) -> Result<(&str, &TensorInfo)> {
+        let (file, stored) = self.place(name)?;
+        Ok((stored, self.files[*file].info(stored)?))
     }
 
     /// Follows transformers for two tensors that a config calls one: either serves for both, but
@@ -257,12 +280,15 @@ impl Shards {
         self.files[*file].bytes(stored)
     }
 
-    /// Some rows of a float tensor, as `f32`.
-    pub(crate) fn rows(&self, name: &str, rows: Range<usize>) -> Result<Tensor> {
+    /// The bytes of some values of a float tensor.
+    pub(crate) fn bytes_at(&self, name: &str, range: Range<usize>) -> Result<Vec<u8>> {
         let place = self.place(name)?;
-        let inner = &self.files[place.0].info(&place.1)?.shape[1..];
-        let row = inner.iter().product::<usize>();
-        self.values_at(place, rows.start * row..rows.end * row)?
-            .reshape([&[rows.len()], inner].concat())
+        let size = self.float_dtype_at(place)?.size_in_bytes();
+        self.files[place.0].part(&place.1, range.start * size..range.end * size)
+    }
+
+    /// The same as `f32`.
+    pub(crate) fn values(&self, name: &str, range: Range<usize>) -> Result<Tensor> {
+        self.values_at(self.place(name)?, range)
     }
 }

@@ -5,19 +5,20 @@ use std::hash::Hasher;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use candle_core::{DType, Device, Result, Tensor, bail};
+use std::sync::Arc;
+
+use candle_core::{Device, Result, Tensor, bail};
 
 use super::folder::Folder;
+use super::source::Source;
+use super::tower;
 use super::{gguf_file, model_path};
 use crate::error::{Locate, listing};
-use crate::export::container::{bytes_of, require_finite};
-use crate::export::gguf::read::Gguf;
-use crate::ggml::decode::decode;
-use crate::ggml::types::TensorType;
+use crate::export::container::bytes_of;
 use crate::llm::family::description::{Config, Family};
 use crate::llm::family::registry;
 use crate::llm::model::architecture::Architecture;
-use crate::llm::model::layers::Weights;
+use crate::llm::model::layers::{Reader, Weights};
 use crate::llm::model::tensors::TensorSpec;
 
 /// Values of the embedding or the head that are in memory at once.
@@ -25,20 +26,14 @@ const SLAB: usize = 1 << 22;
 /// Tokens whose logits, for one such slab, are in memory at once.
 pub(crate) const SLAB_TOKENS: usize = 512;
 
-#[derive(Debug)]
-pub(crate) enum Source {
-    Folder(Folder),
-    Gguf(Gguf),
-}
-
 /// A language model of a [supported family](crate::llm). Its weights stay on disk, and are read a
 /// block at a time.
 #[derive(Debug)]
 pub struct Model {
     pub(crate) path: PathBuf,
-    pub(crate) source: Source,
+    pub(crate) source: Arc<Source>,
     pub(crate) family: &'static Family,
-    pub(crate) config: Config,
+    pub(crate) config: Arc<Config>,
     pub(crate) architecture: Architecture,
     pub(crate) device: Device,
 }
@@ -60,9 +55,9 @@ impl Model {
         };
         let model = Self {
             path: path.to_owned(),
-            source,
+            source: Arc::new(source),
             family,
-            config: description.config,
+            config: Arc::new(description.config),
             architecture: description.architecture,
             device: device.clone(),
         };
@@ -71,30 +66,26 @@ impl Model {
     }
 
     fn check_tensors(&self) -> Result<()> {
-        let mut unused: BTreeSet<&String> = match &self.source {
+        let mut unused: BTreeSet<&String> = match &*self.source {
             Source::Folder(folder) => folder.shards.names().collect(),
             Source::Gguf(file) => file.tensors.keys().collect(),
         };
         for spec in self.architecture.tensors() {
-            let names = match &self.source {
-                Source::Folder(folder) => folder.check(spec)?,
-                Source::Gguf(file) => match &file.stored(&spec.gguf.name)?.shape {
-                    shape if *shape == spec.gguf.transform.shape(&spec.shape) => {
-                        vec![spec.gguf.name.clone()]
-                    }
-                    shape => bail!(
-                        "`{}` has shape {shape:?}, but the metadata call for {:?}",
-                        spec.gguf.name,
-                        spec.gguf.transform.shape(&spec.shape)
-                    ),
-                },
-            };
-            for name in &names {
+            for name in &self.source.check(spec)? {
                 unused.remove(name);
             }
         }
-        unused.retain(|name| match self.source {
-            Source::Folder(_) => !self.family.ignored.iter().any(|end| name.ends_with(end)),
+        unused.retain(|name| !self.config.unused.contains(name));
+        unused.retain(|name| match *self.source {
+            Source::Folder(_) => {
+                !self.family.ignored.iter().any(|end| name.ends_with(end))
+                    && self
+                        .family
+                        .with_tower
+                        .as_ref()
+                        .and(tower::root_of(name))
+                        .is_none()
+            }
             Source::Gguf(_) => self
                 .config
                 .gguf_vectors
@@ -111,46 +102,35 @@ impl Model {
         Ok(())
     }
 
+    /// The same model, as it is best computed for an output that `is_folder` or is not.
+    pub(crate) fn for_output(&self, is_folder: bool) -> Self {
+        let mut architecture = self.architecture.clone();
+        if is_folder {
+            architecture.order_as_in_folders();
+        }
+        Self {
+            path: self.path.clone(),
+            source: self.source.clone(),
+            config: self.config.clone(),
+            device: self.device.clone(),
+            architecture,
+            ..*self
+        }
+    }
+
+    /// What gives [`rows`](Self::rows), and needs no borrowed model.
+    pub(crate) fn reader(&self) -> Reader {
+        let (source, path, device) = (self.source.clone(), self.path.clone(), self.device.clone());
+        Arc::new(move |spec, rows| source.rows(spec, rows).in_file(&path)?.to_device(&device))
+    }
+
     /// Some rows of a tensor, in `f32` and as the model computes with it.
     pub(crate) fn rows(&self, spec: &TensorSpec, rows: Range<usize>) -> Result<Tensor> {
-        let read = || {
-            let tensor = match &self.source {
-                Source::Folder(folder) => {
-                    let stored = |rows| folder.rows(spec, rows);
-                    spec.hf.transform.load(&spec.shape, rows, stored)?
-                }
-                Source::Gguf(file) => {
-                    let (name, about) = (&spec.gguf.name, file.stored(&spec.gguf.name)?);
-                    spec.gguf.transform.load(&spec.shape, rows, |rows| {
-                        let shape = [&[rows.len()], &about.shape[1..]].concat();
-                        decode(about.dtype, &file.rows(name, rows)?, &shape)
-                    })?
-                }
-            };
-            require_finite(spec.name(), &tensor)?;
-            tensor.to_device(&self.device)
-        };
-        read().in_file(&self.path)
+        self.reader()(spec, rows)
     }
 
     pub(crate) fn head_rows(&self, rows: Range<usize>) -> Result<Tensor> {
         self.rows(self.architecture.head_matrix(), rows)
-    }
-
-    /// The type in which a GGUF file holds a copy of a tensor.
-    pub(crate) fn gguf_type(&self, spec: &TensorSpec) -> Result<TensorType> {
-        Ok(match &self.source {
-            Source::Gguf(file) => file.stored(&spec.gguf.name)?.dtype,
-            // llama.cpp wants what is never quantized in f32.
-            Source::Folder(folder) if !spec.is_quantizable() || folder.scheme(spec).is_some() => {
-                TensorType::F32
-            }
-            Source::Folder(folder) => match folder.float_dtype(spec)? {
-                DType::F16 => TensorType::F16,
-                DType::BF16 => TensorType::BF16,
-                _ => TensorType::F32,
-            },
-        })
     }
 
     pub(crate) fn tensor(&self, spec: &TensorSpec) -> Result<Tensor> {
@@ -160,42 +140,34 @@ impl Model {
     /// Hashes every value of every tensor. Decoding them also refuses a damaged one before any work.
     pub(crate) fn hash_weights(&self, hasher: &mut impl Hasher) -> Result<()> {
         for spec in self.architecture.tensors() {
-            let parts: Vec<_> = match spec.is_vocabulary() {
-                true => self.slabs().collect(),
-                false => std::iter::once(0..spec.shape[0]).collect(),
-            };
-            for rows in parts {
+            for rows in slabs_of(spec) {
                 hasher.write(&bytes_of(&self.rows(spec, rows)?)?);
             }
         }
         Ok(())
     }
 
-    /// The tensors of one block, under their names within it.
     pub(crate) fn block_weights(&self, block: usize) -> Result<Weights> {
-        self.gather(block, |spec| self.tensor(spec))
+        Weights::new(&self.architecture.blocks[block].tensors, self.reader())
     }
 
-    /// The same, with each tensor from `read`.
-    pub(crate) fn gather(
-        &self,
-        block: usize,
-        read: impl Fn(&TensorSpec) -> Result<Tensor>,
-    ) -> Result<Weights> {
-        let tensors = self.architecture.blocks[block]
-            .tensors
-            .iter()
-            .map(|spec| Ok((spec.local_name(), read(spec)?)));
-        tensors.collect()
+    /// Those of the head's matrix.
+    pub(crate) fn slabs(&self) -> impl Iterator<Item = Range<usize>> + use<> {
+        slabs_of(self.architecture.head_matrix())
     }
+}
 
-    pub(crate) fn slabs(&self) -> impl Iterator<Item = Range<usize>> {
-        let (vocab, rows) = (
-            self.architecture.vocab,
-            SLAB.div_ceil(self.architecture.hidden),
-        );
-        (0..vocab)
-            .step_by(rows)
-            .map(move |start| start..vocab.min(start + rows))
-    }
+/// The rows of a tensor, in the parts that are in memory at once: for experts, one's.
+pub(crate) fn slabs_of(spec: &TensorSpec) -> impl Iterator<Item = Range<usize>> + use<> {
+    let (all, each) = (
+        spec.shape[0],
+        if spec.is_vocabulary() {
+            SLAB.div_ceil(spec.columns())
+        } else {
+            spec.rows_of(0).len()
+        },
+    );
+    (0..all)
+        .step_by(each)
+        .map(move |start| start..all.min(start + each))
 }

@@ -8,7 +8,8 @@ use candle_core::{Result, bail};
 use super::chat::prompter::{Prompter, starts_with_bos};
 use super::chat::windows::{Losses, Windows};
 use super::generation::{Generation, folder_templates, gguf_templates};
-use super::stored_model::{Model, Source};
+use super::source::Source;
+use super::stored_model::Model;
 use super::text::{Part, Text};
 use super::tokenizer::definition::Tokenizer;
 use super::tokenizer::{from_folder, from_gguf};
@@ -25,7 +26,7 @@ impl LazyTokenizer<'_> {
         if let Some(tokenizer) = self.read.get() {
             return Ok(tokenizer);
         }
-        let mut tokenizer = match &self.model.source {
+        let mut tokenizer = match &*self.model.source {
             Source::Folder(folder) => from_folder::read(folder)?,
             Source::Gguf(file) => from_gguf::read(file).in_file(&file.path)?,
         };
@@ -38,7 +39,7 @@ impl LazyTokenizer<'_> {
     }
 
     fn templates(&self, tokenizer: &Tokenizer) -> Result<BTreeMap<String, String>> {
-        match &self.model.source {
+        match &*self.model.source {
             Source::Folder(folder) => folder_templates(folder, tokenizer),
             Source::Gguf(file) => Ok(gguf_templates(file)),
         }
@@ -46,7 +47,7 @@ impl LazyTokenizer<'_> {
 
     pub(crate) fn generation(&self) -> Result<Generation> {
         let (tokenizer, vocab) = (self.get()?, self.model.architecture.vocab);
-        match &self.model.source {
+        match &*self.model.source {
             Source::Folder(folder) => Generation::of_folder(folder, tokenizer, vocab),
             Source::Gguf(file) => Ok(Generation::of_gguf(file, tokenizer, vocab)),
         }

@@ -1,18 +1,24 @@
 //! Brings each block in turn near to the float block's outputs: by error feedback, and then by training.
 
-use candle_core::Result;
+use candle_core::{Module, Result, Tensor};
 
 use super::block_start::{BlockStart, Started};
 use super::output_metric::read_metric;
 use super::quantized::Quantized;
 use super::settings::Quantize;
 use super::streams::Streams;
+use super::types::layout::Matrices;
 use super::workspace::Piece;
 use crate::compress::feedback::Metric;
 use crate::compress::schedule::on_batches;
 use crate::error::Locate;
+use crate::llm::model::states::columns;
+use crate::llm::read::stored_model::slabs_of;
 use crate::quant::config::{Config, Method};
 use crate::train::block::BlockTuner;
+
+/// A matrix that is tuned on its own takes one step for so many of a block's. Each is exact, and costs more.
+pub(super) const STEPS_FOR_ONE_ALONE: usize = 8;
 
 /// The stage that quantizes the blocks, one after another.
 pub(crate) struct BlockPass<'a> {
@@ -83,9 +89,12 @@ impl<'a> BlockPass<'a> {
             _ if self.has(block) => {}
             _ => {
                 let rounded = planned.iter().map(|(spec, layout)| {
-                    layout
-                        .nearest(&model.tensor(spec)?)
-                        .in_layer(&spec.local_name())
+                    let slabs = slabs_of(spec).map(|rows| {
+                        layout
+                            .nearest(&model.rows(spec, rows)?)
+                            .in_layer(&spec.local_name())
+                    });
+                    Ok(slabs.collect::<Result<Vec<_>>>()?.concat())
                 });
                 quantized
                     .workspace
@@ -127,7 +136,13 @@ impl<'a> BlockPass<'a> {
         let importance = streams.importance(&self.settings.team)?;
         let metric = read_metric(&quantized.workspace, block, model)?;
         let outputs = Vec::from_iter(metric.clone().map(Metric::new).transpose()?);
+        // With experts, a block is too large to train as one, and a step would reach each with few tokens.
+        let (steps, steps_alone) = match model.architecture.blocks[block].experts {
+            Some(_) => (0, steps / STEPS_FOR_ONE_ALONE),
+            None => (steps, 0),
+        };
         let start = BlockStart {
+            tuning: (method, steps_alone),
             quantized,
             block,
             streams,
@@ -146,23 +161,25 @@ impl<'a> BlockPass<'a> {
             .metric(metric)
             .seed(self.settings.seed.wrapping_add(block as u64))
         };
-        let mut matrices = match steps {
-            0 => Vec::from_iter(
+        let experts = started.experts.clone();
+        let matrices = match steps {
+            0 => Matrices::from_iter(
                 started
                     .matrices
                     .into_iter()
-                    .map(|(spec, bytes, _)| (spec.name(), bytes)),
+                    .map(|(spec, bytes, _)| (spec.name().to_owned(), bytes)),
             ),
             _ => self.train(block, streams, started, (method, tuner), |step| {
                 report(Visit::Training(step))
             })?,
         };
         let specs = &model.architecture.blocks[block].tensors;
-        matrices.sort_by_key(|(name, _)| specs.iter().position(|spec| spec.name() == *name));
-        quantized.workspace.keep(
-            Piece::Block(block),
-            &Vec::from_iter(matrices.iter().map(|(_, bytes)| bytes)),
-        )?;
+        let ordered = specs
+            .iter()
+            .filter_map(|spec| matrices.get(spec.name()).or(experts.get(spec.name())));
+        quantized
+            .workspace
+            .keep(Piece::Block(block), &Vec::from_iter(ordered))?;
         match steps {
             0 => Ok(()),
             _ => self.advance(block, streams),
@@ -177,11 +194,12 @@ impl<'a> BlockPass<'a> {
         started: Started<'a>,
         (method, tuner): (Method, impl FnOnce(u8) -> BlockTuner),
         report: impl FnMut(usize),
-    ) -> Result<Vec<(&'a str, Vec<u8>)>> {
+    ) -> Result<Matrices> {
         let (
             Started {
                 weights,
                 mut matrices,
+                ..
             },
             model,
         ) = (started, self.quantized.model);
@@ -210,11 +228,20 @@ impl<'a> BlockPass<'a> {
                 start.place(latent)?;
             }
         }
-        tuner(bits).tune(&qat, &module, &streams.quantized, &streams.float, report)?;
+        let hidden = |states: &Tensor| columns(&module.forward(states)?, &streams.hidden);
+        tuner(bits).tune(
+            &qat,
+            &hidden,
+            &streams.quantized,
+            &columns(&streams.float, &streams.hidden)?,
+            report,
+        )?;
         let trained = matrices.into_iter().map(|(spec, bytes, _)| {
             match latent_of(spec.local_name()).zip(self.quantized.plan.of(spec)) {
-                Some((latent, layout)) => Ok((spec.name(), layout.encode(&latent.codes()?)?)),
-                None => Ok((spec.name(), bytes)),
+                Some((latent, layout)) => {
+                    Ok((spec.name().to_owned(), layout.encode(&latent.codes()?)?))
+                }
+                None => Ok((spec.name().to_owned(), bytes)),
             }
         });
         trained.collect()

@@ -1,20 +1,24 @@
 //! Rounds a block's matrices with error feedback, in the order in which they compute. Each sees the
 //! inputs that the rounded ones before it give, and first takes back what it can of their error.
 
-use candle_core::{Result, Tensor};
+use std::sync::Arc;
 
-use super::quantized::Quantized;
+use candle_core::{Context, Module, Result, Tensor};
+
+use super::expert_start::ExpertStart;
+use super::quantized::{Quantized, decoding};
 use super::streams::Streams;
-use super::types::layout::Layout;
+use super::types::layout::{Layout, Matrices};
+use super::workspace::Piece;
 use crate::compress::feedback::{Metric, Rounded, Sides};
 use crate::compress::moments::Moments;
 use crate::error::Locate;
-use crate::llm::model::block::{Block, Branch, parts};
+use crate::llm::model::block::{Block, Branch};
+use crate::llm::model::experts::ROLES;
 use crate::llm::model::layers::{Form, Weights};
-use crate::llm::model::tensors::{Role, TensorSpec};
-use crate::ops::data::to_vec;
+use crate::llm::model::tensors::{Part, Role, TensorSpec, find};
 use crate::ops::linear::product;
-use crate::quant::grid::recover::lies_on_grid;
+use crate::quant::config::Method;
 
 /// A block that is rounded.
 pub(super) struct Started<'a> {
@@ -22,6 +26,8 @@ pub(super) struct Started<'a> {
     pub(super) weights: Weights,
     /// Each matrix of the plan, with its bytes and, if its codes are to train, their start.
     pub(super) matrices: Vec<(&'a TensorSpec, Vec<u8>, Option<Rounded>)>,
+    /// Those of its experts, which are not among the others.
+    pub(super) experts: Arc<Matrices>,
 }
 
 pub(super) struct BlockStart<'a> {
@@ -33,6 +39,8 @@ pub(super) struct BlockStart<'a> {
     /// What an error in the block's output counts, if that is known.
     pub(super) outputs: &'a [Metric],
     pub(super) is_to_train: bool,
+    /// How each matrix is tuned on its own.
+    pub(super) tuning: (Method, usize),
 }
 
 impl<'a> BlockStart<'a> {
@@ -44,20 +52,34 @@ impl<'a> BlockStart<'a> {
             Started {
                 weights,
                 matrices: Vec::new(),
+                experts: Arc::default(),
             },
         );
         let states = match self.is_to_train {
             true => self.streams.quantized.force_contiguous()?,
             false => self.streams.quantized.clone(),
         };
-        for branch in Branch::ALL {
+        // The shares of the work that are done after each branch's entries, and after its exit.
+        let done = |branch, is_whole: bool| {
+            [[0.1, 0.3], [0.45, 1.0], [1.0; 2]][branch as usize][usize::from(is_whole)]
+        };
+        let (before_experts, branches) = (
+            if float.experts.is_some() { 0.2 } else { 1.0 },
+            float.branches(),
+        );
+        for &branch in branches {
             self.round_entries(branch, &float, &states, &mut started)?;
-            report([0.1, 0.45][branch as usize]);
+            report(done(branch, false) * before_experts);
             self.round_exit(branch, &float, &states, &mut started)?;
-            if branch != Branch::FeedForward || !self.is_to_train {
+            if branch == Branch::FeedForward {
+                self.round_experts(&float, &states, &mut started, |share| {
+                    report(before_experts + share * (1.0 - before_experts))
+                })?;
+            }
+            if branches.last() != Some(&branch) || !self.is_to_train {
                 self.build(&started.weights)?.advance(&[branch], &states)?;
             }
-            report([0.3, 1.0][branch as usize]);
+            report(done(branch, true) * before_experts);
         }
         Ok(started)
     }
@@ -110,8 +132,10 @@ impl<'a> BlockStart<'a> {
             model.architecture.hidden,
             &model.device,
         )?;
-        for ((first, wanted), (_, found)) in
-            parts(&self.streams.float)?.into_iter().zip(parts(states)?)
+        for ((first, wanted), (_, found)) in float
+            .parts(&self.streams.float)?
+            .into_iter()
+            .zip(float.parts(states)?)
         {
             let inputs = float.input(branch, &found)?;
             let errors = (float.input(branch, &wanted)? - &inputs)?;
@@ -119,7 +143,7 @@ impl<'a> BlockStart<'a> {
         }
         let (metric, correction) = moments.finish(&self.quantized.workspace.team, together)?;
         for (spec, layout) in planned {
-            let change = product(&started.weights[&spec.local_name()], &correction)?;
+            let change = product(&started.weights.tensors[&spec.local_name()], &correction)?;
             self.round(
                 (spec, layout),
                 change,
@@ -139,23 +163,25 @@ impl<'a> BlockStart<'a> {
         started: &mut Started<'a>,
     ) -> Result<()> {
         let (model, stream) = (self.quantized.model, &self.streams.float);
-        let Some((spec, layout)) = self.planned(&[branch.exit()]).pop() else {
+        let Some(((spec, layout), exit)) =
+            self.planned(branch.exits()).pop().zip(float.exit(branch))
+        else {
             return float.advance(&[branch], stream);
         };
         let (rounded, is_direct) = (self.build(&started.weights)?, float.adds_directly(branch));
         let mut moments = Moments::new(spec.columns(), spec.shape[0], &model.device)?;
-        for ((first, before), (_, found)) in parts(stream)?.into_iter().zip(parts(states)?) {
-            let result = float.exit(branch, &float.inner(branch, &before, None)?)?;
-            let after = float.add(branch, &before, &result)?;
-            let wanted = if is_direct {
-                (&after - &found)?
-            } else {
-                result
+        for ((first, before), (_, found)) in
+            float.parts(stream)?.into_iter().zip(float.parts(states)?)
+        {
+            let (made, after) = float.pass(branch, &before, None)?;
+            let wanted = match made.filter(|_| !is_direct) {
+                Some(made) => made,
+                None => (float.hidden(&after)? - float.hidden(&found)?)?,
             };
             let inputs = rounded.inner(branch, &found, None)?;
-            let errors = (wanted - float.exit(branch, &inputs)?)?;
+            let errors = (wanted - exit.forward(&inputs)?)?;
             self.observe(&mut moments, first, [inputs, errors])?;
-            stream.slice_set(&after, 0, first)?;
+            stream.slice_set(&after.contiguous()?, 0, first)?;
         }
         let (metric, change) = moments.finish(&self.quantized.workspace.team, layout.together())?;
         let sides = Sides {
@@ -163,6 +189,50 @@ impl<'a> BlockStart<'a> {
             outputs: if is_direct { self.outputs } else { &[] },
         };
         self.round((spec, layout), change, sides, started)
+    }
+
+    /// Rounds the experts for the quantized `states` before them.
+    fn round_experts(
+        &self,
+        float: &Block,
+        states: &Tensor,
+        started: &mut Started<'a>,
+        report: impl FnMut(f64),
+    ) -> Result<()> {
+        let Quantized {
+            model,
+            plan,
+            workspace,
+            ..
+        } = self.quantized;
+        let Some(experts) = float
+            .experts
+            .as_ref()
+            .filter(|_| !self.planned(&ROLES).is_empty())
+        else {
+            return Ok(());
+        };
+        let tensors = &model.architecture.blocks[self.block].tensors;
+        let [gate, up, down] = ROLES.map(|role| {
+            find(tensors, role, Part::Weight)
+                .map(|spec| (spec, plan.of(spec)))
+                .context("an expert lacks a matrix")
+        });
+        let is_direct = find(tensors, Role::FeedForwardOutNorm, Part::Weight).is_none();
+        let start = ExpertStart {
+            experts,
+            matrices: [gate?, up?, down?],
+            routing: experts.route(&float.hidden(states)?)?,
+            importance: self.importance.flatten_to(1)?,
+            outputs: if is_direct { self.outputs } else { &[] },
+            tuning: self.tuning,
+            team: &workspace.team,
+        };
+        let (matrices, rare) = start.run(report)?;
+        workspace.keep(Piece::RareExperts(self.block), &[rare.to_string()])?;
+        started.experts = matrices.into();
+        started.weights.read = decoding(model, plan, started.experts.clone());
+        Ok(())
     }
 
     /// Rounds a matrix after a `change`. One that lies on its grid already stays there.
@@ -174,20 +244,16 @@ impl<'a> BlockStart<'a> {
         started: &mut Started<'a>,
     ) -> Result<()> {
         let (name, device) = (spec.local_name(), &self.quantized.model.device);
-        let mut values = to_vec(&started.weights[&name])?;
-        match layout.vectors().is_none() && lies_on_grid(layout.scheme()?, &values, spec.columns())?
-        {
+        let mut aim = started.weights.tensors[&name].clone();
+        match layout.holds(&aim)? {
             true => sides.outputs = &[],
-            false => values
-                .iter_mut()
-                .zip(to_vec(&change)?)
-                .for_each(|(value, change)| *value += change),
+            false => aim = (aim + change)?,
         }
-        drop(change);
-        let (bytes, start) = layout.with_feedback(&values, sides).in_layer(&name)?;
-        drop(values);
+        let (bytes, start) = layout.tuned(&aim, sides, self.tuning).in_layer(&name)?;
+        drop(aim);
         started
             .weights
+            .tensors
             .insert(name, layout.decode(&bytes, &spec.shape, device)?);
         started
             .matrices

@@ -5,18 +5,18 @@ use std::collections::HashMap;
 
 use candle_core::{Context, Result, Tensor};
 
-use super::quantized::{Matrices, Quantized, cut};
-use super::sensitivity::SensitivityPass;
+use super::quantized::{Quantized, cut};
+use super::sensitivity::{Outer, SensitivityPass};
 use super::settings::Quantize;
 use super::spill::SpillFile;
 use super::types::candidates::{Candidates, Matrix};
-use super::types::layout::{Layout, Plan};
+use super::types::layout::{Layout, Matrices, Plan};
 use super::vocabulary::Metric;
 use super::workspace::{Piece, Workspace};
 use crate::compress::sensitivity::Sensitivity;
 use crate::error::Locate;
-use crate::llm::model::tensors::TensorSpec;
-use crate::llm::read::stored_model::Model;
+use crate::llm::model::tensors::{Role, TensorSpec};
+use crate::llm::read::stored_model::{Model, slabs_of};
 use crate::parallel::team::Team;
 
 /// The share of a matrix's estimated divergence that tuning leaves, by which it is weighed against the embedding.
@@ -55,7 +55,7 @@ impl<'a> FirstPass<'a> {
         mut report: impl FnMut(Part, f64, bool),
     ) -> Result<Quantized<'a>> {
         let (model, candidates, team) = (self.model, self.candidates, &workspace.team);
-        let planned = |plan: &Plan| plan.among(model.architecture.vocabulary());
+        let planned = |plan: &Plan| plan.among(model.architecture.outer_matrices());
         if workspace.has(Piece::Types)? {
             let (plan, vocabulary) = workspace.read(Piece::Types, |bytes| {
                 let (choice, rest) = bytes.split_at_checked(candidates.0.len())?;
@@ -76,7 +76,10 @@ impl<'a> FirstPass<'a> {
             .context("the ranks have other types to choose from")?;
         let (planned, mut vocabulary) = (planned(&plan), Matrices::new());
         for (index, (spec, layout)) in planned.iter().enumerate() {
-            let metric = metrics.get(spec.name()).filter(|_| self.is_tuned());
+            let plain = Metric::Diagonal(vec![1.0; spec.columns()]);
+            let metric = self
+                .is_tuned()
+                .then(|| metrics.get(spec.name()).unwrap_or(&plain));
             let report = |share| {
                 report(
                     Part::Vocabulary,
@@ -142,18 +145,25 @@ impl<'a> FirstPass<'a> {
             }
             Ok(())
         };
-        let [as_input, as_head] = pass.run(tokens, visit, report)?;
-        let matrices = match a.tied {
-            true => vec![(as_input + as_head)?],
-            false => vec![as_input, as_head],
-        };
-        let metrics = a.vocabulary().zip(matrices);
-        let metrics = metrics.map(|(spec, matrix)| {
-            Ok((
-                spec.name().to_owned(),
-                Metric::new(matrix, candidates.options(spec)).in_file(&model.path)?,
-            ))
-        });
+        let Outer {
+            as_input,
+            as_head,
+            for_blocks,
+        } = pass.run(tokens, visit, report)?;
+        let metrics = a
+            .outer_matrices()
+            .filter(|spec| spec.is_vocabulary())
+            .map(|spec| {
+                let whole =
+                    |matrix| Metric::new(matrix, candidates.options(spec)).in_file(&model.path);
+                let metric = match spec.role {
+                    Role::BlockEmbedding => Metric::Diagonal(for_blocks.clone()),
+                    Role::Head => whole(as_head.clone())?,
+                    _ if a.tied => whole((&as_input + &as_head)?)?,
+                    _ => whole(as_input.clone())?,
+                };
+                Ok((spec.name().to_owned(), metric))
+            });
         let metrics = metrics.collect::<Result<HashMap<_, _>>>()?;
         let choice = team.first("choosing types", || {
             if !decides {
@@ -164,6 +174,8 @@ impl<'a> FirstPass<'a> {
                 .iter()
                 .map(|matrix| match costs.remove(matrix.spec.name()) {
                     Some(costs) => Ok(costs),
+                    // A draft changes no prediction.
+                    None if !matrix.spec.is_vocabulary() => Ok(vec![0.0; matrix.options.len()]),
                     None => self
                         .vocabulary_costs(matrix, &metrics[matrix.spec.name()], tokens)
                         .in_layer(matrix.spec.name()),
@@ -192,7 +204,7 @@ impl<'a> FirstPass<'a> {
             .collect()
     }
 
-    /// The embedding or the head in a layout. The ranks take its slabs in turn.
+    /// A matrix outside the blocks in a layout. The ranks take its slabs in turn.
     fn round(
         &self,
         spec: &TensorSpec,
@@ -202,7 +214,7 @@ impl<'a> FirstPass<'a> {
         mut report: impl FnMut(f64),
     ) -> Result<Vec<u8>> {
         let (slabs, mut bytes) = (
-            Vec::from_iter(self.model.slabs()),
+            Vec::from_iter(slabs_of(spec)),
             Vec::with_capacity(layout.byte_len(spec.values())),
         );
         for slabs in slabs.chunks(team.ranks()) {

@@ -1,13 +1,13 @@
 //! The last pass: all scales train together, so that the model predicts what the float one does.
 //!
 //! The codes stay as they are. Each step goes forward through the blocks and then back, and holds
-//! one at a time; its input, its gains and Adam's moments wait on disk.
+//! one at a time; its input, its gains and Adam's moments wait on disk. Experts stay as they are: a step
+//! gives each too few tokens for a gradient that is more than noise.
 
 use std::collections::BTreeSet;
 use std::time::Instant;
 
-use candle_core::backprop::GradStore;
-use candle_core::{DType, Module, Result, Tensor, Var, bail};
+use candle_core::{DType, Module, Result, Tensor, Var};
 use candle_nn::{Optimizer, ParamsAdamW};
 
 use super::last_state::LastState;
@@ -20,7 +20,7 @@ use crate::llm::model::rope::Rope;
 
 use crate::llm::read::stored_model::{Model, SLAB_TOKENS};
 
-use crate::ops::record::backward;
+use crate::ops::record::{backward, gradient};
 use crate::quant::config::Config;
 
 use crate::llm::model::layers::Form;
@@ -75,9 +75,11 @@ impl LastPass<'_> {
         let (mut state, first) = LastState::restore(quantized)?;
         let (mut steps, mut step) = (self.steps.max(first), first);
         report(first as f64 / steps as f64, first > 0);
-        let targets = self.mean_gradients(&model.final_states(&tokens, context)?, Some(model))?;
-        let inputs =
-            model.embed_with(&|spec, rows| quantized.rows(spec, rows), &tokens, context)?;
+        let mut targets = model.final_states(&tokens, context)?;
+        if !model.architecture.head.bends() {
+            targets = self.mean_gradients([&targets; 2], Some(model))?;
+        }
+        let inputs = model.embed_with(&*quantized.rows, &tokens, context)?;
         let began = Instant::now();
         while step < steps {
             let mut visited = |visits: usize| {
@@ -123,40 +125,52 @@ impl LastPass<'_> {
         Ok(())
     }
 
-    /// For `[windows, context, hidden]` states, the mean gradient of the quantized head's logits under what that
-    /// head predicts from them, or else under what another does.
-    fn mean_gradients(&self, states: &Tensor, other: Option<&Model>) -> Result<Tensor> {
+    /// For `[windows, context, hidden]` states, the mean gradient of the quantized head's logits at the second, under
+    /// what that head predicts from the first, or else under what another does.
+    fn mean_gradients(&self, states: [&Tensor; 2], other: Option<&Model>) -> Result<Tensor> {
         let (quantized, head) = (
             self.quantized,
             self.quantized.model.architecture.head_matrix(),
         );
-        let (flat, other) = (
-            states.detach().flatten_to(1)?,
+        let (tokens, other) = (
+            states[0].dim(0)? * states[0].dim(1)?,
             other.filter(|_| quantized.plan.of(head).is_some()),
         );
-        let means = (0..flat.dim(0)?).step_by(SLAB_TOKENS).map(|start| {
+        let means = (0..tokens).step_by(SLAB_TOKENS).map(|start| {
+            let [predicting, meant] = states.map(|all| {
+                all.detach()
+                    .flatten_to(1)?
+                    .narrow(0, start, SLAB_TOKENS.min(tokens - start))
+            });
             let slabs = quantized.model.slabs().map(|slab| {
-                let ours = quantized.rows(head, slab.clone())?;
+                let ours = (quantized.rows)(head, slab.clone())?;
                 Ok([
                     other.map_or(Ok(ours.clone()), |other| other.rows(head, slab))?,
                     ours,
                 ])
             });
-            quantized.model.architecture.head.mean_logit_gradients(
-                &flat.narrow(0, start, SLAB_TOKENS.min(flat.dim(0)? - start))?,
-                slabs,
-            )
+            quantized
+                .model
+                .architecture
+                .head
+                .mean_logit_gradients([&predicting?, &meant?], slabs)
         });
-        Tensor::cat(&means.collect::<Result<Vec<_>>>()?, 0)?.reshape(states.shape())
+        Tensor::cat(&means.collect::<Result<Vec<_>>>()?, 0)?.reshape(states[0].shape())
     }
 
     /// The gradient of the divergence by the last block's output.
     ///
-    /// By a state, it is the difference of the logits' mean gradients under the two predictions.
+    /// By a state, it is the difference of the logits' mean gradients under the two predictions. The `targets`
+    /// are the float model's, or its states if those gradients depend on ours.
     fn head_gradient(&self, output: &Tensor, targets: &Tensor) -> Result<Tensor> {
         let (quantized, output) = (self.quantized, Var::from_tensor(output)?);
         let states = quantized.model.final_norm()?.forward(&output)?;
-        let grads = (&states * (self.mean_gradients(&states, None)? - targets)?)?.backward()?;
+        let targets = match quantized.model.architecture.head.bends() {
+            true => self.mean_gradients([targets, &states], Some(quantized.model))?,
+            false => targets.clone(),
+        };
+        let grads =
+            (&states * (self.mean_gradients([&states; 2], None)? - targets)?)?.backward()?;
         gradient(&grads, &output)
     }
 
@@ -181,7 +195,12 @@ impl LastPass<'_> {
             model.trained_block(block, Config::float(), self.quantized.weights(block)?, rope)?;
         let mut grads = backward(&(module.forward(&input)? * grad)?)?;
         let (planned, weights) = (
-            plan.among(&model.architecture.blocks[block].tensors),
+            plan.among(
+                model.architecture.blocks[block]
+                    .tensors
+                    .iter()
+                    .filter(|spec| spec.experts.is_none()),
+            ),
             qat.parameters(),
         );
         let by_gains = planned.iter().map(|(spec, layout)| {
@@ -238,22 +257,13 @@ fn adam_settings([step, steps]: [usize; 2], bits: u8) -> ParamsAdamW {
     }
 }
 
-pub(super) fn gradient(grads: &GradStore, var: &Var) -> Result<Tensor> {
-    match grads.get(var) {
-        Some(grad) => Ok(grad.detach()),
-        None => bail!(
-            "the divergence has no gradient for a tensor of shape {:?}",
-            var.dims()
-        ),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use candle_core::Device;
     use candle_nn::Init;
 
     use super::*;
+    use crate::llm::model::head::Head;
 
     #[test]
     fn mean_logit_gradients_give_the_gradient_of_the_divergence() -> Result<()> {
@@ -267,20 +277,23 @@ mod tests {
             random(6, "float")?,
         );
         let states = Var::from_tensor(&random(6, "states")?)?;
-        let logits = |states: &Tensor| states.matmul(&head.t()?);
-        let total = (crate::train::loss::distillation_loss(
-            &logits(&states)?,
-            &float.matmul(&float_head.t()?)?,
-            1.0,
-        )? * 6.0)?;
-        let mean = |states: &Tensor, predicting: &Tensor| {
-            let slabs = predicting.chunk(3, 0)?.into_iter().zip(head.chunk(3, 0)?);
-            crate::llm::model::head::Head::Linear
-                .mean_logit_gradients(states, slabs.map(|pair| Ok(pair.into())))
-        };
-        let found = (mean(&states.detach(), &head)? - mean(&float, &float_head)?)?;
-        let error = (found - gradient(&total.backward()?, &states)?)?;
-        assert!(error.abs()?.max_all()?.to_scalar::<f32>()? < 1e-4);
+        for kind in [Head::Linear, Head::Capped(4.0)] {
+            let total = (crate::train::loss::distillation_loss(
+                &kind.logits(&states, &head)?,
+                &kind.logits(&float, &float_head)?,
+                1.0,
+            )? * 6.0)?;
+            let mean = |predicting: &Tensor, rows: &Tensor| {
+                let slabs = rows.chunk(3, 0)?.into_iter().zip(head.chunk(3, 0)?);
+                kind.mean_logit_gradients([predicting, &states], slabs.map(|pair| Ok(pair.into())))
+            };
+            let found = (mean(&states.detach(), &head)? - mean(&float, &float_head)?)?;
+            let error = (found - gradient(&total.backward()?, &states)?)?;
+            assert!(
+                error.abs()?.max_all()?.to_scalar::<f32>()? < 1e-4,
+                "{kind:?}"
+            );
+        }
         Ok(())
     }
 }

@@ -5,10 +5,8 @@ use std::ops::Range;
 use candle_core::{Module, Result, Tensor, bail};
 
 use crate::kernel::layer::softmax::exponentiate_rows;
-use crate::llm::model::block::Block;
+use crate::llm::model::block::{Block, Cache};
 use crate::llm::model::embedding::Embedding;
-use crate::llm::model::kv_cache::KvCache;
-use crate::llm::model::norm::Norm;
 use crate::llm::model::rope::Rope;
 use crate::llm::read::stored_model::{Model, SLAB_TOKENS};
 use crate::ops::data::to_vec;
@@ -20,7 +18,7 @@ pub(super) struct Sampler<'a> {
     model: &'a Model,
     rope: Rope,
     embedding: Embedding,
-    norm: Norm,
+    norm: Box<dyn Module>,
     /// The first slabs of the head, and the first blocks, at 8 bits. The others are read again for each position.
     slabs: Vec<Projection>,
     blocks: Vec<Block>,
@@ -79,23 +77,20 @@ impl<'a> Sampler<'a> {
     }
 
     /// An empty cache for each block.
-    pub(super) fn caches(&self, sequences: usize, capacity: usize) -> Result<Vec<KvCache>> {
+    pub(super) fn caches(&self, sequences: usize, capacity: usize) -> Result<Vec<Cache>> {
         let blocks = self.model.architecture.blocks.iter();
         blocks
-            .map(|block| KvCache::new(&block.attention, sequences, capacity, &self.model.device))
+            .map(|block| Cache::new(block, sequences, capacity, &self.model.device))
             .collect()
     }
 
     /// What the head reads after one more token of each sequence.
-    fn states(&self, tokens: &[u32], caches: &mut [KvCache]) -> Result<Tensor> {
-        let (model, a) = (self.model, &self.model.architecture);
-        let rows = tokens
-            .iter()
-            .map(|&token| model.rows(&a.embedding, token as usize..token as usize + 1));
-        let rows = Tensor::stack(&rows.collect::<Result<Vec<_>>>()?, 0)?;
+    fn states(&self, tokens: &[u32], caches: &mut [Cache]) -> Result<Tensor> {
+        let model = self.model;
+        let rows = model.embedded(&*model.reader(), tokens, 1)?;
         let mut states = self
             .embedding
-            .forward(rows, caches.first().map_or(0, |cache| cache.len))?;
+            .forward(&rows, caches.first().map_or(0, Cache::position))?;
         for (block, cache) in caches.iter_mut().enumerate() {
             states = match self.blocks.get(block) {
                 Some(kept) => kept.step(&states, cache)?,
@@ -111,7 +106,7 @@ impl<'a> Sampler<'a> {
     pub(super) fn next(
         &self,
         tokens: &[u32],
-        caches: &mut [KvCache],
+        caches: &mut [Cache],
         uniform: impl FnMut(usize) -> f32,
     ) -> Result<Vec<u32>> {
         let model = self.model;
@@ -194,7 +189,21 @@ mod tests {
 
     fn compare_steps_with_sequences() -> Result<()> {
         let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(0);
-        for family in ["llama", "mistral", "qwen2", "qwen3", "gemma3_text", "gpt2"] {
+        for family in [
+            "llama",
+            "mistral",
+            "qwen2",
+            "qwen3",
+            "gemma3_text",
+            "gpt2",
+            "mixtral",
+            "qwen3_moe",
+            "qwen3_5",
+            "qwen3_5_moe_text",
+            "mistral3",
+            "gemma4",
+            "gemma4_text",
+        ] {
             let folder = format!(
                 "{}/tests/fixtures/transformers/{family}",
                 env!("CARGO_MANIFEST_DIR")

@@ -4,14 +4,18 @@
 //! tokens that it draws itself: the Fisher information. So one pass goes forward, draws, and goes
 //! back, with one block in memory at a time.
 
+use std::sync::{Arc, Mutex, PoisonError};
+
 use candle_core::{Module, Result, Tensor, Var};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::last_pass::gradient;
 use super::output_metric::keep_metric;
 use super::sampler::draw;
 use super::spill::SpillFile;
+use crate::llm::model::embedding::Embedding;
+use crate::llm::model::experts::Listener;
+use crate::llm::model::states::columns;
 
 use super::vocabulary::second_moments;
 use super::workspace::Workspace;
@@ -22,7 +26,7 @@ use crate::llm::model::tensors::TensorSpec;
 use crate::llm::read::stored_model::Model;
 use crate::ops::data::to_vec;
 use crate::ops::moments::{outer_squares, square_margins};
-use crate::ops::record::backward;
+use crate::ops::record::{backward, gradient};
 use crate::parallel::team::Team;
 use crate::quant::config::Config;
 
@@ -31,6 +35,9 @@ const GRADIENT_TOKENS: usize = 4096;
 /// The head's inputs are seen for this many tokens for each of their channels, within a limit.
 const TOKENS_PER_CHANNEL: usize = 16;
 const MOST_TOKENS: usize = 10_240;
+
+/// The rows that stand for a matrix of experts.
+const EXPERT_ROWS: usize = 1024;
 
 /// From the sums of the squared gradients along each row and each column.
 fn from_margins(rows: Vec<f32>, mut columns: Vec<f32>, tokens: usize) -> Sensitivity {
@@ -47,6 +54,35 @@ fn from_margins(rows: Vec<f32>, mut columns: Vec<f32>, tokens: usize) -> Sensiti
         .for_each(|column| *column = (*column * typical).sqrt());
     let rows = rows.into_iter().map(|row| row / tokens as f32).collect();
     Sensitivity::new(rows, columns)
+}
+
+/// What an error counts in a row of the embedding and in one of the head, and in each column of the blocks' embedding.
+pub(super) struct Outer {
+    pub(super) as_input: Tensor,
+    pub(super) as_head: Tensor,
+    pub(super) for_blocks: Vec<f32>,
+}
+
+/// What listens to the backward pass of experts, and adds to the sums of their squared gradients along the
+/// rows and the columns. Tokens are taken to be independent, which spares the gradients themselves.
+fn margins_of_experts(margins: Arc<Mutex<Vec<(TensorSpec, Margins)>>>) -> Listener {
+    Arc::new(move |role, expert, pair| {
+        let [inputs, outputs] = pair.map(Tensor::sqr);
+        let (inputs, outputs) = (inputs?, outputs?);
+        let weighed = |own: &Tensor, other: &Tensor| {
+            to_vec(&own.broadcast_mul(&other.sum_keepdim(1)?)?.sum(0)?)
+        };
+        let mut margins = margins.lock().unwrap_or_else(PoisonError::into_inner);
+        for (spec, [rows, columns]) in margins.iter_mut().filter(|(spec, _)| spec.role == role) {
+            for (sums, own) in [
+                (&mut rows[spec.rows_of(expert)], weighed(&outputs, &inputs)?),
+                (columns, weighed(&inputs, &outputs)?),
+            ] {
+                sums.iter_mut().zip(own).for_each(|(sum, own)| *sum += own);
+            }
+        }
+        Ok(())
+    })
 }
 
 pub(super) struct SensitivityPass<'a> {
@@ -67,14 +103,13 @@ pub(super) fn sensitivity_windows(model: &Model, windows: usize, context: usize)
 }
 
 impl<'a> SensitivityPass<'a> {
-    /// Gives `visit` each matrix of the blocks, and `report` the share that is done. It returns what
-    /// an error counts in a row of the embedding, and in one of the head.
+    /// Gives `visit` each matrix of the blocks, or rows that stand for it, and `report` the share that is done.
     pub(super) fn run(
         &self,
         tokens: &[u32],
         mut visit: impl FnMut(&TensorSpec, &Tensor, Sensitivity) -> Result<()>,
         mut report: impl FnMut(f64),
-    ) -> Result<[Tensor; 2]> {
+    ) -> Result<Outer> {
         let (model, a, context) = (self.model, &self.model.architecture, self.context);
         let [forward, back] = sensitivity_windows(model, tokens.len() / context, context);
         // Every rank has a window to go back on.
@@ -104,25 +139,45 @@ impl<'a> SensitivityPass<'a> {
         drop(states);
         for block in (0..blocks).rev() {
             if let Some(workspace) = self.workspace {
-                keep_metric(workspace, block, &grad)?;
+                keep_metric(workspace, block, &columns(&grad, &(0..a.hidden))?)?;
             }
-            for (spec, weight, [rows, columns]) in self.go_back(block, &rope, &grad)? {
-                visit(spec, &weight, from_margins(rows, columns, back * context))?;
+            for (spec, [rows, columns]) in self.go_back(block, &rope, &grad)? {
+                let sensitivity = from_margins(rows, columns, back * context);
+                if spec.experts.is_none() {
+                    visit(spec, &model.tensor(spec)?, sensitivity)?;
+                    continue;
+                }
+                let (picks, sensitivity) = sensitivity.sampled(EXPERT_ROWS);
+                let rows = picks.into_iter().map(|row| model.rows(spec, row..row + 1));
+                visit(
+                    spec,
+                    &Tensor::cat(&rows.collect::<Result<Vec<_>>>()?, 0)?,
+                    sensitivity,
+                )?;
             }
             report(1.0 - block as f64 / (2 * blocks) as f64);
         }
         let mut sums = [
-            outer_squares(&grad)?,
+            outer_squares(&columns(&grad, &(0..a.hidden))?)?,
             head_inputs,
             Tensor::new(differing as f32, &model.device)?,
+            grad.sqr()?.sum((0, 1))?,
         ];
         self.team.sum("the sensitivity's moments", &mut sums)?;
         // A logit's error counts as far as the prediction is in doubt.
         let doubt = f64::from(sums[2].to_scalar::<f32>()?.max(1.0)) / (back * context) as f64;
-        Ok([
-            (second_moments(&sums[0], back * context)? * f64::from(a.embedding_gain).powi(2))?,
-            (second_moments(&sums[1], forward * context)? * doubt)?,
-        ])
+        let carried = a.embeddings().nth(1).map_or(0, TensorSpec::columns);
+        let gain =
+            (Embedding::gain_for_blocks(carried, blocks).powi(2) / (back * context) as f64) as f32;
+        Ok(Outer {
+            as_input: (second_moments(&sums[0], back * context)?
+                * f64::from(a.embedding_gain).powi(2))?,
+            as_head: (second_moments(&sums[1], forward * context)? * doubt)?,
+            for_blocks: to_vec(&sums[3])?[a.hidden..][..carried]
+                .iter()
+                .map(|sum| (sum * gain).max(1e-20))
+                .collect(),
+        })
     }
 
     /// A gradient by the last block's `output` whose covariance is the Fisher information: the difference of
@@ -147,7 +202,7 @@ impl<'a> SensitivityPass<'a> {
             head,
             pairs.as_flattened(),
         )?;
-        let rows = Tensor::from_vec(rows, (pairs.len(), 2, ()), &model.device)?.chunk(2, 1)?;
+        let rows = rows.reshape((pairs.len(), 2, ()))?.chunk(2, 1)?;
         let [first, second] = [0, 1].map(|draw| {
             model
                 .architecture
@@ -167,17 +222,43 @@ impl<'a> SensitivityPass<'a> {
 
     /// Replaces the gradient of a block's output by that of its input. Returns its matrices, each with the
     /// sums of its windows' squared gradients along the rows and along the columns.
-    fn go_back(&self, block: usize, rope: &Rope, grad: &Tensor) -> Result<Vec<Measured<'a>>> {
+    fn go_back(
+        &self,
+        block: usize,
+        rope: &Rope,
+        grad: &Tensor,
+    ) -> Result<Vec<(&'a TensorSpec, Margins)>> {
         let (model, inputs) = (self.model, self.spill.input(block, &self.model.device)?);
-        let (module, qat) =
+        let (mut module, qat) =
             model.trained_block(block, Config::float(), model.block_weights(block)?, rope)?;
         let (specs, weights) = (&model.architecture.blocks[block].tensors, qat.parameters());
-        let specs = Vec::from_iter(specs.iter().filter(|spec| spec.is_block_matrix()));
-        let mut margins: Vec<Tensor> = Vec::new();
-        for window in 0..inputs.dim(0)? {
-            let input = Var::from_tensor(&inputs.narrow(0, window, 1)?)?;
-            let grads = backward(&(module.forward(&input)? * grad.narrow(0, window, 1)?)?)?;
-            let own = specs
+        let (dense, stacked): (Vec<_>, Vec<_>) = specs
+            .iter()
+            .filter(|spec| spec.is_block_matrix())
+            .partition(|spec| spec.experts.is_none());
+        let empty = |spec: &&TensorSpec| {
+            (
+                (*spec).clone(),
+                [vec![0.0; spec.shape[0]], vec![0.0; spec.columns()]],
+            )
+        };
+        let of_experts = Arc::new(Mutex::new(Vec::from_iter(stacked.iter().map(empty))));
+        // Experts are read once for all windows. Their gradients are independent, so a sum's square serves as well.
+        let (mut margins, each) = (
+            Vec::<Tensor>::new(),
+            if stacked.is_empty() {
+                1
+            } else {
+                inputs.dim(0)?
+            },
+        );
+        if let Some(experts) = &mut module.experts {
+            experts.listen(margins_of_experts(of_experts.clone()));
+        }
+        for window in (0..inputs.dim(0)?).step_by(each) {
+            let input = Var::from_tensor(&inputs.narrow(0, window, each)?)?;
+            let grads = backward(&(module.forward(&input)? * grad.narrow(0, window, each)?)?)?;
+            let own = dense
                 .iter()
                 .map(|spec| square_margins(&gradient(&grads, &weights[&spec.local_name()])?));
             let own = own.collect::<Result<Vec<_>>>()?.into_flattened();
@@ -191,22 +272,27 @@ impl<'a> SensitivityPass<'a> {
             };
             grad.slice_set(&gradient(&grads, &input)?.force_contiguous()?, 0, window)?;
         }
+        for sums in of_experts
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .drain(..)
+            .flat_map(|(_, sums)| sums)
+        {
+            margins.push(Tensor::new(sums, &model.device)?);
+        }
         self.team
             .sum(&format!("the sensitivity of block {block}"), &mut margins)?;
-        let measured = |(spec, margins): (&'a TensorSpec, &[Tensor])| {
-            Ok((
-                spec,
-                weights[&spec.local_name()].detach(),
-                [to_vec(&margins[0])?, to_vec(&margins[1])?],
-            ))
+        let measured = |(spec, margins): (_, &[Tensor])| {
+            Ok((spec, [to_vec(&margins[0])?, to_vec(&margins[1])?]))
         };
-        specs
+        dense
             .into_iter()
+            .chain(stacked)
             .zip(margins.chunks(2))
             .map(measured)
             .collect()
     }
 }
 
-/// A matrix, its values, and its sums along the rows and along the columns.
-type Measured<'a> = (&'a TensorSpec, Tensor, [Vec<f32>; 2]);
+/// Sums along a matrix's rows and along its columns.
+type Margins = [Vec<f32>; 2];

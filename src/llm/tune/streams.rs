@@ -1,9 +1,12 @@
 //! The calibration windows on their way from block to block.
 
+use std::ops::Range;
+
 use candle_core::{Result, Tensor};
 
 use super::quantized::Quantized;
 use crate::llm::model::rope::Rope;
+use crate::llm::model::states::columns;
 use crate::ops::data::to_vec;
 use crate::parallel::team::Team;
 
@@ -11,12 +14,14 @@ use crate::parallel::team::Team;
 /// not undo is noise, and only blurs the gradient.
 const ERROR_KEPT: f64 = 0.85;
 
-/// Both are `[windows, context, hidden]`, and lie between the same two blocks.
+/// Both are the states of windows, and lie between the same two blocks.
 pub(crate) struct Streams {
     /// What the float blocks make of the windows.
     pub(crate) float: Tensor,
     pub(crate) quantized: Tensor,
     pub(crate) rope: Rope,
+    /// The columns of the hidden states.
+    pub(super) hidden: Range<usize>,
 }
 
 impl Streams {
@@ -26,11 +31,8 @@ impl Streams {
         let mine = Vec::from_iter(team.share(tokens.chunks(context)).flatten().copied());
         Ok(Self {
             float: model.embed(&mine, context)?,
-            quantized: model.embed_with(
-                &|spec, rows| quantized.rows(spec, rows),
-                &mine,
-                context,
-            )?,
+            hidden: 0..model.architecture.hidden,
+            quantized: model.embed_with(&*quantized.rows, &mine, context)?,
             rope: model.rope(context)?,
         })
     }
@@ -53,8 +55,11 @@ impl Streams {
     /// so, they count in full, because every later token attends to them. In the blocks that only
     /// pass them on, they would drown out all the rest.
     pub(crate) fn importance(&self, team: &Team) -> Result<Tensor> {
-        let energy = (0..self.float.dim(0)?)
-            .map(|window| self.float.narrow(0, window, 1)?.sqr()?.sum_keepdim(2));
+        let energy = (0..self.float.dim(0)?).map(|window| {
+            columns(&self.float.narrow(0, window, 1)?, &self.hidden)?
+                .sqr()?
+                .sum_keepdim(2)
+        });
         let energy = Tensor::cat(&energy.collect::<Result<Vec<_>>>()?, 0)?;
         let mut sizes = team
             .gather_lists("sizing tokens", Ok(vec![to_vec(&energy)?]))?

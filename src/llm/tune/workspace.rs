@@ -55,6 +55,8 @@ pub(crate) enum Piece {
     Types,
     /// A block's matrices, one after another.
     Block(usize),
+    /// How many of its experts had too few tokens to be tuned.
+    RareExperts(usize),
     /// What the last pass has of a block after so many steps.
     Last(usize, usize, Spilled),
     /// The steps after which the last pass has all of those.
@@ -264,6 +266,7 @@ impl Workspace {
             Piece::Metric(block) => format!("metric-{block}.f32"),
             Piece::Types => "types.bytes".to_owned(),
             Piece::Block(block) => format!("block-{block}.bytes"),
+            Piece::RareExperts(block) => format!("block-{block}-rare.txt"),
             Piece::Last(steps, block, kind) => {
                 format!("{LAST}{steps}-{block}-{kind:?}.safetensors")
             }

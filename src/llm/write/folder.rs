@@ -1,6 +1,6 @@
 //! Assembles a compressed-tensors folder from the source and the finished blocks.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::fs;
 use std::io::Write;
 use std::path::Path;
@@ -13,16 +13,51 @@ use crate::error::Locate;
 use crate::export::container::{self, Entry, bytes_of};
 use crate::export::{atomic, compressed};
 use crate::llm::model::tensors::TensorSpec;
-use crate::llm::read::stored_model::{Model, Source};
+use crate::llm::read::source::Source;
+use crate::llm::read::stored_model::Model;
+use crate::llm::read::tower;
 use crate::llm::tune::quantized::Quantized;
 use crate::llm::tune::types::layout::Layout;
 
 pub(crate) fn write(quantized: &Quantized, files: Files, out: &Path) -> Result<()> {
     let (model, mut entries) = (quantized.model, Vec::new());
+    let tower = match &*model.source {
+        Source::Folder(folder) => folder.tower(model.family).map(|_| folder),
+        Source::Gguf(_) => None,
+    };
+    let named = |name: String| {
+        tower.map_or(Ok(name.clone()), |folder| {
+            folder.beside_tower(&name, &model.architecture.embedding)
+        })
+    };
     for spec in model.architecture.tensors() {
-        match quantized.plan.of(spec) {
-            Some(layout) => entries.extend(trained(quantized, spec, layout)?),
-            None => entries.push(untouched(model, spec)?),
+        let whole = Rc::new(RefCell::new(Vec::new()));
+        for (expert, (name, shape)) in spec.holders(&spec.hf).into_iter().enumerate() {
+            match quantized.plan.of(spec) {
+                Some(layout) => entries.extend(trained(
+                    quantized,
+                    (spec, expert),
+                    layout,
+                    named(name)?,
+                    whole.clone(),
+                )?),
+                None => entries.push(untouched(model, spec, named(name)?, shape)?),
+            }
+        }
+    }
+    if let Source::Folder(folder) = &*model.source {
+        for name in folder
+            .shards
+            .names()
+            .filter(|name| tower::root_of(name).is_some())
+        {
+            let (stored, info) = folder.shards.info(name)?;
+            entries.push(Entry::lazy(
+                stored.to_owned(),
+                info.dtype,
+                info.shape.clone(),
+                || folder.shards.bytes(name),
+            ));
         }
     }
     fs::create_dir(out).in_file(out)?;
@@ -39,22 +74,28 @@ pub(crate) fn write(quantized: &Quantized, files: Files, out: &Path) -> Result<(
     Ok(())
 }
 
+/// The tensors of a matrix, or of one expert's part of it. Its experts share the bytes of the `whole`.
 fn trained<'a>(
     quantized: &'a Quantized,
-    spec: &'a TensorSpec,
+    (spec, expert): (&'a TensorSpec, usize),
     layout: Layout,
+    name: String,
+    whole: Rc<RefCell<Vec<u8>>>,
 ) -> Result<[Entry<'a>; 3]> {
     let (scheme, group_size) = (layout.scheme()?, layout.block_size());
-    let (name, [rows, columns], dtype) = (
-        spec.name(),
-        [spec.shape[0], spec.columns()],
+    let ([rows, columns], dtype) = (
+        [spec.rows_of(expert).len(), spec.columns()],
         scheme.precision.dtype(),
     );
     // A file holds its widest types first, so each weight's codes come before its scales.
     let waiting = Rc::new(Cell::new(Vec::new()));
     let kept = Rc::clone(&waiting);
     let packed = move || {
-        let codes = layout.codes(&quantized.bytes(spec)?, &spec.shape)?;
+        let (mut whole, each) = (whole.borrow_mut(), layout.byte_len(rows * columns));
+        if whole.is_empty() {
+            *whole = quantized.bytes(spec)?;
+        }
+        let codes = layout.codes(&whole[expert * each..][..each], &[rows, columns])?;
         let scales = Tensor::new(&codes.scales[..], &Device::Cpu)?;
         kept.set(bytes_of(&scales.to_dtype(dtype)?)?);
         Ok(compressed::pack(&codes))
@@ -80,12 +121,17 @@ fn trained<'a>(
     ])
 }
 
-fn untouched<'a>(model: &'a Model, spec: &'a TensorSpec) -> Result<Entry<'a>> {
-    let (name, shape) = (spec.name().to_owned(), spec.hf.transform.shape(&spec.shape));
-    Ok(match &model.source {
+/// A tensor with the source's values. Experts are never among those.
+fn untouched<'a>(
+    model: &'a Model,
+    spec: &'a TensorSpec,
+    name: String,
+    shape: Vec<usize>,
+) -> Result<Entry<'a>> {
+    Ok(match &*model.source {
         Source::Folder(folder) => {
             Entry::lazy(name, folder.float_dtype(spec)?.into(), shape, || {
-                folder.shards.bytes(spec.name())
+                model.source.bytes(spec)
             })
         }
         Source::Gguf(_) => Entry::lazy(name, DType::F32.into(), shape, || {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use candle_core::{DType, Result};
+use candle_core::{DType, Result, bail};
 
 use super::{gguf_generation, gguf_tokenizer};
 use crate::error::Locate;
@@ -14,7 +14,8 @@ use crate::llm::model::storage::Transform;
 use crate::llm::model::tensors::TensorSpec;
 use crate::llm::read::card::Card;
 
-use crate::llm::read::stored_model::{Model, Source};
+use crate::llm::read::source::Source;
+use crate::llm::read::stored_model::Model;
 use crate::llm::read::tokens::LazyTokenizer;
 use crate::llm::read::version::VERSION;
 use crate::llm::tune::quantized::Quantized;
@@ -25,9 +26,15 @@ const FILE_TYPE: &str = "general.file_type";
 
 /// The metadata of the output. [`write`] fills its file type in.
 pub(crate) fn metadata(model: &Model, tokenizer: &LazyTokenizer) -> Result<Vec<(String, Value)>> {
-    let mut metadata = match &model.source {
+    let mut metadata = match &*model.source {
         Source::Gguf(file) => file.metadata.clone(),
         Source::Folder(folder) => {
+            if let Some(obstacle) = &model.config.gguf_obstacle {
+                bail!(
+                    "{}: {obstacle}, so a GGUF file would be another model; choose an int format",
+                    folder.path.display()
+                )
+            }
             let (a, generation, tokenizer) = (
                 &model.architecture,
                 tokenizer.generation()?,
@@ -35,7 +42,8 @@ pub(crate) fn metadata(model: &Model, tokenizer: &LazyTokenizer) -> Result<Vec<(
             );
             [
                 configuration(model, Card::of_folder(folder)),
-                gguf_tokenizer::metadata(tokenizer, a.vocab).in_file(&tokenizer.path)?,
+                gguf_tokenizer::metadata(tokenizer, a.vocab, model.family.gguf_name)
+                    .in_file(&tokenizer.path)?,
                 gguf_generation::metadata(&generation, tokenizer, a.vocab).in_file(&folder.path)?,
             ]
             .concat()
@@ -133,7 +141,41 @@ fn tensors<'a>(
             bytes: Box::new(|| Ok(values.iter().flat_map(|x| x.to_le_bytes()).collect())),
         })
     });
-    own.chain(vectors).collect()
+    let mut tensors: Vec<Outgoing> = Vec::new();
+    for tensor in own.chain(vectors) {
+        let tensor = tensor?;
+        let joined = match tensors.pop_if(|last| last.name == tensor.name) {
+            Some(first) => join(first, tensor)?,
+            None => tensor,
+        };
+        tensors.push(joined);
+    }
+    Ok(tensors)
+}
+
+/// The tensor that holds each expert's part of the `first` matrix, and then of the `second`.
+fn join<'a>(first: Outgoing<'a>, second: Outgoing<'a>) -> Result<Outgoing<'a>> {
+    if first.dtype != second.dtype {
+        bail!(
+            "the halves of `{}` would be {:?} and {:?}; start from the float model",
+            first.name,
+            first.dtype,
+            second.dtype
+        )
+    }
+    let (experts, parts) = (first.shape[0], [first.bytes, second.bytes]);
+    let bytes = move || {
+        let [first, second] = parts.map(|bytes| bytes());
+        let (first, second) = (first?, second?);
+        let pairs = first
+            .chunks(first.len() / experts)
+            .zip(second.chunks(second.len() / experts));
+        Ok(Vec::from_iter(pairs.flat_map(|(first, second)| [first, second])).concat())
+    };
+    Ok(Outgoing {
+        bytes: Box::new(bytes),
+        ..first
+    })
 }
 
 fn outgoing<'a>(
@@ -141,9 +183,10 @@ fn outgoing<'a>(
     dtype: TensorType,
     bytes: impl FnOnce() -> Result<Vec<u8>> + 'a,
 ) -> Outgoing<'a> {
+    let (name, shape) = spec.holders(&spec.gguf).remove(0);
     Outgoing {
-        name: spec.gguf.name.clone(),
-        shape: spec.gguf.transform.shape(&spec.shape),
+        name,
+        shape,
         dtype,
         bytes: Box::new(bytes),
     }
@@ -151,15 +194,15 @@ fn outgoing<'a>(
 
 /// A tensor with the source's values.
 fn untouched<'a>(model: &'a Model, spec: &'a TensorSpec) -> Result<Outgoing<'a>> {
-    let (dtype, transform) = (model.gguf_type(spec)?, spec.gguf.transform);
-    Ok(outgoing(spec, dtype, move || match &model.source {
-        Source::Gguf(file) => file.rows(&spec.gguf.name, 0..transform.shape(&spec.shape)[0]),
+    let (dtype, transform) = (model.source.gguf_type(spec)?, spec.gguf.transform);
+    Ok(outgoing(spec, dtype, move || match &*model.source {
+        Source::Gguf(_) => model.source.bytes(spec),
         Source::Folder(_) if dtype == TensorType::F32 => {
             transform.store(&model.tensor(spec)?, DType::F32)
         }
         // This spares a copy in f32 of a matrix as large as the embedding.
-        Source::Folder(folder) if spec.hf.transform == Transform::None => {
-            transform.store_encoded(folder.shards.bytes(spec.name())?, spec.shape[0])
+        Source::Folder(_) if spec.hf.transform == Transform::None => {
+            transform.store_encoded(model.source.bytes(spec)?, spec.shape[0])
         }
         Source::Folder(folder) => transform.store(&model.tensor(spec)?, folder.float_dtype(spec)?),
     }))

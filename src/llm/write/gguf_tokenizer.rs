@@ -12,11 +12,17 @@ use crate::llm::read::tokenizer::splitting::Splitting;
 
 const REMEDY: &str = "choose an int format, or convert the folder with llama.cpp's convert_hf_to_gguf.py and quantize that file, with this one beside it";
 
+const GEMMA4: &str = "gemma4";
+
 /// Values under `tokenizer.ggml`.
 type Entries = Vec<(&'static str, Value)>;
 
-/// All but the special tokens' numbers.
-pub(crate) fn metadata(tokenizer: &Tokenizer, vocab: usize) -> Result<Vec<(String, Value)>> {
+/// All but the special tokens' numbers, for a model whose family GGUF calls so.
+pub(crate) fn metadata(
+    tokenizer: &Tokenizer,
+    vocab: usize,
+    family: &str,
+) -> Result<Vec<(String, Value)>> {
     if let Some(obstacle) = &tokenizer.obstacle {
         bail!("{obstacle}")
     }
@@ -37,6 +43,10 @@ pub(crate) fn metadata(tokenizer: &Tokenizer, vocab: usize) -> Result<Vec<(Strin
         Some(prefix) => sentencepiece(prefix, &tokens, &mut kinds, &merges),
         None => byte_level(tokenizer, &merges)?,
     };
+    let is_gemma4 = family == GEMMA4 && space_prefix(tokenizer) == Some(false);
+    if is_gemma4 {
+        entries = gemma4(&tokens, &mut kinds, &merges);
+    }
     let stated = |role| {
         tokenizer
             .roles
@@ -48,7 +58,7 @@ pub(crate) fn metadata(tokenizer: &Tokenizer, vocab: usize) -> Result<Vec<(Strin
         ("token_type", Value::integers(&kinds)),
         (
             "add_bos_token",
-            Value::flag(tokenizer.adds_bos && stated("bos")),
+            Value::flag((tokenizer.adds_bos || is_gemma4) && stated("bos")),
         ),
         (
             "add_eos_token",
@@ -195,5 +205,38 @@ fn sentencepiece(
             Value::floats(&tokens.iter().map(score).collect::<Vec<_>>()),
         ),
         ("add_space_prefix", Value::flag(prefix)),
+    ]
+}
+
+/// Gemma 4's tokenizer is SentencePiece's too, but llama.cpp runs it by its merges.
+fn gemma4(tokens: &[String], kinds: &mut [i32], merges: &[(&str, &str)]) -> Entries {
+    // llama.cpp's chat parser must see these, and it does not see control tokens.
+    const SHOWN: [&str; 7] = [
+        "<|channel>",
+        "<channel|>",
+        "<|tool_call>",
+        "<tool_call|>",
+        "<|tool_response>",
+        "<tool_response|>",
+        "<|\"|>",
+    ];
+    for (_, kind) in tokens
+        .iter()
+        .zip(kinds)
+        .filter(|(token, _)| SHOWN.contains(&token.as_str()))
+    {
+        *kind = kind::USER_DEFINED;
+    }
+    let joined = |&(left, right): &(&str, &str)| {
+        [left, right].map(|token| token.replace(' ', "Ġ")).join(" ")
+    };
+    vec![
+        ("model", Value::text(GEMMA4)),
+        ("scores", Value::floats(&vec![-1000.0; tokens.len()])),
+        (
+            "merges",
+            Value::texts(&Vec::from_iter(merges.iter().map(joined))),
+        ),
+        ("add_space_prefix", Value::flag(false)),
     ]
 }

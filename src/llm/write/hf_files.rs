@@ -1,5 +1,6 @@
 //! Every file of a folder but its weights.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use candle_core::{Error, Result};
@@ -7,22 +8,25 @@ use serde_json::{Value, json};
 
 use crate::error::Locate;
 use crate::export::compressed;
+use crate::llm::model::tensors::{Role, TensorSpec};
 use crate::llm::read::card::Card;
 use crate::llm::read::folder::Folder;
 use crate::llm::read::generation::{DEFAULT_TEMPLATE, Generation, TEMPLATE_FOLDER};
 use crate::llm::read::model_path::{entries, has_ending};
-use crate::llm::read::stored_model::{Model, Source};
+use crate::llm::read::source::Source;
+use crate::llm::read::stored_model::Model;
 use crate::llm::read::text_file::read_text;
 use crate::llm::read::tokenizer::definition::{Tokenizer, steps};
 use crate::llm::read::tokenizer::special::kind;
 use crate::llm::read::tokens::LazyTokenizer;
+use crate::llm::read::tower;
 use crate::llm::read::version::VERSION;
 
 /// Paths within the folder, and contents.
 pub(crate) type Files = Vec<(PathBuf, Vec<u8>)>;
 
 /// How the names of the files that are carried over from a folder begin.
-const CARRIED: [&str; 14] = [
+const CARRIED: [&str; 17] = [
     "tokenizer.",
     "tokenizer_config.json",
     "special_tokens_map.json",
@@ -33,6 +37,9 @@ const CARRIED: [&str; 14] = [
     "tiktoken.model",
     "chat_template.",
     "generation_config.json",
+    "preprocessor_config.json",
+    "processor_config.json",
+    "video_preprocessor_config.json",
     "license",
     "licence",
     "notice",
@@ -50,7 +57,7 @@ pub(crate) fn files(
     group_size: usize,
 ) -> Result<Files> {
     let a = &model.architecture;
-    let (mut config, mut files, card) = match &model.source {
+    let (mut config, mut files, card) = match &*model.source {
         Source::Folder(folder) => (
             folder.config.clone(),
             carried(folder)?,
@@ -79,12 +86,51 @@ pub(crate) fn files(
         }
     };
     // A model's own config.json is made true of the weights as they are written.
-    config["architectures"] = json!([model.family.class]);
+    let (tower, towers) = match &*model.source {
+        Source::Folder(folder) => (
+            folder.tower(model.family),
+            BTreeSet::from_iter(
+                folder
+                    .shards
+                    .names()
+                    .filter_map(|name| tower::root_of(name)),
+            ),
+        ),
+        Source::Gguf(_) => Default::default(),
+    };
+    config["architectures"] = json!([tower.map_or(model.family.class, |tower| tower.class)]);
+    if let Some(text) = config
+        .get_mut("text_config")
+        .filter(|text| tower.is_some() && text.is_object())
+    {
+        text["tie_word_embeddings"] = a.tied.into();
+    }
     config["tie_word_embeddings"] = a.tied.into();
     if let Some(keys) = config.as_object_mut() {
         keys.remove("transformers_weights");
     }
     config["quantization_config"] = compressed::config(bits, group_size);
+    if let Some(ignored) = config["quantization_config"]["ignore"].as_array_mut() {
+        // Loaders take every linear layer to be packed unless it is listed.
+        let is_linear = |spec: &&TensorSpec| {
+            spec.shape.len() == 2
+                && !spec.is_quantizable()
+                && ![Role::PositionEmbedding, Role::DeltaTaps].contains(&spec.role)
+        };
+        let layers = BTreeSet::from_iter(
+            a.tensors()
+                .filter(is_linear)
+                .map(|spec| spec.layer.trim_start_matches("model.")),
+        );
+        let roots = towers.into_iter().chain(model.family.draft.map(|_| "mtp."));
+        let patterns = layers
+            .into_iter()
+            .map(|layer| format!("{layer}$"))
+            .chain(roots.map(str::to_owned));
+        ignored.extend(
+            patterns.map(|pattern| json!(format!("re:(.*\\.)?{}", pattern.replace('.', "\\.")))),
+        );
+    }
     config["candle_qat_format_version"] = VERSION.into();
     files.push(pretty("config.json", &config));
     if !card.licence.is_empty() {

@@ -9,10 +9,12 @@ use super::{folder, gguf};
 use crate::error::{Locate, listing};
 use crate::export::atomic;
 use crate::export::gguf::value::Value;
-use crate::llm::read::stored_model::{Model, Source};
+use crate::llm::read::source::Source;
+use crate::llm::read::stored_model::Model;
 use crate::llm::read::tokenizer::definition::Token;
 use crate::llm::read::tokenizer::special::kind;
 use crate::llm::read::tokens::LazyTokenizer;
+use crate::llm::read::tower;
 use crate::llm::tune::quantized::Quantized;
 use crate::llm::tune::types::format::{Format, Target};
 use crate::llm::tune::workspace::is_empty;
@@ -36,7 +38,7 @@ impl Output {
 
     /// What it leaves out of the source.
     pub(crate) fn notes(&self, model: &Model, tokenizer: &LazyTokenizer) -> Result<Vec<String>> {
-        let (Self::Gguf(..), Source::Folder(_)) = (self, &model.source) else {
+        let (Self::Gguf(..), Source::Folder(folder)) = (self, &*model.source) else {
             return Ok(Vec::new());
         };
         let tokenizer = tokenizer.get()?;
@@ -54,6 +56,7 @@ impl Output {
         let puts_space =
             tokenizer.prepend_scheme.as_deref() == Some("first") && tokenizer.is_sentencepiece();
         let notes = [
+            folder.shards.names().any(|name| tower::root_of(name).is_some()).then(|| "the file holds the text model alone; for images or sound, llama.cpp needs a projector file beside it, which `convert_hf_to_gguf.py FOLDER --mmproj` makes from the source".to_owned()),
             listed(&|id, _| id >= vocab).map(|texts| format!("these added tokens have no row in the embedding, and are left out: {texts}")),
             listed(&|id, token| id < vocab && puts_space && token.kind == kind::USER_DEFINED)
                 .map(|texts| format!("llama.cpp puts a space after these added tokens, and transformers does not, so their tokens will differ: {texts}")),
@@ -79,7 +82,7 @@ impl Output {
 
 /// Refuses an embedding model, unless the output would say how its tokens are pooled into one vector.
 fn require_no_pooling(model: &Model, target: Target) -> Result<()> {
-    match (&model.source, target) {
+    match (&*model.source, target) {
         (Source::Folder(folder), _) if folder.path.join("modules.json").exists() => bail!(
             "it is an embedding model of sentence-transformers (modules.json), whose pooling the output would lose; convert it with llama.cpp's convert_hf_to_gguf.py, and quantize that file to GGUF"
         ),

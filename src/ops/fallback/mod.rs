@@ -4,6 +4,8 @@
 //! so its backward pass works out again what it needs.
 
 pub(super) mod conv;
+#[cfg(feature = "llm")]
+pub(super) mod delta_rule;
 pub(super) mod fake_quant;
 pub(super) mod linear;
 pub(super) mod round;

@@ -185,7 +185,7 @@ impl Other {
                     .chunk(3, 0)?
                     .into_iter()
                     .map(|slab| Ok([slab.clone(), slab.sqr()?]));
-                crate::ops::prediction::expected_rows(states, slabs)
+                crate::ops::prediction::expected_rows(states, None, slabs)
             })?;
             use crate::kernel::layer::gate::Activation;
             for activation in [Activation::Silu, Activation::Gelu] {

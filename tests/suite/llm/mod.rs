@@ -5,6 +5,7 @@ mod chats;
 #[cfg(feature = "cli")]
 mod command;
 mod editing;
+mod families;
 mod folders;
 mod gpt2;
 #[cfg(feature = "cli")]

@@ -203,3 +203,17 @@ fn after_one_rank_is_killed_another_number_of_ranks_goes_on() -> Result<()> {
     assert!(divergence(&tiny.beside("out.gguf"), &tiny.path) < divergence(&plain, &tiny.path));
     Ok(())
 }
+
+/// Each rank sends its own tokens to the experts, and some send none to one.
+#[test]
+fn ranks_pool_what_reaches_each_expert() {
+    let (tiny, _) = super::editing::fixture("qwen3_5_moe_text");
+    let flags = "--format q4_0 --embedding q8_0 --batch 3 --steps 4 --distil-steps 1";
+    let [alone, others @ ..] = outputs(&tiny, flags).map(|path| divergence(&path, &tiny.path));
+    assert!(
+        others
+            .iter()
+            .all(|other| (other / alone - 1.0).abs() < 0.25),
+        "{others:?} for {alone}"
+    );
+}

@@ -17,7 +17,7 @@ const SINGLE: &str = "model.safetensors";
 const INDEX: &str = "model.safetensors.index.json";
 
 /// How the names begin, in lower case, of the small files that are read or carried into an output.
-const SMALL: [&str; 17] = [
+const SMALL: [&str; 20] = [
     "tokenizer.",
     "tokenizer_config.json",
     "special_tokens_map.json",
@@ -29,6 +29,9 @@ const SMALL: [&str; 17] = [
     "chat_template.",
     "additional_chat_templates/",
     "generation_config.json",
+    "preprocessor_config.json",
+    "processor_config.json",
+    "video_preprocessor_config.json",
     "modules.json",
     "readme.md",
     "license",

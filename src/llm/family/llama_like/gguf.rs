@@ -3,13 +3,14 @@
 use candle_core::{Result, bail};
 
 use super::sizes::{Sizes, Sliding, SlidingRule, sliding_pattern};
+use super::yarn::Yarn;
 use crate::export::gguf::value::Value;
 use crate::llm::family::gguf_config::GgufConfig;
 
 /// The tensor that holds Llama 3's rope scaling.
-pub(super) const ROPE_DIVISORS: &str = "rope_freqs.weight";
+pub(crate) const ROPE_DIVISORS: &str = "rope_freqs.weight";
 pub(crate) const WINDOW: &str = "attention.sliding_window";
-const PATTERN: &str = "attention.sliding_window_pattern";
+pub(crate) const PATTERN: &str = "attention.sliding_window_pattern";
 
 /// Without a rule for `sliding`, no block may slide.
 pub(crate) fn read(config: GgufConfig, sliding: Option<SlidingRule>) -> Result<Sizes> {
@@ -18,11 +19,13 @@ pub(crate) fn read(config: GgufConfig, sliding: Option<SlidingRule>) -> Result<S
     let head_size = config.size("attention.key_length", Some(hidden / heads.max(1)))?;
     config.require("expert_count", 0)?;
     config.require("final_logit_softcapping", 0)?;
-    config.require("rope.scaling.attn_factor", 1)?;
     config.require("attention.value_length", head_size)?;
     config.require("rope.dimension_count", head_size)?;
     let mut sizes = Sizes {
-        rope_factor: rope_factor(config)?,
+        rope_factor: 1.0,
+        turning: head_size,
+        yarn: None,
+        temperature: None,
         vocab: config.vocab()?,
         hidden,
         intermediate: config.size("feed_forward_length", None)?,
@@ -38,6 +41,7 @@ pub(crate) fn read(config: GgufConfig, sliding: Option<SlidingRule>) -> Result<S
         query_scalar: head_size,
         tied: config.is_tied(),
     };
+    scale_rope(config, &mut sizes)?;
     sizes.check()?;
     match (config.size(WINDOW, Some(0))?, sliding) {
         (0, _) => {}
@@ -57,17 +61,24 @@ pub(crate) fn read(config: GgufConfig, sliding: Option<SlidingRule>) -> Result<S
     Ok(sizes)
 }
 
-fn rope_factor(config: GgufConfig) -> Result<f64> {
+fn scale_rope(config: GgufConfig, sizes: &mut Sizes) -> Result<()> {
     // To llama.cpp a factor with no type is linear, and a factor of 0 is none.
     let older = config.number("rope.scale_linear", Some(0.0))?;
     let factor = config.number("rope.scaling.factor", Some(older))?;
     match config.get("rope.scaling.type").and_then(Value::as_text) {
-        None | Some("linear") if factor != 0.0 => Ok(factor),
-        None | Some("linear" | "none") => Ok(1.0),
+        Some("yarn") if factor != 0.0 => {
+            sizes.yarn = Some(Yarn::from_gguf(config, factor, sizes.context)?)
+        }
+        None | Some("linear") if factor != 0.0 => sizes.rope_factor = factor,
+        None | Some("linear" | "none") => {}
         Some(kind) => bail!(
-            "`{}` is {kind:.80}, and only none and linear are supported; start from the model without that extension of its context",
+            "`{}` is {kind:.80}, and only none, linear and yarn with a factor are supported",
             config.full("rope.scaling.type")
         ),
+    }
+    match sizes.yarn {
+        Some(_) => Ok(()),
+        None => config.require("rope.scaling.attn_factor", 1),
     }
 }
 
@@ -97,7 +108,7 @@ pub(super) fn write(sizes: &Sizes, period: usize) -> Vec<(&'static str, Value)> 
         ("attention.head_count_kv", size(sizes.kv_heads)),
         ("attention.key_length", size(sizes.head_size)),
         ("attention.value_length", size(sizes.head_size)),
-        ("rope.dimension_count", size(sizes.head_size)),
+        ("rope.dimension_count", size(sizes.turning)),
         ("attention.layer_norm_rms_epsilon", real(sizes.eps)),
         ("rope.freq_base", real(sizes.theta)),
     ];
@@ -105,6 +116,7 @@ pub(super) fn write(sizes: &Sizes, period: usize) -> Vec<(&'static str, Value)> 
         values.push(("rope.scaling.type", Value::text("linear")));
         values.push(("rope.scaling.factor", real(sizes.rope_factor)));
     }
+    values.extend(sizes.yarn.iter().flat_map(Yarn::gguf));
     if let Some(sliding) = &sizes.sliding {
         values.push((WINDOW, size(sliding.window)));
         values.extend(

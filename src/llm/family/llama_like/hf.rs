@@ -4,7 +4,10 @@ use candle_core::{Result, bail};
 use serde_json::{Value, json};
 
 use super::sizes::{RopeScaling, Sizes, Sliding, SlidingRule, sliding_pattern};
+use super::yarn::Yarn;
 use crate::llm::family::hf_config::HfConfig;
+
+pub(crate) const NO_SUCH_ROPE: &str = "its rope_freqs.weight cannot be expressed in a config.json; choose a GGUF format, or start from the model's Hugging Face folder";
 
 /// What a family's class in transformers assumes where the configuration is silent, and what it allows.
 pub(crate) struct Dialect<'a> {
@@ -22,6 +25,8 @@ pub(crate) struct Dialect<'a> {
     /// Where the rope's settings are, unless the older `rope_scaling` has them.
     pub(crate) rope_parameters: HfConfig<'a>,
     pub(crate) has_llama3_rope: bool,
+    /// The share of a head that the rope turns by default. None if that must be all.
+    pub(crate) turning_share: Option<f64>,
     /// None if no block may slide.
     pub(crate) sliding: Option<SlidingRule>,
 }
@@ -39,9 +44,19 @@ impl<'a> Dialect<'a> {
             theta: config.number("rope_theta", Some(1e4))?,
             rope_parameters: config.inner("rope_parameters"),
             has_llama3_rope: false,
+            turning_share: None,
             sliding: None,
         })
     }
+}
+
+/// The rope's settings: those of the older `rope_scaling`, or else the `parameters`.
+pub(crate) fn rope_of<'a>(config: HfConfig<'a>, parameters: HfConfig<'a>) -> HfConfig<'a> {
+    let is_set = |value: &&Value| !value.is_null() && **value != json!({});
+    let rope = Some(&config.0["rope_scaling"])
+        .filter(is_set)
+        .unwrap_or(parameters.0);
+    HfConfig(rope.get("full_attention").unwrap_or(rope))
 }
 
 pub(crate) fn read(config: HfConfig, dialect: Dialect) -> Result<Sizes> {
@@ -50,13 +65,17 @@ pub(crate) fn read(config: HfConfig, dialect: Dialect) -> Result<Sizes> {
     for key in dialect.bias_keys.iter().chain(&unsupported) {
         config.require(key, false)?;
     }
-    let is_set = |value: &&Value| !value.is_null() && **value != json!({});
-    let rope = Some(&config.0["rope_scaling"])
-        .filter(is_set)
-        .unwrap_or(dialect.rope_parameters.0);
-    let rope = HfConfig(rope.get("full_attention").unwrap_or(rope));
-    config.require("partial_rotary_factor", 1)?;
-    rope.require("partial_rotary_factor", 1)?;
+    let (rope, key) = (
+        rope_of(config, dialect.rope_parameters),
+        "partial_rotary_factor",
+    );
+    let share = match dialect.turning_share {
+        Some(share) => rope.number(key, Some(config.number(key, Some(share))?))?,
+        None => config
+            .require(key, 1)
+            .and(rope.require(key, 1))
+            .map(|()| 1.0)?,
+    };
 
     let hidden = config.size("hidden_size", None)?;
     let heads = config.size("num_attention_heads", None)?;
@@ -72,6 +91,9 @@ pub(crate) fn read(config: HfConfig, dialect: Dialect) -> Result<Sizes> {
         context: config.size("max_position_embeddings", Some(dialect.context))?,
         eps: config.number("rms_norm_eps", Some(1e-6))?,
         theta: rope.number("rope_theta", Some(dialect.theta))?,
+        turning: (head_size as f64 * share) as usize,
+        yarn: None,
+        temperature: None,
         rope_divisors: None,
         rope_factor: 1.0,
         sliding: None,
@@ -146,9 +168,13 @@ fn scale_rope(sizes: &mut Sizes, config: HfConfig, rope: HfConfig, has_llama3: b
         sizes.rope_factor = rope.number("factor", None)?;
         return sizes.check();
     }
+    if kind == "yarn" {
+        sizes.yarn = Some(Yarn::from_hf(config, rope, sizes.context)?);
+        return Ok(());
+    }
     if kind != "llama3" || !has_llama3 {
         bail!(
-            "`rope_type` is {kind}; only \"default\", \"linear\", and \"llama3\" for Llama, are supported; if the scaling only extends the context, remove it"
+            "`rope_type` is {kind}; only \"default\", \"linear\", \"yarn\", and \"llama3\" for Llama, are supported"
         )
     }
     let original = "original_max_position_embeddings";
@@ -188,6 +214,9 @@ pub(super) fn write(sizes: &Sizes, own: Value) -> std::result::Result<Value, &'s
     if sizes.rope_factor != 1.0 {
         config["rope_scaling"] = json!({"rope_type": "linear", "factor": sizes.rope_factor});
     }
+    if let Some(yarn) = &sizes.yarn {
+        config["rope_scaling"] = yarn.hf();
+    }
     let Some(divisors) = &sizes.rope_divisors else {
         return Ok(config);
     };
@@ -204,9 +233,10 @@ pub(super) fn write(sizes: &Sizes, own: Value) -> std::result::Result<Value, &'s
         ours.zip(divisors)
             .all(|(ours, theirs)| (ours / theirs - 1.0).abs() < 1e-4)
     };
-    let scaling = candidates.find(fits).filter(|_| sizes.rope_factor == 1.0).ok_or(
-        "its rope_freqs.weight cannot be expressed in a config.json; choose a GGUF format, or start from the model's Hugging Face folder",
-    )?;
+    let scaling = candidates
+        .find(fits)
+        .filter(|_| sizes.rope_factor == 1.0 && sizes.yarn.is_none())
+        .ok_or(NO_SUCH_ROPE)?;
     config["rope_scaling"] = json!({
         "rope_type": "llama3",
         "factor": scaling.factor,
@@ -225,9 +255,19 @@ pub(crate) fn sliding_window(sizes: &Sizes) -> usize {
 
 /// The value of `layer_types`.
 pub(crate) fn layer_types(sizes: &Sizes) -> Value {
-    let kind = |block| match sizes.window(block) {
-        Some(_) => "sliding_attention",
-        None => "full_attention",
-    };
-    (0..sizes.blocks).map(kind).collect()
+    kinds((0..sizes.blocks).map(|block| sizes.window(block).is_some()))
+}
+
+/// The same from whether each block slides.
+pub(crate) fn kinds(slides: impl IntoIterator<Item = bool>) -> Value {
+    slides
+        .into_iter()
+        .map(|slides| {
+            if slides {
+                "sliding_attention"
+            } else {
+                "full_attention"
+            }
+        })
+        .collect()
 }

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use super::sizes::Sizes;
+use super::yarn::Yarn;
 use super::{gguf, hf};
 use crate::kernel::layer::gate::Activation;
 use crate::llm::family::description::{Config, Description};
@@ -64,8 +65,24 @@ impl Design {
         self
     }
 
+    /// Takes the layers that have these roles out of a block.
+    pub(crate) fn without(mut self, roles: &[Role]) -> Self {
+        self.block.retain(|layer| !roles.contains(&layer.role));
+        self
+    }
+
     /// `family` goes into the fingerprint.
     pub(crate) fn describe(self, family: &str, sizes: &Sizes) -> Description {
+        self.describe_each(family, sizes, |_, _, _| {})
+    }
+
+    /// The same for blocks that differ. `change` is given each one's place, what it computes, and its layers.
+    pub(crate) fn describe_each(
+        self,
+        family: &str,
+        sizes: &Sizes,
+        mut change: impl FnMut(usize, &mut BlockSpec, &mut Vec<Layer>),
+    ) -> Description {
         let table = [sizes.vocab, sizes.hidden];
         let embedding = Layer::new(
             Role::TokenEmbedding,
@@ -73,10 +90,20 @@ impl Design {
             "token_embd",
             &table,
         );
-        let block = |block| BlockSpec {
-            attention: sizes.attention(block),
-            feed_forward: FeedForwardSpec::Gated(self.activation),
-            tensors: tensors(&self.block, Some(("model.layers", block))),
+        let block = |place| {
+            let (mut block, mut layers) = (
+                BlockSpec::dense(
+                    sizes.attention(place),
+                    FeedForwardSpec::Gated(self.activation),
+                    Vec::new(),
+                ),
+                self.block.clone(),
+            );
+            change(place, &mut block, &mut layers);
+            BlockSpec {
+                tensors: tensors(&layers, Some(("model.layers", place))),
+                ..block
+            }
         };
         let architecture = Architecture {
             vocab: sizes.vocab,
@@ -87,6 +114,8 @@ impl Design {
             embedding_gain: self.embedding_gain,
             outer: vec![self.final_norm.weight()],
             blocks: (0..sizes.blocks).map(block).collect(),
+            width: sizes.hidden,
+            draft: Vec::new(),
             head: Head::Linear,
             untied_head: Layer::new(Role::Head, "lm_head", "output", &table).weight(),
             tied: sizes.tied,
@@ -96,6 +125,12 @@ impl Design {
         let config = Config {
             hf: hf::write(sizes, self.hf_keys),
             gguf: gguf::write(sizes, self.sliding_period),
+            gguf_obstacle: sizes
+                .yarn
+                .as_ref()
+                .and_then(Yarn::gguf_obstacle)
+                .map(str::to_owned),
+            unused: Vec::new(),
             gguf_vectors: Vec::from_iter(divisors.map(|divisors| (gguf::ROPE_DIVISORS, divisors))),
             fingerprint: sizes.fingerprint(family),
         };

@@ -3,4 +3,6 @@
 pub(super) mod gguf;
 pub(super) mod hf;
 pub(super) mod layers;
+pub(super) mod mixture;
 pub(super) mod sizes;
+pub(super) mod yarn;

@@ -4,10 +4,11 @@ use std::f64::consts::TAU;
 
 use candle_core::{Result, bail};
 
+use super::yarn::Yarn;
 use crate::llm::family::limits::{
     MAX_BLOCKS, MAX_HEAD_SIZE, MAX_SIZE, check_positive, check_sizes,
 };
-use crate::llm::model::architecture::AttentionSpec;
+use crate::llm::model::architecture::{AttentionSpec, RopeSpec};
 
 /// Attention that sees only the latest positions.
 #[derive(Clone, Debug)]
@@ -57,6 +58,11 @@ pub(crate) struct Sizes {
     pub(crate) context: usize,
     pub(crate) eps: f64,
     pub(crate) theta: f64,
+    /// The first elements of a head, which the rope turns.
+    pub(crate) turning: usize,
+    pub(crate) yarn: Option<Yarn>,
+    /// As in [`RopeSpec`].
+    pub(crate) temperature: Option<(f32, usize)>,
     /// What each rotary frequency is divided by.
     pub(crate) rope_divisors: Option<Vec<f32>>,
     /// Linear rope scaling: what all of them are divided by, besides.
@@ -78,16 +84,21 @@ impl Sizes {
             ("number of heads", self.heads, MAX_SIZE),
             ("number of key-value heads", self.kv_heads, self.heads),
             ("head size", self.head_size, MAX_HEAD_SIZE),
+            (
+                "number of a head's elements that turn",
+                self.turning,
+                self.head_size,
+            ),
             ("context length", self.context, u32::MAX as usize),
             ("attention's scalar", self.query_scalar, MAX_SIZE),
             ("sliding window", window, u32::MAX as usize),
         ])?;
-        if !self.heads.is_multiple_of(self.kv_heads) || !self.head_size.is_multiple_of(2) {
+        if !self.heads.is_multiple_of(self.kv_heads) || !self.turning.is_multiple_of(2) {
             bail!(
-                "{} key-value heads must divide {} heads, and their size {} must be even",
+                "{} key-value heads must divide {} heads, and the {} elements of each that turn must be even",
                 self.kv_heads,
                 self.heads,
-                self.head_size
+                self.turning
             )
         }
         check_positive("norms' epsilon", self.eps)?;
@@ -125,7 +136,7 @@ impl Sizes {
     }
 
     fn frequencies(&self, theta: f64) -> impl Iterator<Item = f64> {
-        (0..self.head_size / 2).map(move |i| theta.powf(-2.0 * i as f64 / self.head_size as f64))
+        (0..self.turning / 2).map(move |i| theta.powf(-2.0 * i as f64 / self.turning as f64))
     }
 
     pub(super) fn divisors(&self, scaling: RopeScaling) -> Vec<f32> {
@@ -137,25 +148,44 @@ impl Sizes {
         self.frequencies(self.theta).map(divisor).collect()
     }
 
-    pub(super) fn attention(&self, block: usize) -> AttentionSpec {
+    pub(crate) fn attention(&self, block: usize) -> AttentionSpec {
         let divisor = |i: usize| self.rope_divisors.as_ref().map_or(1.0, |all| all[i]);
-        let scaled =
-            |(i, frequency): (usize, f64)| frequency as f32 / divisor(i) / self.rope_factor as f32;
-        let frequencies = match self.window(block).and(self.sliding_theta()) {
-            Some(theta) => self.frequencies(theta).map(|plain| plain as f32).collect(),
-            None => self
-                .frequencies(self.theta)
-                .enumerate()
-                .map(scaled)
-                .collect(),
+        let slowing = |i: usize| {
+            self.yarn
+                .as_ref()
+                .map_or(1.0, |yarn| yarn.slowing(i, self.turning, self.theta))
+        };
+        let scaled = |(i, frequency): (usize, f64)| match frequency as f32
+            / divisor(i)
+            / self.rope_factor as f32
+            * slowing(i)
+        {
+            // Such a pair stays as it is, and would only make denormals.
+            ..1e-20 => 0.0,
+            frequency => frequency,
+        };
+        let (frequencies, gain) = match self.window(block).and(self.sliding_theta()) {
+            Some(theta) => (
+                self.frequencies(theta).map(|plain| plain as f32).collect(),
+                1.0,
+            ),
+            None => (
+                self.frequencies(self.theta)
+                    .enumerate()
+                    .map(scaled)
+                    .collect(),
+                self.yarn.as_ref().map_or(1.0, Yarn::gain),
+            ),
         };
         AttentionSpec {
-            heads: self.heads,
-            kv_heads: self.kv_heads,
-            head_size: self.head_size,
             query_scalar: self.query_scalar,
             window: self.window(block),
-            rope: Some(frequencies),
+            rope: Some(RopeSpec {
+                frequencies,
+                gain,
+                temperature: self.temperature,
+            }),
+            ..AttentionSpec::plain(self.heads, self.kv_heads, self.head_size)
         }
     }
 
@@ -176,14 +206,23 @@ impl Sizes {
             rope_factor,
             sliding,
             query_scalar,
+            turning,
+            yarn,
+            // A family that has one states it.
+            temperature: _,
             // The tensors have the last word on that.
             tied: _,
         } = self;
+        let rope = if turning == head_size && yarn.is_none() {
+            String::new()
+        } else {
+            format!(", turning: {turning}, {yarn:?}")
+        };
         format!(
             "family: {family}, vocab: {vocab}, hidden: {hidden}, intermediate: {intermediate}, blocks: {blocks}, \
              heads: {heads}, kv_heads: {kv_heads}, head_size: {head_size}, context: {context}, eps: {eps:?}, \
              theta: {theta:?}, rope_divisors: {rope_divisors:?}, rope_factor: {rope_factor:?}, sliding: {sliding:?}, \
-             query_scalar: {query_scalar}"
+             query_scalar: {query_scalar}{rope}"
         )
     }
 }

@@ -54,7 +54,7 @@ pub(crate) fn read(folder: &Folder) -> Result<Tokenizer> {
                     .or(content(&settings["extra_special_tokens"][&key]))?)
         });
         let key = format!("{}_token_id", stems[0]);
-        let numbered = ids(&folder.config[&key])
+        let numbered = ids(folder.setting(&key))
             .chain(ids(&generation[&key]))
             .next();
         tokenizer
@@ -126,7 +126,7 @@ fn add_tokens(tokenizer: &mut Tokenizer, folder: &Folder) -> Result<()> {
     let before: BTreeMap<u32, Value> = listed
         .filter_map(|added| Some((ids(&added["id"]).next()?, added.clone())))
         .collect();
-    let (mut added, rows) = (before.clone(), ids(&folder.config["vocab_size"]).next());
+    let (mut added, rows) = (before.clone(), ids(folder.setting("vocab_size")).next());
     for (key, given) in settings["added_tokens_decoder"]
         .as_object()
         .into_iter()

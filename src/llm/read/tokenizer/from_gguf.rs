@@ -1,6 +1,6 @@
 //! A tokenizer from GGUF metadata.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use candle_core::{Error, Result, bail};
 use serde_json::{Map, Value, json};
@@ -58,6 +58,27 @@ pub(crate) fn read(file: &Gguf) -> Result<Tokenizer> {
                 ),
                 true,
             )
+        }
+        "gemma4" => {
+            let unknown = roles.get("unk").map(|&id| texts[id as usize].as_str());
+            let mut definition = definition_of(&[], Vec::new(), unknown, false);
+            // Within a merge's two tokens, `Ġ` stands for a space.
+            let pair = |merge: &String| {
+                Vec::from_iter(merge.splitn(2, ' ').map(|token| token.replace('Ġ', " ")))
+            };
+            let known = HashSet::<&str>::from_iter(texts.iter().map(String::as_str));
+            let spelled = |merge: &String| match merge
+                .split_once(' ')
+                .filter(|(left, right)| known.contains(left) && known.contains(right))
+            {
+                Some((left, right)) => json!([left, right]),
+                None => json!(pair(merge)),
+            };
+            definition["model"]["merges"] = field(file, "merges", Entry::as_texts)?
+                .iter()
+                .map(spelled)
+                .collect();
+            (definition, true)
         }
         other => bail!(
             "the tokenizer `{other:.80}` is not supported; start from the model's Hugging Face folder, and choose an int format"

@@ -3,6 +3,8 @@
 
 use super::machine::Machine;
 use super::shape::{BlockShape, Shape};
+use crate::llm::model::block::TOKENS_AT_ONCE;
+use crate::llm::tune::block_pass::STEPS_FOR_ONE_ALONE;
 use crate::llm::tune::own_text::WritingRoom;
 use crate::llm::tune::windows::HELD_OUT;
 
@@ -79,7 +81,7 @@ impl Shape<'_> {
             blocks: self
                 .blocks()
                 .enumerate()
-                .map(|(place, block)| timer.block(&block, self.steps(place)))
+                .map(|(place, block)| timer.block(place, &block))
                 .collect(),
             last_pass: timer.last_pass(),
             ending: 3.0 * reading
@@ -100,8 +102,9 @@ impl Timer<'_> {
     /// One token through a block, at so many seconds a `product`.
     fn forward(&self, block: &BlockShape, product: f64) -> f64 {
         let activations = block.branches[1][1] + 3.0 * self.shape.hidden();
-        (block.values + 2.0 * block.attention) * product
-            + ACTIVATIONS * activations * self.machine.pass
+        let reading = READING * block.in_experts / TOKENS_AT_ONCE[1] as f64;
+        (block.values + block.at_work + 2.0 * block.attention) * product
+            + (ACTIVATIONS * activations + reading) * self.machine.pass
     }
 
     /// Some tokens through all blocks.
@@ -139,7 +142,7 @@ impl Timer<'_> {
 
     fn sensitivity(&self) -> f64 {
         let (Self { shape, machine }, [forward, back]) = (self, self.shape.measured_tokens());
-        let values = shape.written_with() - shape.head();
+        let values: f64 = shape.blocks().map(|block| block.values).sum();
         let gradients = back / shape.context() * values * machine.pass;
         // Each type is tried on 64 rows of each matrix.
         let rows = shape
@@ -158,16 +161,18 @@ impl Timer<'_> {
 
     fn embedding(&self) -> f64 {
         let Self { shape, machine } = self;
-        let planned = shape.plan.among(shape.model.architecture.vocabulary());
+        let planned = shape.plan.among(shape.model.architecture.outer_matrices());
         let values: f64 = planned.iter().map(|(spec, _)| spec.values() as f64).sum();
         let feedback = machine.search + ON_PANELS * shape.hidden() / 2.0 * machine.full_product;
         values / shape.settings.team.ranks() as f64
             * (NEAREST * machine.pass + if shape.is_tuned() { feedback } else { 0.0 })
     }
 
-    fn block(&self, block: &BlockShape, steps: usize) -> [f64; 2] {
+    fn block(&self, place: usize, block: &BlockShape) -> [f64; 2] {
+        let steps = self.shape.steps(place);
         let (Self { shape, machine }, hidden) = (self, self.shape.hidden());
-        let rounding = self.nearest(block) + READING * block.values * machine.pass;
+        let rounding =
+            self.nearest(block) + READING * (block.values + block.in_experts) * machine.pass;
         if !shape.is_tuned() {
             return [rounding, 0.0];
         }
@@ -179,12 +184,30 @@ impl Timer<'_> {
                 + entries * hidden
                 + 2.0 * hidden * inner * inner;
         }
+        if let Some(experts) = shape.model.architecture.blocks[place].experts {
+            let (inner, count) = (
+                block.in_experts / (3.0 * hidden * experts.count as f64),
+                experts.count as f64,
+            );
+            moments +=
+                experts.used as f64 * (0.55 * (hidden * hidden + inner * inner) + hidden * inner);
+            solving += count
+                * (hidden.powi(3) / 3.0
+                    + inner.powi(3) / 3.0
+                    + 1.5 * inner * hidden * hidden
+                    + 2.0 * hidden * inner * inner);
+        }
         let for_each_token =
             3.6 * self.forward(block, machine.product) + 1.2 * moments * machine.product;
         let fixed = shape.tokens(shape.effort.windows) * for_each_token
             + ON_PANELS * solving * machine.full_product
             + rounding
             + block.on_grids * machine.search;
+        if block.in_experts > 0.0 {
+            let step =
+                block.on_grids * (1.3 * hidden * machine.product + 2.0 * TRAINING * machine.pass);
+            return [fixed, (steps / STEPS_FOR_ONE_ALONE) as f64 * step];
+        }
         let step = 3.0
             * shape.tokens(shape.settings.windows_per_step())
             * self.forward(block, machine.product)

@@ -1,5 +1,6 @@
 //! The sizes of a run that its time and its space follow from.
 
+use crate::llm::model::architecture::MixerSpec;
 use crate::llm::model::block::Branch;
 use crate::llm::read::stored_model::Model;
 use crate::llm::tune::sensitivity::sensitivity_windows;
@@ -9,6 +10,9 @@ use crate::llm::tune::windows::{Windows, last_windows};
 
 /// A block trains only if the matrices whose codes can do so hold this share of its weights.
 const LEAST_TRAINED: f64 = 0.2;
+
+/// A value of a delta net's state takes as long as so many of attention's multiplications.
+const DELTA_RULE: f64 = 4.0;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Shape<'a> {
@@ -26,8 +30,11 @@ pub(crate) struct Shape<'a> {
 
 /// The sizes of one block.
 pub(super) struct BlockShape {
+    /// Its values but for those of experts; those; and those of the experts that a token goes to.
     pub(super) values: f64,
-    /// Those that are rounded to a grid, and to a codebook.
+    pub(super) in_experts: f64,
+    pub(super) at_work: f64,
+    /// Of all values, those that are rounded to a grid, and to a codebook.
     pub(super) on_grids: f64,
     pub(super) in_codebooks: f64,
     /// The scales that the last pass trains, and the bytes of the rounded matrices.
@@ -45,27 +52,44 @@ impl Shape<'_> {
         let (mut values, mut scales, mut bytes) = ([0; 2], 0, 0);
         for (matrix, layout) in self.plan.among(&spec.tensors) {
             values[usize::from(layout.vectors().is_some())] += matrix.values();
-            scales += matrix.values() / layout.block_size();
+            scales += matrix
+                .experts
+                .map_or(matrix.values() / layout.block_size(), |_| 0);
             bytes += layout.byte_len(matrix.values());
         }
         let matrices = || spec.tensors.iter().filter(|spec| spec.is_block_matrix());
         let sizes = |branch: Branch| {
             let entries = matrices().filter(|spec| branch.entries().contains(&spec.role));
-            let exits = matrices().filter(|spec| spec.role == branch.exit());
+            let exits = matrices().filter(|spec| branch.exits().contains(&spec.role));
             [
                 entries.map(|spec| spec.values()).sum::<usize>(),
                 exits.map(|spec| spec.columns()).sum(),
             ]
             .map(|size| size as f64)
         };
+        let in_experts = matrices()
+            .filter(|spec| spec.experts.is_some())
+            .map(|spec| spec.values())
+            .sum::<usize>() as f64;
         BlockShape {
-            values: spec.values() as f64,
+            values: spec.values() as f64 - in_experts,
+            in_experts,
+            at_work: spec.experts.map_or(0.0, |experts| {
+                in_experts * experts.used as f64 / experts.count as f64
+            }),
             on_grids: values[0] as f64,
             in_codebooks: values[1] as f64,
             scales: scales as f64,
             bytes: bytes as f64,
-            branches: Branch::ALL.map(sizes),
-            attention: (spec.attention.heads * spec.attention.head_size) as f64 * self.context(),
+            branches: [Branch::Mixer, Branch::FeedForward].map(sizes),
+            attention: match &spec.mixer {
+                MixerSpec::Attention(attention) => {
+                    (attention.heads * attention.head_size) as f64 * self.context()
+                }
+                MixerSpec::DeltaNet(net) => {
+                    DELTA_RULE * (net.rule.values() * net.rule.key_size) as f64
+                }
+            },
         }
     }
 
@@ -95,6 +119,11 @@ impl Shape<'_> {
 
     pub(super) fn hidden(&self) -> f64 {
         self.model.architecture.hidden as f64
+    }
+
+    /// That of the states.
+    pub(super) fn width(&self) -> f64 {
+        self.model.architecture.width as f64
     }
 
     /// The values of the head's matrix.

@@ -1,7 +1,7 @@
 //! The memory and the disk that a run takes. The factors are fitted to runs of the command.
 
 use super::shape::{BlockShape, Shape};
-use crate::llm::model::architecture::BlockSpec;
+use crate::llm::model::block::TOKENS_AT_ONCE;
 use crate::llm::model::projection::BYTES_AT_8_BITS;
 use crate::llm::tune::own_text::WritingRoom;
 
@@ -34,7 +34,7 @@ impl Shape<'_> {
     }
 
     fn vocabulary_bytes(&self) -> f64 {
-        let planned = self.plan.among(self.model.architecture.vocabulary());
+        let planned = self.plan.among(self.model.architecture.outer_matrices());
         planned
             .iter()
             .map(|(spec, layout)| layout.byte_len(spec.values()) as f64)
@@ -43,19 +43,19 @@ impl Shape<'_> {
 
     /// The weights that writing reads.
     pub(crate) fn written_with(&self) -> f64 {
-        self.head() + self.blocks().map(|block| block.values).sum::<f64>()
+        self.head()
+            + self
+                .blocks()
+                .map(|block| block.values + block.in_experts)
+                .sum::<f64>()
     }
 
     /// The bytes of one window's keys and values.
     pub(super) fn cache(&self) -> f64 {
-        4.0 * self.context()
-            * self
-                .model
-                .architecture
-                .blocks
-                .iter()
-                .map(BlockSpec::cached_values)
-                .sum::<usize>() as f64
+        let blocks = self.model.architecture.blocks.iter();
+        4.0 * blocks
+            .map(|block| block.cached_values(self.settings.context))
+            .sum::<usize>() as f64
     }
 
     /// What writing takes besides the resident weights and the cache.
@@ -84,32 +84,39 @@ impl Shape<'_> {
 
     /// The most memory that a rank takes, if it is to stay within a `limit`.
     pub(crate) fn memory(&self, limit: f64) -> f64 {
-        let states = |tokens: f64| 4.0 * tokens * self.hidden();
+        let states = |tokens: f64| 4.0 * tokens * self.width();
+        let part = |block: &BlockShape| TOKENS_AT_ONCE[usize::from(block.in_experts > 0.0)] as f64;
         let working = |block: &BlockShape, tokens: f64| {
-            4.0 * tokens * (6.0 * block.branches[1][1] + 12.0 * self.hidden())
+            4.0 * tokens * (6.0 * block.branches[1][1] + 9.0 * self.hidden() + 3.0 * self.width())
         };
         let (streams, batch) = (
             states(self.tokens(self.effort.windows)),
             self.tokens(self.settings.windows_per_step()),
         );
-        let mut stages = vec![self.most(|block| 5.0 * block.values)];
+        let mut stages =
+            vec![self.most(|block| 5.0 * block.values + 3.0 * block.in_experts.min(block.bytes))];
         if self.measures {
             let [forward, back] = self.measured_tokens();
             stages.push(
                 2.0 * states(forward)
                     + 8.0 * states(back)
-                    + self.most(|block| 10.0 * block.values + working(&block, 1024.0)),
+                    + self.most(|block| 10.0 * block.values + working(&block, part(&block))),
             );
         }
         for (place, block) in self.blocks().enumerate().filter(|_| self.is_tuned()) {
             let (wide, trains) = (
                 block.branches[0][1].max(block.branches[1][1]),
-                self.steps(place) > 0,
+                self.steps(place) > 0 && block.in_experts == 0.0,
             );
             let rounding = 7.0 * block.values
                 + 15.0 * wide * wide
                 + 12.0 * wide * self.hidden()
-                + working(&block, 1024.0);
+                + working(&block, part(&block))
+                + if block.in_experts > 0.0 {
+                    2.0 * block.bytes + 3.0 * streams
+                } else {
+                    0.0
+                };
             stages.push(
                 2.0 * streams
                     + rounding
@@ -126,7 +133,11 @@ impl Shape<'_> {
         if self.effort.last_steps > 0 {
             stages.push(
                 4.0 * states(self.last_tokens())
-                    + self.most(|block| 14.0 * block.values + working(&block, batch)),
+                    + self.most(|block| {
+                        14.0 * block.values
+                            + 2.0 * block.in_experts.min(block.bytes)
+                            + working(&block, batch)
+                    }),
             );
         }
         let tuning = self.base()
@@ -152,9 +163,9 @@ impl Shape<'_> {
             self.blocks().count() as f64,
             |bytes: fn(BlockShape) -> f64| self.blocks().map(bytes).sum::<f64>(),
         );
-        let inputs = |tokens: f64| 4.0 * tokens * self.hidden() * count;
+        let inputs = |tokens: f64| 4.0 * tokens * self.width() * count;
         let metrics = if self.measures && self.is_tuned() {
-            inputs(self.hidden())
+            4.0 * self.hidden() * self.hidden() * count
         } else {
             0.0
         };

@@ -21,6 +21,16 @@ const WORTH_A_RECENT_TYPE: f64 = 1.1;
 /// Runtimes multiply more slowly with a codebook, so its cost counts this many times.
 const WORTH_A_SLOW_TYPE: f64 = 1.03;
 
+/// Those that a draft block may have in a file of a given size, from the smallest.
+const DRAFT_TYPES: [TensorType; 6] = [
+    TensorType::Q4_K,
+    TensorType::Q4_0,
+    TensorType::Q5_K,
+    TensorType::Q5_0,
+    TensorType::Q6_K,
+    TensorType::Q8_0,
+];
+
 /// A matrix and its options. None is a copy of the source's.
 pub(crate) struct Matrix<'a> {
     pub(crate) spec: &'a TensorSpec,
@@ -36,7 +46,7 @@ impl Matrix<'_> {
         let size = |option: &Option<Layout>| match option {
             Some(Layout::Gguf(dtype)) => tensor_size(*dtype, &self.spec.shape),
             Some(layout) => Ok(layout.byte_len(self.spec.values()) as u64),
-            None => tensor_size(model.gguf_type(self.spec)?, &self.spec.shape),
+            None => tensor_size(model.source.gguf_type(self.spec)?, &self.spec.shape),
         };
         self.options.iter().map(size).collect()
     }
@@ -179,8 +189,10 @@ impl<'a> Candidates<'a> {
         let (mut lists, mut places) = (Vec::<Vec<Offer>>::new(), Vec::new());
         for (index, (matrix, offers)) in self.0.iter().zip(offers).enumerate() {
             let gate = self.0[..index].last().filter(|gate| {
-                (gate.spec.role, matrix.spec.role) == (Role::Gate, Role::Up)
-                    && gate.options == matrix.options
+                matches!(
+                    (gate.spec.role, matrix.spec.role),
+                    (Role::Gate, Role::Up) | (Role::ExpertGate, Role::ExpertUp)
+                ) && gate.options == matrix.options
             });
             match gate.and(lists.last_mut()) {
                 Some(both) => both.iter_mut().zip(offers).for_each(|(both, up)| {
@@ -210,9 +222,23 @@ impl<'a> Candidates<'a> {
 }
 
 fn options(settings: &Quantize, model: &Model, spec: &TensorSpec) -> Result<Vec<Option<Layout>>> {
-    let asked = settings.embedding.filter(|_| spec.is_vocabulary());
+    let (asked, is_draft) = (
+        settings.embedding.filter(|_| spec.is_vocabulary()),
+        spec.block.is_none() && !spec.is_vocabulary(),
+    );
     let only = match (settings.format, asked) {
         (_, Some(dtype)) => Some(Layout::Gguf(dtype)),
+        // Nothing tells what a draft's error costs, so it gets the file's bits, and at least 4.
+        (Format::Size(_), _) if is_draft => {
+            let bits = settings.format.bits(model);
+            let types = DRAFT_TYPES
+                .into_iter()
+                .filter(|dtype| 8 * dtype.row().bytes / dtype.row().values >= bits.min(8));
+            let first = types
+                .map(|dtype| Some(Layout::Gguf(dtype)))
+                .find(|&option| admit(settings, model, spec, option).is_ok());
+            return Ok(first.into_iter().chain([None]).collect());
+        }
         (Format::Size(_), _) => {
             let all = TensorType::trained()
                 .map(|dtype| Some(Layout::Gguf(dtype)))
@@ -228,14 +254,14 @@ fn options(settings: &Quantize, model: &Model, spec: &TensorSpec) -> Result<Vec<
         (Format::Q4_0 | Format::Q4_1 | Format::Q5_0 | Format::Q8_0, _) => settings
             .format
             .main_type()
-            .filter(|dtype| spec.is_block_matrix() && dtype.fits(spec.columns()))
+            .filter(|dtype| !spec.is_vocabulary() && dtype.fits(spec.columns()))
             .map(Layout::Gguf),
         (Format::Int { bits, group_size }, _) => {
             let layout = Layout::Int(int_scheme(model, bits, group_size)?, group_size);
             spec.is_block_matrix().then_some(layout)
         }
         (preset, _) => match (preset_type(preset, &model.architecture, spec), spec.block) {
-            (None, None) => Some(Layout::Gguf(TensorType::F16)),
+            (None, None) if !is_draft => Some(Layout::Gguf(TensorType::F16)),
             (dtype, _) => dtype.map(Layout::Gguf),
         },
     };
@@ -255,7 +281,9 @@ fn admit(
             return scheme.for_weight(&spec.shape).map(drop);
         }
         Some(Layout::Gguf(dtype)) => dtype,
-        None if settings.for_candle || !settings.without.is_empty() => model.gguf_type(spec)?,
+        None if settings.for_candle || !settings.without.is_empty() => {
+            model.source.gguf_type(spec)?
+        }
         None => return Ok(()),
     };
     if option.is_some() {

@@ -3,7 +3,8 @@
 use candle_core::Result;
 
 use crate::ggml::types::TensorType;
-use crate::llm::read::stored_model::{Model, Source};
+use crate::llm::read::source::Source;
+use crate::llm::read::stored_model::Model;
 use crate::quant::grid::scheme::{Granularity, Precision, Scheme};
 
 /// What to write.
@@ -130,7 +131,7 @@ impl Format {
 pub(crate) fn int_scheme(model: &Model, bits: u8, group_size: usize) -> Result<Scheme> {
     // Loaders convert scales to the model's dtype. f16 survives that in an f32 model too.
 
-    let precision = match &model.source {
+    let precision = match &*model.source {
         Source::Folder(folder) if folder.loads_as_bf16(&model.architecture.embedding)? => {
             Precision::Bf16
         }

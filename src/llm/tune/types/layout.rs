@@ -1,11 +1,12 @@
 //! A quantized matrix as bytes: blocks along its rows, each with its own scale.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use candle_core::{DType, Device, Result, Tensor, bail};
 use half::f16;
 
 use crate::compress::feedback::{Rounded, Sides, round, round_to_codebook};
+use crate::compress::matrix;
 use crate::compress::sensitivity::Trial;
 use crate::export::bits::{pack_bits, unpack_bits};
 use crate::export::container::{bytes_of, require_finite};
@@ -18,7 +19,9 @@ use crate::kernel::layer::feedback::codebook::TOGETHER;
 use crate::kernel::layer::feedback::factors::Feedback;
 use crate::llm::model::tensors::TensorSpec;
 use crate::ops::data::to_vec;
+use crate::quant::config::Method;
 use crate::quant::grid::codes::Codes;
+use crate::quant::grid::recover::lies_on_grid;
 use crate::quant::grid::scheme::{Calibration, Precision, Scheme};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -27,6 +30,9 @@ pub(crate) enum Layout {
     /// For groups of this size: an `f32` scale, and the packed steps.
     Int(Scheme, usize),
 }
+
+/// The bytes of some matrices, by their names.
+pub(crate) type Matrices = HashMap<String, Vec<u8>>;
 
 /// The layout of each matrix that is not copied from the source, by its name.
 #[derive(Clone, Debug, Default)]
@@ -74,17 +80,61 @@ impl Layout {
         self.vectors().map_or(1, |_| TOGETHER)
     }
 
-    /// The bytes of a matrix that is rounded with error feedback, and where the training of its codes would start.
-    pub(crate) fn with_feedback(
+    /// Whether some rows lie on its grid already.
+    pub(crate) fn holds(self, rows: &Tensor) -> Result<bool> {
+        Ok(self.vectors().is_none() && lies_on_grid(self.scheme()?, &to_vec(rows)?, rows.dim(1)?)?)
+    }
+
+    /// The bytes of a matrix that is rounded with error feedback, and then tuned on its own for some steps.
+    /// Also where any further training of its codes would start.
+    pub(crate) fn tuned(
         self,
-        values: &[f32],
+        float: &Tensor,
         sides: Sides,
+        tuning: (Method, usize),
     ) -> Result<(Vec<u8>, Option<Rounded>)> {
         if let Some(vectors) = self.vectors() {
-            return Ok((round_to_codebook(vectors, values, sides)?, None));
+            return Ok((round_to_codebook(vectors, &to_vec(float)?, sides)?, None));
         }
-        let rounded = round(self.scheme()?, values, sides)?;
+        let start = round(self.scheme()?, &to_vec(float)?, sides)?;
+        let rounded = matrix::tune(float, start, sides, tuning)?;
         Ok((self.encode(&rounded.codes)?, Some(rounded)))
+    }
+
+    /// Rows with no error feedback, on the grid that is closest to them. `importance` weighs their columns.
+    pub(crate) fn closest(self, rows: &Tensor, importance: Option<&[f32]>) -> Result<Vec<u8>> {
+        if self.is_float() {
+            return self.nearest(rows);
+        }
+        let (values, columns) = (to_vec(rows)?, rows.dim(1)?);
+        let importance = importance.map_or(vec![1.0; columns], Vec::from);
+        if let Some(vectors) = self.vectors() {
+            return Ok(vectors.round(&values, &Feedback::diagonal(importance))?.0);
+        }
+        let error = |bytes: &[u8]| {
+            let rounded = to_vec(&self.decode(bytes, rows.dims(), &Device::Cpu)?)?;
+            let squares = rounded
+                .iter()
+                .zip(&values)
+                .zip(importance.iter().cycle())
+                .map(|((rounded, x), weight)| f64::from((rounded - x).powi(2) * weight));
+            Ok::<f64, candle_core::Error>(squares.sum())
+        };
+        // The search is no sure gain where scales are rounded in their turn.
+        let (searched, covering) = (
+            self.encode(&Codes::nearest(
+                self.scheme()?,
+                &values,
+                columns,
+                Some(&importance),
+            )?)?,
+            self.nearest(rows)?,
+        );
+        Ok(if error(&searched)? <= error(&covering)? {
+            searched
+        } else {
+            covering
+        })
     }
 
     /// Whether only recent runtimes read it.
