@@ -16,7 +16,7 @@ pub struct Estimate {
     pub memory_limit: u64,
     /// The most bytes on the output's disk, the output included.
     pub disk: u64,
-    /// The steps of each block whose codes train.
+    /// The [steps](super::Quantize::steps) of each block.
     pub steps: usize,
     /// The steps of the last pass.
     pub distil_steps: usize,

@@ -234,7 +234,7 @@ impl Run<'_, '_> {
         );
         let (mut slowness, mut taken, mut foreseen) = (1.0, 0.0, 0.0);
         for (block, &[rounding, training]) in expected.blocks.iter().enumerate() {
-            let (planned, began) = (shape.steps(block), Instant::now());
+            let ((course, planned), began) = (shape.course(block), Instant::now());
             let paced =
                 ((planned as f64 * self.pace(block, expected, slowness)) as usize).min(MAX_STEPS);
             let steps = self.settings.team.first_count("counting steps", paced)?;
@@ -251,7 +251,7 @@ impl Run<'_, '_> {
                     .tell(Stage::Blocks, share, Some(block), pass.has(block))
             };
             report(Visit::Rounding(0.0));
-            pass.visit(block, steps, report)
+            pass.visit(block, (course, steps), report)
                 .at(format_args!("block {block}"))?;
             report(Visit::Training(steps.max(1)));
             if !pass.has(block) {

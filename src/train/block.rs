@@ -75,11 +75,11 @@ impl BlockTuner {
         Self { metric, ..self }
     }
 
-    /// For a block whose weights have their scales already.
+    /// Calibrates on at most this many batches. With none, the weights must have their scales already.
     #[cfg(feature = "llm")]
-    pub(crate) fn without_calibration(self) -> Self {
+    pub(crate) fn calibration_batches(self, most: usize) -> Self {
         Self {
-            calibration_batches: 0,
+            calibration_batches: most.min(CALIBRATION_BATCHES),
             ..self
         }
     }

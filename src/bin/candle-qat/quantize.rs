@@ -107,11 +107,11 @@ pub struct QuantizeArgs {
     /// How to round while tuning; `nearest` does not tune.
     #[arg(long, value_enum, default_value = "sigmoid")]
     rounding: RoundingName,
-    /// Optimizer steps for each block, after error feedback [default: 128].
+    /// Optimizer steps for each block; after error feedback it takes a quarter of them [default: 256].
     #[arg(long, value_name = "N")]
     steps: Option<usize>,
-    /// Steps of the last pass, which fits all scales to the float model's predictions [default: a
-    /// quarter of --steps, or half below 3 bits].
+    /// Steps of the last pass, which fits all scales to the float model's predictions [default: an
+    /// eighth of --steps, or a quarter below 3 bits].
     #[arg(long, value_name = "N")]
     distil_steps: Option<usize>,
     /// Windows to tune the blocks on [default: 128].

@@ -1,24 +1,25 @@
-//! Brings each block in turn near to the float block's outputs: by error feedback, and then by training.
+//! Brings each block in turn near to the float block's outputs: by training, by error feedback, or by both.
 
 use candle_core::{Module, Result, Tensor};
 
 use super::block_start::{BlockStart, Started};
+use super::course::Course;
 use super::output_metric::read_metric;
 use super::quantized::Quantized;
 use super::settings::Quantize;
 use super::streams::Streams;
-use super::types::layout::Matrices;
+use super::types::layout::{Layout, Matrices};
 use super::workspace::Piece;
 use crate::compress::feedback::Metric;
-use crate::compress::schedule::on_batches;
+use crate::compress::schedule::{from_float, on_batches};
 use crate::error::Locate;
 use crate::llm::model::states::columns;
 use crate::llm::read::stored_model::slabs_of;
 use crate::quant::config::{Config, Method};
 use crate::train::block::BlockTuner;
 
-/// A matrix that is tuned on its own takes one step for so many of a block's. Each is exact, and costs more.
-pub(super) const STEPS_FOR_ONE_ALONE: usize = 8;
+/// From the float values, the scales are searched on one batch for so many steps.
+const STEPS_PER_CALIBRATION_BATCH: usize = 8;
 
 /// The stage that quantizes the blocks, one after another.
 pub(crate) struct BlockPass<'a> {
@@ -72,7 +73,7 @@ impl<'a> BlockPass<'a> {
     pub(crate) fn visit(
         &self,
         block: usize,
-        steps: usize,
+        (course, steps): (Course, usize),
         report: impl FnMut(Visit),
     ) -> Result<()> {
         let (quantized, model) = (self.quantized, self.quantized.model);
@@ -84,7 +85,7 @@ impl<'a> BlockPass<'a> {
         }
         match (&self.streams, self.settings.method) {
             (Some(streams), Some(method)) if !self.has(block) && !planned.is_empty() => {
-                return self.tune(block, streams, (method, steps), report);
+                return self.tune(block, streams, (course, method, steps), report);
             }
             _ if self.has(block) => {}
             _ => {
@@ -129,37 +130,57 @@ impl<'a> BlockPass<'a> {
         &self,
         block: usize,
         streams: &Streams,
-        (method, steps): (Method, usize),
+        (course, method, steps): (Course, Method, usize),
         mut report: impl FnMut(Visit),
     ) -> Result<()> {
         let (quantized, model) = (self.quantized, self.quantized.model);
         let importance = streams.importance(&self.settings.team)?;
         let metric = read_metric(&quantized.workspace, block, model)?;
-        let outputs = Vec::from_iter(metric.clone().map(Metric::new).transpose()?);
-        // With experts, a block is too large to train as one, and a step would reach each with few tokens.
-        let (steps, steps_alone) = match model.architecture.blocks[block].experts {
-            Some(_) => (0, steps / STEPS_FOR_ONE_ALONE),
-            None => (steps, 0),
+        let (steps, steps_alone) = match course {
+            Course::FromFloat => (steps.max(1), 0),
+            Course::FromFeedback => (steps, 0),
+            Course::Alone => (0, steps),
         };
-        let start = BlockStart {
-            tuning: (method, steps_alone),
-            quantized,
-            block,
-            streams,
-            importance: &importance,
-            outputs: &outputs,
-            is_to_train: steps > 0,
+        let started = if course == Course::FromFloat {
+            let weights = model.block_weights(block)?;
+            model.advance(block, &streams.float, weights.clone(), &streams.rope)?;
+            let planned = quantized
+                .plan
+                .among(&model.architecture.blocks[block].tensors);
+            Started {
+                weights,
+                matrices: planned
+                    .into_iter()
+                    .map(|(spec, _)| (spec, Vec::new(), None))
+                    .collect(),
+                experts: Default::default(),
+            }
+        } else {
+            let outputs = Vec::from_iter(metric.clone().map(Metric::new).transpose()?);
+            let start = BlockStart {
+                quantized,
+                block,
+                streams,
+                importance: &importance,
+                outputs: &outputs,
+                is_to_train: steps > 0,
+                tuning: (method, steps_alone),
+            };
+            start.run(|share| report(Visit::Rounding(share)))?
         };
-        let started = start.run(|share| report(Visit::Rounding(share)))?;
         let tuner = |bits| {
-            BlockTuner::new(
-                on_batches(method, steps, bits),
-                self.settings.windows_per_step(),
-            )
-            .without_calibration()
-            .weights(&importance)
-            .metric(metric)
-            .seed(self.settings.seed.wrapping_add(block as u64))
+            let (schedule, calibration) = match course {
+                Course::FromFloat => (
+                    from_float(method, steps),
+                    steps.div_ceil(STEPS_PER_CALIBRATION_BATCH),
+                ),
+                _ => (on_batches(method, steps, bits), 0),
+            };
+            BlockTuner::new(schedule, self.settings.windows_per_step())
+                .calibration_batches(calibration)
+                .weights(&importance)
+                .metric(metric)
+                .seed(self.settings.seed.wrapping_add(block as u64))
         };
         let experts = started.experts.clone();
         let matrices = match steps {
@@ -186,7 +207,7 @@ impl<'a> BlockPass<'a> {
         }
     }
 
-    /// Trains the codes and scales of the matrices that have a start. `tuner` is given their most bits.
+    /// Trains the codes and scales of the matrices that lie on grids. `tuner` is given their most bits.
     fn train(
         &self,
         block: usize,
@@ -209,13 +230,15 @@ impl<'a> BlockPass<'a> {
             .iter()
             .filter(|spec| spec.is_block_matrix())
         {
-            let start = matrices
-                .iter()
-                .find(|matrix| matrix.0.name() == spec.name())
-                .and_then(|matrix| matrix.2.as_ref());
-            bits = bits.max(start.map_or(1, |start| start.codes.scheme.bits));
-            config = match start {
-                Some(start) => config.weights_for(spec.layer, start.codes.scheme),
+            let layout = self
+                .quantized
+                .plan
+                .of(spec)
+                .filter(|layout| layout.vectors().is_none());
+            let scheme = layout.map(Layout::scheme).transpose()?;
+            bits = bits.max(scheme.map_or(1, |scheme| scheme.bits));
+            config = match scheme {
+                Some(scheme) => config.weights_for(spec.layer, scheme),
                 None => config.freeze(spec.layer),
             };
         }

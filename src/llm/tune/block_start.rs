@@ -20,9 +20,9 @@ use crate::llm::model::tensors::{Part, Role, TensorSpec, find};
 use crate::ops::linear::product;
 use crate::quant::config::Method;
 
-/// A block that is rounded.
+/// A block before it trains.
 pub(super) struct Started<'a> {
-    /// As the output would give them.
+    /// As the output would give them, once they are rounded.
     pub(super) weights: Weights,
     /// Each matrix of the plan, with its bytes and, if its codes are to train, their start.
     pub(super) matrices: Vec<(&'a TensorSpec, Vec<u8>, Option<Rounded>)>,
@@ -30,20 +30,20 @@ pub(super) struct Started<'a> {
     pub(super) experts: Arc<Matrices>,
 }
 
-pub(super) struct BlockStart<'a> {
+pub(super) struct BlockStart<'a, 'b> {
     pub(super) quantized: &'a Quantized<'a>,
     pub(super) block: usize,
-    pub(super) streams: &'a Streams,
+    pub(super) streams: &'b Streams,
     /// How much each token counts.
-    pub(super) importance: &'a Tensor,
+    pub(super) importance: &'b Tensor,
     /// What an error in the block's output counts, if that is known.
-    pub(super) outputs: &'a [Metric],
+    pub(super) outputs: &'b [Metric],
     pub(super) is_to_train: bool,
     /// How each matrix is tuned on its own.
     pub(super) tuning: (Method, usize),
 }
 
-impl<'a> BlockStart<'a> {
+impl<'a> BlockStart<'a, '_> {
     /// Moves the float stream past the block, and the quantized one too unless the block is to train on it.
     pub(super) fn run(&self, mut report: impl FnMut(f64)) -> Result<Started<'a>> {
         let weights = self.quantized.model.block_weights(self.block)?;

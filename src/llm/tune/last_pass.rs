@@ -8,12 +8,13 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use candle_core::{DType, Module, Result, Tensor, Var};
-use candle_nn::{Optimizer, ParamsAdamW};
+use candle_nn::Optimizer;
 
 use super::last_state::LastState;
 use super::quantized::Quantized;
 use super::settings::MAX_STEPS;
 use super::spill::Spilled;
+use crate::compress::schedule::of_scales;
 use crate::error::Locate;
 
 use crate::llm::model::rope::Rope;
@@ -25,11 +26,6 @@ use crate::quant::config::Config;
 
 use crate::llm::model::layers::Form;
 use crate::train::adam::{Adam, ParamGroup};
-
-/// The rate of the logarithms of the scales, times the number of levels.
-const RATE_TIMES_LEVELS: f64 = 0.016;
-/// With more steps than this, the rate falls as their root.
-const FULL_RATE_STEPS: f64 = 32.0;
 
 pub(crate) struct LastPass<'a> {
     pub(crate) quantized: &'a Quantized<'a>,
@@ -225,7 +221,7 @@ impl LastPass<'_> {
             gains.insert(name.clone(), gain.detach());
             groups.push(ParamGroup::new(
                 [(name, gain)],
-                adam_settings([step, steps], layout.bits()?),
+                of_scales([step, steps], layout.bits()?),
             ));
         }
         if groups.is_empty() {
@@ -241,19 +237,6 @@ impl LastPass<'_> {
         spill.keep(Spilled::Gains, block, &gains)?;
         spill.keep(Spilled::Moments, block, &adam.state()?)?;
         gradient(&grads, &input)
-    }
-}
-
-fn adam_settings([step, steps]: [usize; 2], bits: u8) -> ParamsAdamW {
-    let steps = steps as f64;
-    let peak =
-        RATE_TIMES_LEVELS / 2f64.powi(bits.into()) * (FULL_RATE_STEPS / steps).sqrt().min(1.0);
-    ParamsAdamW {
-        lr: peak * (1.0 - step as f64 / steps),
-        beta1: 0.8,
-        beta2: 0.99,
-        eps: 1e-12,
-        weight_decay: 0.0,
     }
 }
 

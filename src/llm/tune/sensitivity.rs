@@ -39,23 +39,6 @@ const MOST_TOKENS: usize = 10_240;
 /// The rows that stand for a matrix of experts.
 const EXPERT_ROWS: usize = 1024;
 
-/// From the sums of the squared gradients along each row and each column.
-fn from_margins(rows: Vec<f32>, mut columns: Vec<f32>, tokens: usize) -> Sensitivity {
-    let total = columns.iter().sum::<f32>().max(f32::MIN_POSITIVE);
-    columns
-        .iter_mut()
-        .for_each(|column| *column = (*column / total).max(1e-12));
-    // The strongest inputs go together with others, whose weights tuning uses to make up for theirs.
-    // So a column is taken half-way to the typical one.
-    let typical =
-        (columns.iter().map(|column| column.ln()).sum::<f32>() / columns.len() as f32).exp();
-    columns
-        .iter_mut()
-        .for_each(|column| *column = (*column * typical).sqrt());
-    let rows = rows.into_iter().map(|row| row / tokens as f32).collect();
-    Sensitivity::new(rows, columns)
-}
-
 /// What an error counts in a row of the embedding and in one of the head, and in each column of the blocks' embedding.
 pub(super) struct Outer {
     pub(super) as_input: Tensor,
@@ -142,7 +125,7 @@ impl<'a> SensitivityPass<'a> {
                 keep_metric(workspace, block, &columns(&grad, &(0..a.hidden))?)?;
             }
             for (spec, [rows, columns]) in self.go_back(block, &rope, &grad)? {
-                let sensitivity = from_margins(rows, columns, back * context);
+                let sensitivity = Sensitivity::from_margins(rows, columns, back * context);
                 if spec.experts.is_none() {
                     visit(spec, &model.tensor(spec)?, sensitivity)?;
                     continue;

@@ -14,10 +14,10 @@ use crate::parallel::team::Team;
 use crate::quant::config::Method;
 
 /// Unless told otherwise, the last pass takes one step for this many of a block's.
-const STEPS_PER_DISTIL_STEP: usize = 4;
+const STEPS_PER_DISTIL_STEP: usize = 8;
 /// With fewer bits than these, scales have more to make up for, and it takes one for half as many.
 const FEW_BITS: usize = 3;
-const STEPS: usize = 128;
+const STEPS: usize = 256;
 const WINDOWS: usize = 128;
 /// On a finer grid, bf16's own rounding shows: at 8 bits it adds a quarter to the divergence.
 const MOST_BITS_FOR_BF16: usize = 6;
@@ -27,7 +27,7 @@ pub(crate) const MAX_STEPS: usize = 1_000_000;
 /// How much work a run does.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Effort {
-    /// For each block whose codes train.
+    /// For each block, unless its [course](super::course::Course) takes fewer.
     pub(crate) steps: usize,
     pub(crate) last_steps: usize,
     /// Those that the blocks are tuned on.
@@ -57,7 +57,7 @@ pub struct Quantize {
 }
 
 impl Quantize {
-    /// Sigmoid rounding, 128 steps a block, each on 1 of 128 windows of 256 tokens, and a last
+    /// Sigmoid rounding, 256 steps a block, each on 1 of 128 windows of 256 tokens, and a last
     /// pass of 32 steps, or of 64 below 3 bits.
     pub fn new(format: Format) -> Self {
         Self {
@@ -86,7 +86,8 @@ impl Quantize {
         Self { method, ..self }
     }
 
-    /// Sets the optimizer steps for each block. With 0, a block gets error feedback alone.
+    /// Sets the optimizer steps for each block. One that starts from error feedback, as below 3 bits, takes a
+    /// quarter of them. With 0, every block gets error feedback alone.
     pub fn steps(self, steps: usize) -> Self {
         Self {
             steps: Some(steps),
@@ -95,7 +96,7 @@ impl Quantize {
     }
 
     /// Sets the steps of the last pass, which fits all scales together to the float model's
-    /// predictions. The default is a quarter of [`steps`](Self::steps), or half below 3 bits, and 0 leaves the pass out.
+    /// predictions. The default is an eighth of [`steps`](Self::steps), or a quarter below 3 bits, and 0 leaves the pass out.
     pub fn distil_steps(self, steps: usize) -> Self {
         Self {
             distil_steps: Some(steps),
@@ -188,7 +189,9 @@ impl Quantize {
 
     /// The effort that is set, and where none is, this many times the default.
     pub(crate) fn effort(&self, model: &Model, factor: f64) -> Effort {
-        let steps = self.steps.unwrap_or((factor * STEPS as f64) as usize);
+        let steps = self
+            .steps
+            .unwrap_or(((factor * STEPS as f64) as usize).max(1));
         let each = STEPS_PER_DISTIL_STEP
             / if self.format.bits(model) < FEW_BITS {
                 2

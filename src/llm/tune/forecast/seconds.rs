@@ -4,7 +4,7 @@
 use super::machine::Machine;
 use super::shape::{BlockShape, Shape};
 use crate::llm::model::block::TOKENS_AT_ONCE;
-use crate::llm::tune::block_pass::STEPS_FOR_ONE_ALONE;
+use crate::llm::tune::course::Course;
 use crate::llm::tune::own_text::WritingRoom;
 use crate::llm::tune::windows::HELD_OUT;
 
@@ -169,7 +169,7 @@ impl Timer<'_> {
     }
 
     fn block(&self, place: usize, block: &BlockShape) -> [f64; 2] {
-        let steps = self.shape.steps(place);
+        let (course, steps) = self.shape.course(place);
         let (Self { shape, machine }, hidden) = (self, self.shape.hidden());
         let rounding =
             self.nearest(block) + READING * (block.values + block.in_experts) * machine.pass;
@@ -197,16 +197,23 @@ impl Timer<'_> {
                     + 1.5 * inner * hidden * hidden
                     + 2.0 * hidden * inner * inner);
         }
+        let passes = match course {
+            Course::FromFloat => {
+                (moments, solving) = (0.0, 0.0);
+                2.1
+            }
+            _ => 3.6,
+        };
         let for_each_token =
-            3.6 * self.forward(block, machine.product) + 1.2 * moments * machine.product;
+            passes * self.forward(block, machine.product) + 1.2 * moments * machine.product;
         let fixed = shape.tokens(shape.effort.windows) * for_each_token
             + ON_PANELS * solving * machine.full_product
             + rounding
             + block.on_grids * machine.search;
-        if block.in_experts > 0.0 {
+        if course == Course::Alone {
             let step =
                 block.on_grids * (1.3 * hidden * machine.product + 2.0 * TRAINING * machine.pass);
-            return [fixed, (steps / STEPS_FOR_ONE_ALONE) as f64 * step];
+            return [fixed, steps as f64 * step];
         }
         let step = 3.0
             * shape.tokens(shape.settings.windows_per_step())

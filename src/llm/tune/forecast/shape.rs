@@ -3,13 +3,11 @@
 use crate::llm::model::architecture::MixerSpec;
 use crate::llm::model::block::Branch;
 use crate::llm::read::stored_model::Model;
+use crate::llm::tune::course::Course;
 use crate::llm::tune::sensitivity::sensitivity_windows;
 use crate::llm::tune::settings::{Effort, Quantize};
 use crate::llm::tune::types::layout::Plan;
 use crate::llm::tune::windows::{Windows, last_windows};
-
-/// A block trains only if the matrices whose codes can do so hold this share of its weights.
-const LEAST_TRAINED: f64 = 0.2;
 
 /// A value of a delta net's state takes as long as so many of attention's multiplications.
 const DELTA_RULE: f64 = 4.0;
@@ -97,16 +95,15 @@ impl Shape<'_> {
         (0..self.model.architecture.blocks.len()).map(|block| self.block(block))
     }
 
-    /// The steps of a block, if its codes train.
-    pub(crate) fn steps(&self, block: usize) -> usize {
-        let BlockShape {
-            values, on_grids, ..
-        } = self.block(block);
-        if self.is_tuned() && on_grids >= LEAST_TRAINED * values {
-            self.effort.steps
-        } else {
-            0
-        }
+    /// A block's course, and its steps.
+    pub(crate) fn course(&self, block: usize) -> (Course, usize) {
+        let (course, steps) = Course::of(
+            &self.model.architecture,
+            self.plan,
+            block,
+            self.effort.steps,
+        );
+        (course, if self.is_tuned() { steps } else { 0 })
     }
 
     pub(super) fn is_tuned(&self) -> bool {

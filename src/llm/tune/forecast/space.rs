@@ -3,6 +3,7 @@
 use super::shape::{BlockShape, Shape};
 use crate::llm::model::block::TOKENS_AT_ONCE;
 use crate::llm::model::projection::BYTES_AT_8_BITS;
+use crate::llm::tune::course::Course;
 use crate::llm::tune::own_text::WritingRoom;
 
 /// The program, and for each token of the vocabulary its entries in the tokenizer.
@@ -104,9 +105,10 @@ impl Shape<'_> {
             );
         }
         for (place, block) in self.blocks().enumerate().filter(|_| self.is_tuned()) {
+            let (course, steps) = self.course(place);
             let (wide, trains) = (
                 block.branches[0][1].max(block.branches[1][1]),
-                self.steps(place) > 0 && block.in_experts == 0.0,
+                steps > 0 && course != Course::Alone,
             );
             let rounding = 7.0 * block.values
                 + 15.0 * wide * wide
@@ -117,14 +119,13 @@ impl Shape<'_> {
                 } else {
                     0.0
                 };
-            stages.push(
-                2.0 * streams
-                    + rounding
-                    + if trains {
-                        streams + 4.0 * block.on_grids
-                    } else {
-                        0.0
-                    },
+            let waiting = if trains {
+                streams + 4.0 * block.on_grids
+            } else {
+                0.0
+            };
+            stages.extend(
+                (course != Course::FromFloat).then_some(2.0 * streams + rounding + waiting),
             );
             stages.extend(trains.then(|| {
                 2.0 * streams + 5.0 * block.values + 18.0 * block.on_grids + working(&block, batch)

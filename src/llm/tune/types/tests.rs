@@ -202,7 +202,7 @@ fn presets_give_every_matrix_the_type_that_llama_cpp_gives() -> Result<()> {
             "model_type": "llama", "vocab_size": 8, "num_hidden_layers": blocks, "hidden_size": hidden, "intermediate_size": intermediate,
             "num_attention_heads": heads, "num_key_value_heads": kv_heads, "tie_word_embeddings": tied,
         });
-        let a = registry::from_hf(&config)?.1.architecture;
+        let a = registry::from_hf(&config, None)?.1.architecture;
         for preset in [
             Q2_0, Q2_K_S, Q2_K, Q3_K_S, Q3_K_M, Q3_K_L, IQ4_XS, IQ4_NL, Q4_K_S, Q4_K_M, Q5_K_S,
             Q5_K_M, Q5_1, Q6_K,
