@@ -288,6 +288,31 @@ fn a_template_that_fails_is_named_before_any_work() -> Result<()> {
             ["line 1", "limit"],
         ),
         (&doubling("n.s + n.s", ""), ["line 1", "limit"]),
+        (
+            &doubling("[n.s, n.s]", "== n.s | list"),
+            ["line 1", "limit"],
+        ),
+        (
+            &doubling("n.s | list + n.s | list", "| sum"),
+            ["line 1", "limit"],
+        ),
+        (&doubling("[[[n.s]]]", "| string"), ["line 1", "limit"]),
+        (
+            &doubling("{'a%}': n}", "| string"),
+            ["line 1", "holds itself"],
+        ),
+        (
+            &format!("{}{{{{ a }}}}", "{% set a = [a, a] %}".repeat(60)),
+            ["line 1", "limit"],
+        ),
+        (
+            &format!("{{{{ a{} }}}}", ".b".repeat(100_000)),
+            ["line 1", "undefined"],
+        ),
+        (
+            &format!("{{% if 0 %}}{}{{% endif %}}", "{% elif 0 %}".repeat(50_000)),
+            ["line 1", "makes nothing"],
+        ),
         (&doubling("[n.s, n.s]", "| tojson"), ["line 1", "limit"]),
     ] {
         let tiny = chatty(template, false);

@@ -1,16 +1,10 @@
 //! The Python functions that transformers gives to chat templates.
 
 use minijinja::value::{Kwargs, Value, ValueKind};
-use minijinja::{Error, ErrorKind, State};
+use minijinja::{Error, State};
 
 use super::conversation::{entries, items};
-
-/// How deeply a value may be nested for `tojson`.
-const MAX_DEPTH: usize = 128;
-
-fn fault(message: impl Into<String>) -> Error {
-    Error::new(ErrorKind::InvalidOperation, message.into())
-}
+use super::limits::{MAX_DEPTH, fault};
 
 /// Python's methods. Those that can make far more text than they are given pay for it first.
 pub(super) fn method(

@@ -1,6 +1,7 @@
 //! A model's chat templates, run as transformers runs them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use candle_core::{Error, Result, bail};
 use minijinja::syntax::SyntaxConfig;
@@ -8,6 +9,7 @@ use minijinja::value::{Value, ValueKind};
 use minijinja::{AutoEscape, Environment, ErrorKind};
 
 use super::conversation::Conversation;
+use super::limits::{self, STACK, STACK_FOR_EACH_BYTE, contained};
 use super::python;
 use crate::error::listing;
 use crate::llm::read::generation::DEFAULT_TEMPLATE;
@@ -18,15 +20,16 @@ const FUEL: u64 = 1 << 22;
 /// The template that transformers prefers for a conversation with tools.
 const TOOL_TEMPLATE: &str = "tool_use";
 
-pub(super) struct Templates(Environment<'static>);
+pub(super) struct Templates(Arc<Environment<'static>>);
 
-/// transformers' `{% generation %}` only notes where the assistant speaks, so a plain scope serves.
-fn without_generation_tags(source: &str) -> String {
+/// The source as it is run. transformers' `{% generation %}` only notes where the assistant speaks, so a plain
+/// scope serves.
+fn prepared(source: &str) -> String {
     let plain = |piece: &str| {
         let tag = piece.split_once("%}").map_or("", |(tag, _)| tag);
         match tag.trim_matches(['-', '+']).trim() {
             "generation" | "endgeneration" => piece.replacen("generation", "with", 1),
-            _ => piece.to_owned(),
+            _ => limits::with_check(piece).unwrap_or_else(|| piece.to_owned()),
         }
     };
     Vec::from_iter(source.split("{%").map(plain)).join("{%")
@@ -61,6 +64,11 @@ impl Templates {
         jinja.set_auto_escape_callback(|_| AutoEscape::None);
         jinja.set_fuel(Some(FUEL));
         jinja.set_unknown_method_callback(python::method);
+        jinja.add_function(limits::KEPT, limits::kept);
+        jinja.set_formatter(|out, state, value| {
+            limits::weigh(state, value, &Value::UNDEFINED, 0)?;
+            minijinja::escape_formatter(out, state, value)
+        });
         jinja.add_function("raise_exception", python::raise_exception);
         jinja.add_function("strftime_now", python::strftime_now);
         jinja.add_filter("tojson", python::tojson);
@@ -79,35 +87,33 @@ impl Templates {
             }
         }
         sources.retain(|name, _| [DEFAULT_TEMPLATE, TOOL_TEMPLATE].contains(&name.as_str()));
-        for (name, source) in sources {
-            if let Err(error) = jinja.add_template_owned(name, without_generation_tags(&source)) {
-                bail!(
-                    "its chat template cannot be read, at {}; mend it, or give the conversations as records with a `text` field",
-                    described(&error)
-                )
+        let longest = sources.values().map(String::len).max().unwrap_or(0);
+        let compiled = contained(STACK + STACK_FOR_EACH_BYTE * longest, move || {
+            let mut jinja = jinja.clone();
+            for (name, source) in &sources {
+                jinja.add_template_owned(name.clone(), prepared(source))?;
             }
-        }
-        Ok(Self(jinja))
+            Ok(Self(jinja.into()))
+        });
+        compiled.or_else(|error| bail!("its chat template cannot be read, at {}; mend it, or give the conversations as records with a `text` field", described(&error)))
     }
 
     /// The conversation goes in as values, so nothing in it is ever run.
     pub(super) fn render(&self, conversation: &Conversation) -> Result<String> {
         let Conversation { messages, tools } = conversation;
-        let for_tools = self
-            .0
-            .get_template(TOOL_TEMPLATE)
-            .ok()
-            .filter(|_| !tools.is_none());
-        let rendered = for_tools
-            .map_or_else(|| self.0.get_template(DEFAULT_TEMPLATE), Ok)
-            .and_then(|template| {
-                template.render(Value::from_pairs([
-                    ("messages", Value::from(messages.clone())),
-                    ("tools", tools.clone()),
-                    ("documents", ().into()),
-                    ("add_generation_prompt", false.into()),
-                ]))
-            });
+        let (jinja, has_tools) = (self.0.clone(), !tools.is_none());
+        let given = Value::from_pairs([
+            ("messages", Value::from(messages.clone())),
+            ("tools", tools.clone()),
+            ("documents", ().into()),
+            ("add_generation_prompt", false.into()),
+        ]);
+        let rendered = contained(STACK, move || {
+            let for_tools = jinja.get_template(TOOL_TEMPLATE).ok().filter(|_| has_tools);
+            for_tools
+                .map_or_else(|| jinja.get_template(DEFAULT_TEMPLATE), Ok)?
+                .render(given.clone())
+        });
         match rendered {
             Ok(prompt) if !prompt.is_empty() => Ok(prompt),
             Ok(_) => bail!(
