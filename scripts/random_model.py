@@ -16,6 +16,8 @@ from transformers import (
     AutoModelForCausalLM,
     AutoModelForImageTextToText,
     AutoTokenizer,
+    PreTrainedConfig,
+    PreTrainedModel,
 )
 
 TINY: dict[str, Any] = {
@@ -114,7 +116,10 @@ FAMILIES: dict[str, tuple[torch.dtype, dict[str, Any]]] = {
         QWEN3_5 | EXPERTS | {"shared_expert_intermediate_size": 96},
     ),
     "gemma4_text": (torch.bfloat16, GEMMA4_SHARING),
-    "gemma3": (torch.bfloat16, GEMMA3 | {"query_pre_attn_scalar": 16}),
+    "gemma3": (
+        torch.bfloat16,
+        GEMMA3 | {"query_pre_attn_scalar": 16, "sliding_window_pattern": 6, "num_hidden_layers": 6},
+    ),
     "gemma4": (torch.bfloat16, GEMMA4_EXPERTS),
     "mistral3": (torch.bfloat16, MISTRAL3),
     "qwen3_5": (torch.bfloat16, QWEN3_5 | {"mtp_num_hidden_layers": 1}),
@@ -140,12 +145,12 @@ TOWERS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def load(family: str, folder: Path) -> Any:
+def load(family: str, folder: Path) -> PreTrainedModel:
     kind = AutoModelForImageTextToText if family in TOWERS else AutoModelForCausalLM
     return kind.from_pretrained(folder, dtype=torch.float32)
 
 
-def configuration(family: str, sizes: dict[str, Any]) -> Any:
+def configuration(family: str, sizes: dict[str, Any]) -> PreTrainedConfig:
     keys = copy.deepcopy(sizes | FAMILIES[family][1])
     if family == "gpt2":
         keys |= {"n_inner": keys.pop("intermediate_size"), "max_position_embeddings": 96}
@@ -161,7 +166,7 @@ def configuration(family: str, sizes: dict[str, Any]) -> Any:
     return AutoConfig.for_model(family, text_config=keys, vision_config=dict(vision))
 
 
-def randomize(model: Any, family: str) -> None:
+def randomize(model: PreTrainedModel, family: str) -> None:
     spread = model.config.get_text_config().hidden_size ** -0.5
     scalars = [pair for pair in model.named_buffers() if pair[0].endswith("layer_scalar")]
     for name, tensor in [*model.named_parameters(), *scalars]:

@@ -83,7 +83,8 @@ class Study:
         tool = [args.llama_cpp / "llama-perplexity", "-c", "512", "-t", str(args.threads)]
         if not base.exists():
             staged = args.work / "staged.logits"
-            flags = ["-f", text, "--chunks", str(args.windows), "--kl-divergence-base", staged]
+            flags: list[str | Path] = ["-f", text, "--chunks", str(args.windows)]
+            flags += ["--kl-divergence-base", staged]
             subprocess.run([*tool, "-m", args.model, *flags], check=True)
             staged.rename(base)
         if not kept.exists():

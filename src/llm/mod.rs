@@ -1,5 +1,5 @@
-//! Post-training quantization of Llama, Mistral, Qwen2, Qwen3, Gemma 3 and GPT-2 models, block by
-//! block, and their scores.
+//! Post-training quantization of Llama, Mistral, Mixtral, Qwen2 to Qwen3.5, Gemma 3 and 4, and GPT-2
+//! models, block by block, and their scores.
 //!
 //! ```no_run
 //! use candle_core::Device;

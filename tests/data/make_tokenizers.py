@@ -11,7 +11,7 @@ import sentencepiece
 from tokenizers import ByteLevelBPETokenizer
 from transformers import AutoTokenizer
 
-HERE = Path(__file__).parent / "tokenizers"
+HERE = Path(__file__).parent / "older-tokenizers"
 CORPUS = ["the quick brown fox jumps over that lazy dog.", "then the other fox ran there, too"] * 9
 TEXTS = ["the lazy fox", " then  there\tran 12 dogs.\n", "café 😀 they're", "the[tool]fox </s> ran"]
 

@@ -53,6 +53,7 @@ fn describe(sizes: &Sizes, mixture: Mixture) -> Description {
     design
         .block
         .extend(mixture.layers(sizes.hidden, "block_sparse_moe.gate", NAMES));
+    design.hf_keys["sliding_window"] = json!(sizes.sliding.as_ref().map(|sliding| sliding.window));
     design.hf_keys["num_local_experts"] = mixture.spec.count.into();
     design.hf_keys["num_experts_per_tok"] = mixture.spec.used.into();
     let mut description = design.describe_each("Mixtral", sizes, |_, block, _| {

@@ -141,7 +141,7 @@ mod tests {
             written["model_type"] = family.model_type.into();
             written["tie_word_embeddings"] = first.architecture.tied.into();
             let second = (family.from_hf)(HfConfig(&written))?;
-            assert_eq!(second.architecture, first.architecture, "{written}");
+            assert!(second.architecture == first.architecture, "{written}");
         }
         Ok(())
     }

@@ -60,8 +60,8 @@ impl Branch {
 
 /// What brings the earlier positions in.
 enum Mixer {
-    Attention(Attention),
-    DeltaNet(DeltaNet),
+    Attention(Box<Attention>),
+    DeltaNet(Box<DeltaNet>),
 }
 
 /// What a block keeps of some sequences, which grow in step.
@@ -132,8 +132,10 @@ impl Block {
         Ok(Self {
             hidden: 0..hidden,
             mixer: match &spec.mixer {
-                MixerSpec::Attention(spec) => Mixer::Attention(Attention::new(spec, layers, rope)?),
-                MixerSpec::DeltaNet(spec) => Mixer::DeltaNet(DeltaNet::new(spec, layers)?),
+                MixerSpec::Attention(spec) => {
+                    Mixer::Attention(Attention::new(spec, layers, rope)?.into())
+                }
+                MixerSpec::DeltaNet(spec) => Mixer::DeltaNet(DeltaNet::new(spec, layers)?.into()),
             },
             feed_forward: layers
                 .has(Role::Down)

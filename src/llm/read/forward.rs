@@ -190,7 +190,6 @@ mod tests {
 
     #[test]
     fn each_blocks_gradients_are_those_of_finite_differences() -> Result<()> {
-        const STEP: f64 = 2e-3;
         let fixtures = std::fs::read_dir(concat!(
             env!("CARGO_MANIFEST_DIR"),
             "/tests/fixtures/transformers"
@@ -236,11 +235,17 @@ mod tests {
                         var.set(&(&start + (&way * step)?)?)
                             .and_then(|()| loss()?.to_scalar::<f64>())
                     };
-                    let (found, _) = ((moved(STEP)? - moved(-STEP)?) / (2.0 * STEP), moved(0.0)?);
+                    let slope = |step: f64| {
+                        Ok::<_, candle_core::Error>((moved(step)? - moved(-step)?) / (2.0 * step))
+                    };
+                    // The longer step may send a token to another expert, where the loss jumps.
+                    let (found, _) = ([slope(2e-3)?, slope(1e-4)?], moved(0.0)?);
                     let expected = f64::from((grad * &way)?.sum_all()?.to_scalar::<f32>()?);
                     assert!(
-                        (found / expected - 1.0).abs() < 0.01,
-                        "{folder:?}, block {block}, {name}: {found} for {expected}"
+                        found
+                            .iter()
+                            .any(|found| (found / expected - 1.0).abs() < 0.01),
+                        "{folder:?}, block {block}, {name}: {found:?} for {expected}"
                     );
                 }
             }

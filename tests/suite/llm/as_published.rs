@@ -224,7 +224,7 @@ fn a_folder_with_no_tokenizer_json_gives_the_tokens_of_transformers() -> Result<
     for kind in ["sentencepiece", "vocab-and-merges"] {
         let (tiny, folder) = (
             Tiny::new("llama"),
-            in_repository("tests/data/tokenizers").join(kind),
+            in_repository("tests/data/older-tokenizers").join(kind),
         );
         std::fs::remove_file(tiny.path.join("tokenizer.json"))?;
         for entry in folder.read_dir()?.flatten() {

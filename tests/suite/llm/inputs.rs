@@ -115,7 +115,7 @@ fn unsupported_configs_are_refused_by_name() {
             json!(["LlamaForSequenceClassification"]),
             "LlamaForSequenceClassification",
         ),
-        ("model_type", json!("gemma3"), "vision tower"),
+        ("model_type", json!("llava"), "llava"),
         (
             "layer_types",
             json!(["sliding_attention", "full_attention"]),
@@ -126,8 +126,8 @@ fn unsupported_configs_are_refused_by_name() {
         ("partial_rotary_factor", json!(0.5), "partial_rotary_factor"),
         (
             "rope_scaling",
-            json!({"type": "yarn", "factor": 4.0}),
-            "yarn",
+            json!({"type": "longrope", "factor": 4.0}),
+            "longrope",
         ),
         (
             "quantization_config",
