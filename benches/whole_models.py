@@ -3,7 +3,7 @@
     pip install torch transformers onnx onnx_ir onnxruntime
     python benches/whole_models.py --threads 1
 
-It prints the table of docs/performance.md. All weights are random, which changes no time. The
+It measures the table in docs/performance.md. All weights are random, which changes no time. The
 graphs go to target/whole-models.
 """
 
