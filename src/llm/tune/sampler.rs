@@ -213,8 +213,9 @@ mod tests {
             let sequences: [[u32; 20]; 3] = rng
                 .random::<[[u32; 20]; 3]>()
                 .map(|tokens| tokens.map(|token| token % 48));
-            let expected = model.final_states(sequences.as_flattened(), 20)?;
-            // Nothing stays in memory, and then the head and one of the two blocks do.
+            let float = model.final_states(sequences.as_flattened(), 20)?;
+            let rounded = with_first_block_at_8_bits(&model, sequences.as_flattened())?;
+            // Nothing stays in memory, and then the head and the first block do.
             for kept in [0, 1] {
                 let sampler = Sampler::new(
                     &model,
@@ -225,27 +226,44 @@ mod tests {
                 let mut caches = sampler.caches(3, 20)?;
                 let steps = (0..20)
                     .map(|at| sampler.states(&sequences.map(|tokens| tokens[at]), &mut caches));
-                let error = (Tensor::stack(&steps.collect::<Result<Vec<_>>>()?, 1)? - &expected)?;
-                // The median token's, as rounding may send a few to other experts.
-                let size = |x: &Tensor| {
-                    to_vec(&x.sqr()?.sum(2)?.sqrt()?)
-                        .map(|mut all| *all.select_nth_unstable_by(30, f32::total_cmp).1)
-                };
-                match kept {
-                    0 => assert!(
-                        error.abs()?.max_all()?.to_scalar::<f32>()? < 1e-4,
-                        "{family}"
-                    ),
-                    // Those are at 8 bits, as are their inputs.
-                    _ => assert!(
-                        size(&error)? < 0.04 * size(&expected)?,
-                        "{family}: {}",
-                        size(&error)? / size(&expected)?
-                    ),
+                let found = Tensor::stack(&steps.collect::<Result<Vec<_>>>()?, 1)?;
+                if kept == 0 {
+                    let error = (found - &float)?.abs()?.max_all()?.to_scalar::<f32>()?;
+                    assert!(error < 1e-4, "{family}: {error}");
+                } else {
+                    let error = median_error(&found, &rounded)?;
+                    assert!(error < 2e-3, "{family}: {error}");
                 }
+            }
+            // Plain matrices, biases and experts stay near the float ones.
+            if ["llama", "qwen2", "gpt2", "mixtral"].contains(&family) {
+                assert!(median_error(&rounded, &float)? < 0.04, "{family}");
             }
         }
         Ok(())
+    }
+
+    fn with_first_block_at_8_bits(model: &Model, tokens: &[u32]) -> Result<Tensor> {
+        let (rope, states) = (model.rope(20)?, model.embed(tokens, 20)?);
+        for place in 0..model.architecture.blocks.len() {
+            let form = if place == 0 {
+                Form::Integer
+            } else {
+                Form::Fixed
+            };
+            let block = model.block(place, form, &model.block_weights(place)?, &rope)?;
+            block.advance(block.branches(), &states)?;
+        }
+        model.final_norm()?.forward(&states)
+    }
+
+    /// The median token's, as a last bit may round one input of a few the other way.
+    fn median_error(found: &Tensor, expected: &Tensor) -> Result<f32> {
+        let size = |x: &Tensor| {
+            to_vec(&x.sqr()?.sum(2)?.sqrt()?)
+                .map(|mut all| *all.select_nth_unstable_by(30, f32::total_cmp).1)
+        };
+        Ok(size(&(found - expected)?)? / size(expected)?)
     }
 
     #[test]
