@@ -13,8 +13,9 @@ use crate::llm::tune::types::layout::Layout;
 use crate::ops::data::to_vec;
 use crate::ops::products::with_products;
 
-/// Each kind is repeated for this many seconds.
+/// Each kind is repeated for this many seconds, and at least so often.
 const TIMED_SECONDS: f64 = 0.12;
+const FEWEST_CALLS: usize = 4;
 /// The rows and columns of the matrix that it is timed on, and the tokens.
 const SIDE: usize = 1024;
 const TOKENS: usize = 256;
@@ -33,17 +34,17 @@ pub(crate) struct Machine {
     pub(super) look_up: f64,
 }
 
-/// The mean seconds of some `work`, after a first call that warms it up.
+/// The median seconds of some `work`, which neither a cold start nor a moment's stall changes.
 fn timed<T>(device: &Device, mut work: impl FnMut() -> Result<T>) -> Result<f64> {
-    work()?;
-    device.synchronize()?;
-    let (began, mut calls) = (Instant::now(), 0.0);
-    while calls == 0.0 || began.elapsed().as_secs_f64() < TIMED_SECONDS {
+    let mut calls = Vec::new();
+    while calls.len() < FEWEST_CALLS || calls.iter().sum::<f64>() < TIMED_SECONDS {
+        let began = Instant::now();
         work()?;
         device.synchronize()?;
-        calls += 1.0;
+        calls.push(began.elapsed().as_secs_f64());
     }
-    Ok(began.elapsed().as_secs_f64() / calls)
+    calls.sort_by(f64::total_cmp);
+    Ok(calls[(calls.len() - 1) / 2])
 }
 
 impl Machine {
