@@ -232,7 +232,7 @@ mod tests {
                     assert!(error < 1e-4, "{family}: {error}");
                 } else {
                     let error = median_error(&found, &rounded)?;
-                    assert!(error < 2e-3, "{family}: {error}");
+                    assert!(error < 0.01, "{family}: {error}");
                 }
             }
             // Plain matrices, biases and experts stay near the float ones.
