@@ -192,22 +192,17 @@ impl<'a> Preparation<'a> {
     }
 
     pub(super) fn estimate(self, output: &Output) -> Result<Estimate> {
-        let (
-            shape,
-            Limits {
-                machine, memory, ..
-            },
-        ) = (self.shape(&self.likely_plan), &self.limits);
-        let seconds = shape.seconds(*machine, shape.writing_room(*memory));
+        let (shape, memory) = (self.shape(&self.likely_plan), self.limits.memory);
+        let seconds = self.limits.seconds(&shape);
         Ok(Estimate {
             time: Duration::try_from_secs_f64(seconds.total()).unwrap_or(Duration::MAX),
-            memory: shape.memory(*memory) as u64,
-            memory_limit: *memory as u64,
+            memory: shape.memory(memory) as u64,
+            memory_limit: memory as u64,
             disk: self.disk(output)? as u64,
             steps: self.settings.method.map_or(0, |_| self.effort.steps),
             distil_steps: self.effort.last_steps,
             windows: self.effort.windows,
-            machine: *machine,
+            machine: self.limits.machine,
             notes: self.notes,
         })
     }

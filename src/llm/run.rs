@@ -47,12 +47,9 @@ pub(super) fn execute(
     let began = Instant::now();
     with_products(settings.products_for(model), || {
         let (prepared, calibration, output) = Preparation::new(settings, model, text, out)?;
+        let likely = prepared.shape(&prepared.likely_plan);
         let run = Run {
-            meter: Meter::new(
-                &seconds(&prepared, &prepared.likely_plan),
-                began,
-                &mut progress,
-            ),
+            meter: Meter::new(&prepared.limits.seconds(&likely), began, &mut progress),
             prepared: &prepared,
             settings: &prepared.settings,
             model,
@@ -60,14 +57,6 @@ pub(super) fn execute(
         };
         run.stages(calibration, output)
     })
-}
-
-fn seconds(prepared: &Preparation, plan: &Plan) -> Seconds {
-    let shape = prepared.shape(plan);
-    shape.seconds(
-        prepared.limits.machine,
-        shape.writing_room(prepared.limits.memory),
-    )
 }
 
 struct Run<'a, 'b> {
@@ -120,7 +109,8 @@ impl Run<'_, '_> {
                 out.display()
             )
         }
-        let expected = seconds(self.prepared, &quantized.plan);
+        let shape = self.prepared.shape(&quantized.plan);
+        let expected = self.prepared.limits.seconds(&shape);
         let slowness = self.tune_blocks(&quantized, &windows.blocks, &expected)?;
         self.distil(&quantized, &windows.last_pass, slowness * expected.ending)?;
 
@@ -167,15 +157,11 @@ impl Run<'_, '_> {
 
     /// The calibration windows, which the model may have to write first.
     fn windows(&self, calibration: Calibration, workspace: &Workspace) -> Result<Windows> {
-        let (
-            Self {
-                settings, prepared, ..
-            },
-            openings,
-        ) = match calibration {
+        let openings = match calibration {
             Calibration::Drawn(windows) => return Ok(windows),
-            Calibration::ToWrite(openings) => (self, openings),
+            Calibration::ToWrite(openings) => openings,
         };
+        let (settings, prepared) = (self.settings, self.prepared);
         let writer = TextWriter {
             model: self.model,
             openings: &openings,

@@ -1,6 +1,6 @@
 //! Rounds a block's experts one at a time, each for the tokens that the router sends it.
 
-use candle_core::{Device, Result, Tensor};
+use candle_core::{Result, Tensor};
 
 use super::types::layout::{Layout, Matrices};
 use crate::compress::feedback::{Metric, Sides};
@@ -130,8 +130,8 @@ impl ExpertStart<'_> {
             tokens + prior,
             together(&self.matrices[..2]),
         )?];
-        let (gate_bytes, gate) = self.round(0, &floats[0], Sides::of_inputs(&metric), device)?;
-        let (up_bytes, up) = self.round(1, &floats[1], Sides::of_inputs(&metric), device)?;
+        let (gate_bytes, gate) = self.round(0, &floats[0], Sides::of_inputs(&metric))?;
+        let (up_bytes, up) = self.round(1, &floats[1], Sides::of_inputs(&metric))?;
 
         let inner = |pair: [&Tensor; 2]| {
             self.experts
@@ -162,7 +162,7 @@ impl ExpertStart<'_> {
             inputs: &[metric],
             outputs: self.outputs,
         };
-        let (down_bytes, _) = self.round(2, &self.aim(&floats[2], change)?, sides, device)?;
+        let (down_bytes, _) = self.round(2, &self.aim(&floats[2], change)?, sides)?;
         Ok(vec![gate_bytes, up_bytes, down_bytes])
     }
 
@@ -179,19 +179,13 @@ impl ExpertStart<'_> {
     }
 
     /// The bytes and the values of the matrix at one `place`.
-    fn round(
-        &self,
-        place: usize,
-        float: &Tensor,
-        sides: Sides,
-        device: &Device,
-    ) -> Result<(Vec<u8>, Tensor)> {
+    fn round(&self, place: usize, float: &Tensor, sides: Sides) -> Result<(Vec<u8>, Tensor)> {
         let Some(layout) = self.matrices[place].1 else {
             return Ok((Vec::new(), float.clone()));
         };
         let (bytes, _) = layout.tuned(float, sides, self.tuning)?;
         layout
-            .decode(&bytes, float.dims(), device)
+            .decode(&bytes, float.dims(), float.device())
             .map(|values| (bytes, values))
     }
 }

@@ -3,6 +3,7 @@
 use candle_core::{Result, bail};
 
 use super::machine::Machine;
+use super::seconds::Seconds;
 use super::shape::Shape;
 use crate::llm::tune::settings::{Effort, MAX_STEPS};
 
@@ -30,10 +31,9 @@ pub(crate) fn size(bytes: f64) -> String {
 }
 
 impl Limits {
-    fn seconds(&self, shape: &Shape) -> f64 {
-        shape
-            .seconds(self.machine, shape.writing_room(self.memory))
-            .total()
+    /// How long each stage of a run takes within them.
+    pub(crate) fn seconds(&self, shape: &Shape) -> Seconds {
+        shape.seconds(self.machine, shape.writing_room(self.memory))
     }
 
     /// The shape with as much as memory allows of `factor` times the default effort. What the user has set stays.
@@ -80,7 +80,7 @@ impl Limits {
         let Some(time) = shape.settings.time.map(|time| time.as_secs_f64()) else {
             return Ok(self.within_memory(shape, 1.0).effort);
         };
-        let least = self.seconds(&self.within_memory(shape, 0.0));
+        let least = self.seconds(&self.within_memory(shape, 0.0)).total();
         if least > LEEWAY * time {
             bail!(
                 "the shortest run with these settings takes about {} s here, and {time:.0} s are given; give it more time, or round to the nearest level",
@@ -90,7 +90,7 @@ impl Limits {
         let (mut low, mut high) = (1e-3, MAX_STEPS as f64 / 1e3);
         while high > 1.01 * low {
             let middle = (low * high).sqrt();
-            *match self.seconds(&self.within_memory(shape, middle)) <= time {
+            *match self.seconds(&self.within_memory(shape, middle)).total() <= time {
                 true => &mut low,
                 false => &mut high,
             } = middle;
