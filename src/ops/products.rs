@@ -23,13 +23,13 @@ pub(crate) fn with_products<R>(products: Products, body: impl FnOnce() -> R) -> 
     body()
 }
 
-pub(super) fn multiplier() -> Multiplier {
+pub(crate) fn multiplier() -> Multiplier {
     Multiplier::new(CURRENT.get())
 }
 
 /// The dtype in which a fallback multiplies tensors like `x`.
 pub(super) fn factor_dtype(x: &Tensor) -> DType {
-    let asked = CURRENT.get() == Products::Bf16 && x.dtype() == DType::F32;
+    let asked = CURRENT.get() != Products::F32 && x.dtype() == DType::F32;
     match asked && !is_host(x.device()) && has_bf16(x.device()) {
         true => DType::BF16,
         false => x.dtype(),

@@ -266,14 +266,14 @@ impl Control {
         lock(&self.0).products = products;
     }
 
-    /// Runs a layer's `op`, with bf16 products if the model trains with those now.
+    /// Runs a layer's `op`, with 16-bit products if the model trains with those now.
     pub(crate) fn multiplying<R>(&self, op: impl FnOnce() -> R) -> R {
         let state = lock(&self.0);
         let trains = state.phase().is_none() && state.rounding != Rounding::Hard;
-        let narrow = trains && state.products == Products::Bf16;
+        let products = state.products;
         drop(state);
-        if narrow {
-            with_products(Products::Bf16, op)
+        if trains && products != Products::F32 {
+            with_products(products, op)
         } else {
             op()
         }

@@ -126,8 +126,8 @@ pub struct QuantizeArgs {
     /// Picks the windows and their order, and the model's own text.
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
-    /// The precision of matrix products while tuning; bf16 is used only where it is faster [default:
-    /// bf16, but f32 for 8 bits].
+    /// The precision of matrix products while tuning; fewer bits are used only where they are faster
+    /// [default: 16-bit, but f32 for 8 bits].
     #[arg(long, value_enum, ignore_case = true)]
     products: Option<ProductsName>,
     /// Print the closing report, or the estimate of a dry run, as one JSON object.
@@ -145,6 +145,8 @@ enum RoundingName {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum ProductsName {
+    #[value(name = "16-bit")]
+    Bits16,
     Bf16,
     F32,
 }
@@ -234,6 +236,7 @@ impl QuantizeArgs {
             settings = settings.for_candle();
         }
         let products = self.products.map(|name| match name {
+            ProductsName::Bits16 => Products::Bits16,
             ProductsName::Bf16 => Products::Bf16,
             ProductsName::F32 => Products::F32,
         });

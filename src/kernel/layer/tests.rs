@@ -130,6 +130,79 @@ fn bf16_products_round_their_factors_to_nearest_and_sum_in_f32() {
 }
 
 #[test]
+fn every_length_of_a_product_in_16_bits_is_near_the_exact_one_at_any_scale() {
+    // Rows that are faint, huge, all zeros, all equal, or nearly one value; and two that are not finite.
+    let value = |row: usize, term: usize| {
+        let wave = ((row * 7919 + term) as f32 * 0.37).sin();
+        match row {
+            1 => wave * 1e-25,
+            2 => wave * 1e22,
+            3 => 0.0,
+            4 => -3.0,
+            5 if term == 100 => -1e4,
+            6 if term == 127 => f32::NAN,
+            7 if term == 0 => f32::INFINITY,
+            _ => wave,
+        }
+    };
+    for ([rows, terms, columns], turned) in [
+        ([128, 128, 128], false),
+        ([131, 1601, 177], true),
+        ([203, 257, 129], false),
+        ([2100, 130, 140], true),
+    ] {
+        let a = Vec::from_iter((0..rows * terms).map(|at| value(at / terms, at % terms)));
+        let b = Vec::from_iter(
+            (0..columns * terms)
+                .map(|at| value(at / terms + 3 + 5 * usize::from(at / terms > 2), at % terms)),
+        );
+        let transposed = |all: &[f32], count: usize| {
+            Vec::from_iter((0..all.len()).map(|at| all[at % count * terms + at / count]))
+        };
+        let (a_turned, b_turned) = (transposed(&a, rows), transposed(&b, columns));
+        let (left, right) = match turned {
+            true => (
+                Matrix::new(&a_turned, terms, rows).t(),
+                Matrix::new(&b_turned, terms, columns),
+            ),
+            false => (
+                Matrix::new(&a, rows, terms),
+                Matrix::new(&b, columns, terms).t(),
+            ),
+        };
+        let dot = |a: &[f32], b: &[f32]| {
+            a.iter()
+                .zip(b)
+                .map(|(&a, &b)| f64::from(a) * f64::from(b))
+                .sum::<f64>()
+        };
+        for isa in Isa::available() {
+            let multiplier = Multiplier::on(isa, Products::Bits16);
+            let (found, mut alone) = (multiplier.product(left, right), vec![0.0; rows * columns]);
+            multiplier.multiply((&mut alone, columns), Write::Add, 1.0, left, right);
+            // bf16 has 8 bits for each factor; the integers have 15 for the length of a row.
+            let share = if multiplier.rounds() { 8e-3 } else { 1e-3 };
+            for (at, (found, alone)) in found.into_iter().zip(alone).enumerate() {
+                let (a, b) = (
+                    &a[at / columns * terms..][..terms],
+                    &b[at % columns * terms..][..terms],
+                );
+                let (exact, bound) = (dot(a, b), share * (dot(a, a) * dot(b, b)).sqrt());
+                assert_eq!(found.is_finite(), exact.is_finite(), "{isa:?} at {at}");
+                if exact.is_finite() {
+                    for found in [found, alone] {
+                        assert!(
+                            (f64::from(found) - exact).abs() <= bound,
+                            "{isa:?} at {at}: {found} is not {exact}"
+                        );
+                    }
+                }
+            }
+        }
+    }
+}
+
+#[test]
 fn every_length_of_a_convolution_and_a_pool() {
     let axis = |input, kernel, stride, padding| Axis {
         input,

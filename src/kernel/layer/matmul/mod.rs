@@ -6,4 +6,8 @@ pub(crate) mod matrix;
 mod packed;
 pub(crate) mod product;
 #[cfg(target_arch = "x86_64")]
+mod shorts;
+#[cfg(target_arch = "x86_64")]
+mod strips;
+#[cfg(target_arch = "x86_64")]
 mod vectors;

@@ -3,7 +3,7 @@
 use super::library;
 use super::matrix::{Matrix, Target, Write, fits};
 #[cfg(target_arch = "x86_64")]
-use super::{packed, vectors};
+use super::{packed, shorts, vectors};
 use crate::kernel::simd::isa::Isa;
 
 /// The fewest multiplications that repay a hand-off to other threads.
@@ -11,8 +11,11 @@ const SHARED: usize = 1 << 19;
 /// With a side shorter than this, packing costs more than it saves.
 #[cfg(target_arch = "x86_64")]
 const THINNEST: usize = 32;
+/// The same for rounding to 16-bit integers.
+#[cfg(target_arch = "x86_64")]
+const THINNEST_IN_INTEGERS: usize = 128;
 
-/// The precision of the factors in a layer's matrix products. Sums are `f32` in either case.
+/// The precision of the factors in a layer's matrix products. Results are always `f32`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Products {
@@ -22,6 +25,9 @@ pub enum Products {
     /// Factors rounded to bfloat16, where that is faster: on a CPU with AVX-512 BF16, and on a GPU
     /// that has the type. Elsewhere it is the same as `F32`.
     Bf16,
+    /// Factors rounded to 16 bits, where that is faster: as `Bf16` where that applies, and else to
+    /// integers on an x86 CPU with AVX2. Each row and column then has its own scale.
+    Bits16,
 }
 
 type Kernel = unsafe fn(Target, Matrix, Matrix);
@@ -45,7 +51,7 @@ impl Multiplier {
     /// Whether it rounds factors to bf16, unless they are very thin.
     #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
     pub(crate) fn rounds(self) -> bool {
-        self.products == Products::Bf16 && self.isa.has_bf16()
+        self.products != Products::F32 && self.isa.has_bf16()
     }
 
     /// The kernels for one thread and for all. This processor has their instructions.
@@ -53,9 +59,19 @@ impl Multiplier {
         #[cfg(target_arch = "x86_64")]
         if self.isa.has_avx2() && a.shape.iter().chain(&b.shape).all(|&side| side >= THINNEST) {
             use packed::{alone, shared};
+            use shorts::Shorts;
             use vectors::{Avx2, Avx512, Bf16};
+            let in_integers = self.products == Products::Bits16
+                && a.shape
+                    .iter()
+                    .chain(&b.shape)
+                    .all(|&side| side >= THINNEST_IN_INTEGERS);
             return match (self.rounds(), self.isa.has_avx512()) {
                 (true, _) => [alone::<Bf16>, shared::<Bf16>],
+                (false, true) if in_integers && self.isa.has_vnni() => {
+                    [alone::<Shorts<Avx512>>, shared::<Shorts<Avx512>>]
+                }
+                (false, false) if in_integers => [alone::<Shorts<Avx2>>, shared::<Shorts<Avx2>>],
                 (false, true) => [alone::<Avx512>, shared::<Avx512>],
                 (false, false) => [alone::<Avx2>, shared::<Avx2>],
             };

@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-/// A vector of 32-bit words. A word holds one `f32`, or two neighbours along a sum as bf16.
+/// A vector of 32-bit words. A word holds one `f32`, or two neighbours along a sum in 16 bits each.
 ///
 /// Every method needs the instructions of its type, and pointers that are valid for what it says
 /// that it reads or writes.
@@ -66,8 +66,10 @@ macro_rules! enabling {
     };
 }
 
+pub(super) use intrinsics;
+
 #[derive(Clone, Copy)]
-pub(super) struct Avx2(__m256);
+pub(super) struct Avx2(pub(super) __m256);
 
 /// Set in the first `count` of eight lanes.
 #[target_feature(enable = "avx2")]
@@ -146,7 +148,7 @@ impl Vector for Avx2 {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Avx512(__m512);
+pub(super) struct Avx512(pub(super) __m512);
 
 impl Vector for Avx512 {
     const LANES: usize = 16;
