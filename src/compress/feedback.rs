@@ -10,6 +10,7 @@ use crate::kernel::layer::feedback::factors::Feedback;
 use crate::kernel::layer::feedback::levels::Runs;
 use crate::ops::data::to_vec;
 use crate::ops::linear::{linear, product};
+use crate::ops::products::multiplier;
 use crate::quant::grid::codes::Codes;
 use crate::quant::grid::scheme::{Scheme, Zero};
 use crate::quant::weight::latent::Latent;
@@ -152,9 +153,10 @@ impl<'a> Sides<'a> {
                         .flat_map(|row| &values[(first + row) * width..][..width])
                 };
                 let done = order.len() - first;
-                let mut shifted = metric
-                    .feedback
-                    .shifts(done..done + rows.len(), &errors, width);
+                let mut shifted =
+                    metric
+                        .feedback
+                        .shifts(multiplier(), done..done + rows.len(), &errors, width);
                 shifted
                     .iter_mut()
                     .zip(own())

@@ -46,7 +46,7 @@ pub(crate) fn tune(
     while !trainer.is_finished() {
         let rounded = weight.tensor()?;
         let error = (rounded.detach() - float)?;
-        let slope = with_products(Products::Bf16, || sides.slope(&error))?;
+        let slope = with_products(Products::Bits16, || sides.slope(&error))?;
         trainer.step(&with_gradient(zero.clone(), [&rounded], move |_, _, _| {
             Ok([slope.clone()])
         })?)?;

@@ -30,16 +30,18 @@
 mod blocks;
 pub(crate) mod budget;
 mod clock;
-mod curvature;
+pub(crate) mod curvature;
 pub(crate) mod feedback;
 mod fine_rows;
 mod grids;
+mod in_memory;
 mod levels;
 mod loss;
 pub(crate) mod matrix;
 mod measure;
 #[cfg(feature = "llm")]
 pub(crate) mod moments;
+mod probes;
 mod progress;
 mod report;
 mod run;
@@ -47,9 +49,10 @@ pub(crate) mod schedule;
 pub(crate) mod sensitivity;
 mod settings;
 mod stakes;
+pub(crate) mod sums;
 mod target;
 mod teacher;
-mod whole_model;
+pub(crate) mod whole_model;
 
 pub use loss::Loss;
 pub use progress::{Progress, Stage};

@@ -6,6 +6,7 @@ use candle_core::{DType, Device, Result, Tensor};
 use super::feedback::{Metric, damped};
 use crate::ops::data::to_vec;
 use crate::ops::moments::{add_products, add_squares, complete};
+use crate::ops::products::multiplier;
 use crate::parallel::team::Team;
 
 /// Few samples make up correlations. So each input counts a share more on its own: this one, and that
@@ -52,12 +53,17 @@ impl Moments {
     ) -> Result<()> {
         let (samples, tokens, _) = inputs.dims3()?;
         self.tokens += samples * tokens;
-        for (sample, number) in (0..samples).zip(numbers) {
-            add_products(
-                &self.errors[number % 2],
-                &errors.get(sample)?,
-                &inputs.get(sample)?,
-            )?;
+        let numbered = Vec::from_iter((0..samples as u32).zip(numbers));
+        for (half, sum) in self.errors.iter().enumerate() {
+            let own = numbered.iter().filter(|(_, number)| number % 2 == half);
+            let own = Tensor::from_iter(own.map(|pair| pair.0), inputs.device())?;
+            if own.elem_count() > 0 {
+                add_products(
+                    sum,
+                    &errors.contiguous()?.index_select(&own, 0)?,
+                    &inputs.contiguous()?.index_select(&own, 0)?,
+                )?;
+            }
         }
         add_squares(&self.inputs, inputs)
     }
@@ -78,7 +84,7 @@ impl Moments {
         let metric = shrunk(inputs, tokens.to_scalar()?, together)?;
         let solution = metric
             .feedback
-            .regress([&to_vec(&first)?, &to_vec(&second)?]);
+            .regress(multiplier(), [&to_vec(&first)?, &to_vec(&second)?]);
         Ok((metric, Tensor::from_vec(solution, first.shape(), &device)?))
     }
 }

@@ -7,16 +7,17 @@ use candle_nn::VarBuilder;
 
 use super::blocks::tune_blocks;
 use super::clock::Clock;
-use super::curvature::{Curvature, Measured, measure};
+use super::curvature::Curvature;
 use super::fine_rows;
 use super::grids::{Choice, Grids};
+use super::in_memory::InMemory;
 use super::measure::{Scored, report};
+use super::probes::{Measured, measure};
 use super::progress::Stage;
 use super::report::Report;
 use super::settings::{Compress, Goal};
 use super::stakes::Stakes;
 use super::teacher::{Task, Teacher};
-use super::whole_model::WholeModel;
 use crate::error::listing;
 use crate::quant::config::Config;
 use crate::quant::grid::scheme::{Scaling, Scheme};
@@ -149,7 +150,7 @@ impl<M, S> Run<'_, M, S> {
         if team.ranks() > 1 {
             qat.join(team)?;
         }
-        let whole_model = WholeModel {
+        let whole_model = InMemory {
             tuning: &split.tuning,
             validation: &split.validation,
             fixed: tables.into_iter().collect(),

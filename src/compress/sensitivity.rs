@@ -35,22 +35,11 @@ impl Sensitivity {
         Self { rows, columns }
     }
 
-    /// From the sums of the squared gradients along each row and each column, over so many `tokens`.
+    /// For one of so many `samples`, whose gradients it sums.
     #[cfg(feature = "llm")]
-    pub(crate) fn from_margins(rows: Vec<f32>, mut columns: Vec<f32>, tokens: usize) -> Self {
-        let total = columns.iter().sum::<f32>().max(f32::MIN_POSITIVE);
-        columns
-            .iter_mut()
-            .for_each(|column| *column = (*column / total).max(1e-12));
-        // The strongest inputs go together with others, whose weights tuning uses to make up for theirs.
-        // So a column is taken half-way to the typical one.
-        let typical =
-            (columns.iter().map(|column| column.ln()).sum::<f32>() / columns.len() as f32).exp();
-        columns
-            .iter_mut()
-            .for_each(|column| *column = (*column * typical).sqrt());
-        let rows = rows.into_iter().map(|row| row / tokens as f32).collect();
-        Self::new(rows, columns)
+    pub(crate) fn per(mut self, samples: usize) -> Self {
+        self.rows.iter_mut().for_each(|row| *row /= samples as f32);
+        self
     }
 
     /// So many rows of a matrix that is too large to hold, picked by how much they count, and the

@@ -5,7 +5,7 @@ use half::f16;
 
 use super::block::{field, plane};
 use super::codebooks;
-use crate::kernel::layer::feedback::codebook::{BLOCK, Codebook, VectorBlock};
+use crate::kernel::layer::feedback::codebook::{BLOCK, Codebook, Magnitudes, VectorBlock};
 use crate::kernel::layer::feedback::factors::Feedback;
 
 /// A codebook, and how the bytes after a super-block's leading scale are laid out.
@@ -47,7 +47,7 @@ impl VectorType {
 
 const IQ2: Codebook = Codebook {
     width: 8,
-    magnitudes: &[8, 25, 43],
+    magnitudes: Magnitudes::new(2, &[8, 25, 43]),
     entries: &[],
     group_size: 16,
     has_even_signs: true,
@@ -132,7 +132,7 @@ pub(super) static IQ2_S: VectorType = VectorType {
 pub(super) static IQ3_XXS: VectorType = VectorType {
     codebook: Codebook {
         width: 4,
-        magnitudes: &[4, 12, 20, 28, 36, 44, 52, 62],
+        magnitudes: Magnitudes::new(4, &[4, 12, 20, 28, 36, 44, 52, 62]),
         entries: &codebooks::IQ3_XXS,
         group_size: 32,
         has_even_signs: true,
@@ -156,7 +156,7 @@ pub(super) static IQ3_XXS: VectorType = VectorType {
 pub(super) static IQ3_S: VectorType = VectorType {
     codebook: Codebook {
         width: 4,
-        magnitudes: &[1, 3, 5, 7, 9, 11, 13, 15],
+        magnitudes: Magnitudes::new(4, &[1, 3, 5, 7, 9, 11, 13, 15]),
         entries: &codebooks::IQ3_S,
         group_size: 32,
         has_even_signs: false,

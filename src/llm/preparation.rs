@@ -9,6 +9,7 @@ use super::estimate::Estimate;
 use super::read::stored_model::Model;
 use super::read::text::Text;
 use super::read::tokens::LazyTokenizer;
+use super::tune::course::fewest_steps;
 use super::tune::forecast::fit::{Limits, MOST_WINDOWS, size};
 use super::tune::forecast::free::free_memory;
 use super::tune::forecast::machine::Machine;
@@ -87,6 +88,7 @@ impl<'a> Preparation<'a> {
             .check_memory(&prepared.shape(&prepared.likely_plan))?;
         prepared.check_disk(&output, out)?;
         prepared.notes.extend(prepared.notes_on_memory());
+        prepared.notes.extend(prepared.note_on_width());
         Ok((prepared, calibration, output))
     }
 
@@ -134,6 +136,13 @@ impl<'a> Preparation<'a> {
             Ok((asked, effort)) if asked == self.asked() => Ok(effort),
             _ => self.limits.effort(&self.shape(&self.likely_plan)),
         }
+    }
+
+    /// Says so if the model's width has left the rounding with nothing to train.
+    fn note_on_width(&self) -> Option<String> {
+        let fewest = fewest_steps(&self.model.architecture);
+        let is_untrained = self.settings.steps.is_none() && self.effort.steps == 0;
+        (self.settings.method.is_some() && is_untrained && fewest > 0).then(|| format!("its blocks get error feedback and no steps through the rounding, as a model this wide is not known to gain from fewer than {fewest}; set the steps to train them"))
     }
 
     fn notes_on_memory(&self) -> Vec<String> {

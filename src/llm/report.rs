@@ -9,9 +9,9 @@ use candle_core::{Error, Result};
 use super::model::layers::{Reader, Weights};
 use super::model::tensors::TensorSpec;
 use super::read::model_path::entries;
+use super::read::predictor::{Predictor, Score, score_predictor};
 use super::read::source::Source;
 use super::read::stored_model::Model;
-use super::score::{Predictor, Score, score_predictor};
 
 use super::tune::types::layout::Plan;
 

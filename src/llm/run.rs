@@ -112,7 +112,7 @@ impl Run<'_, '_> {
         let shape = self.prepared.shape(&quantized.plan);
         let expected = self.prepared.limits.seconds(&shape);
         let slowness = self.tune_blocks(&quantized, &windows.blocks, &expected)?;
-        self.distil(&quantized, &windows.last_pass, slowness * expected.ending)?;
+        let has_helped = self.distil(&quantized, &windows, slowness * expected.ending)?;
 
         let (plan, on_experts) = (quantized.plan.clone(), quantized.note_on_experts()?);
         settings.team.first("writing the output", || {
@@ -128,6 +128,9 @@ impl Run<'_, '_> {
         })?;
         let mut notes = self.prepared.notes.clone();
         notes.extend(on_experts);
+        if !has_helped {
+            notes.push("the last pass did not help on text that it had not seen, so its changes were dropped".to_owned());
+        }
         if settings.method.is_some() && windows.held_out.is_empty() {
             notes.push("it was not scored, as the text had no window to spare; give more text, or ask for fewer windows".to_owned());
         }
@@ -249,8 +252,9 @@ impl Run<'_, '_> {
         Ok(slowness)
     }
 
-    /// Tunes all scales together. A run of a given time keeps so many seconds for its `ending`.
-    fn distil(&self, quantized: &Quantized, tokens: &[u32], ending: f64) -> Result<()> {
+    /// Tunes all scales together, and returns false if that was in vain. A run of a given time keeps so many
+    /// seconds for its `ending`.
+    fn distil(&self, quantized: &Quantized, windows: &Windows, ending: f64) -> Result<bool> {
         let (settings, left) = (self.settings, || {
             self.seconds_left().unwrap_or(0.0) - ending
         });
@@ -263,11 +267,12 @@ impl Run<'_, '_> {
             context: settings.context,
         };
         match last_pass.steps {
-            0 => Ok(()),
+            0 => Ok(true),
             _ => last_pass
-                .run(tokens, |share, resumed| {
+                .run(windows, |share, resumed| {
                     self.meter.tell(Stage::LastPass, share, None, resumed)
                 })
+                .map(|kept| kept > 0.0)
                 .at("the last pass"),
         }
     }

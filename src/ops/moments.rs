@@ -50,6 +50,20 @@ pub(crate) fn outer_squares(x: &Tensor) -> Result<Tensor> {
     complete(&sum).map(|()| sum)
 }
 
+/// The gradient by the logarithm of a factor on each `run` of a `weight`, from the `[tokens, _]` inputs `x` of
+/// its layer and the gradients `g` of its outputs.
+#[cfg(feature = "llm")]
+pub(crate) fn gain_gradients([x, g]: [&Tensor; 2], weight: &Tensor, run: usize) -> Result<Tensor> {
+    if !fusable(&[x, g, weight]) {
+        return (g.t()?.matmul(x)? * weight)?.reshape(((), run))?.sum(1);
+    }
+    let count = x.dim(0)?;
+    let dots = with_slices([g, x, weight], |all| {
+        moments::run_dots(multiplier(), all, count, run)
+    })?;
+    Tensor::new(dots, x.device())
+}
+
 /// The sums of a matrix's squares along each row, and along each column.
 pub(crate) fn square_margins(matrix: &Tensor) -> Result<[Tensor; 2]> {
     let [rows, columns] = match (fusable(&[matrix]), matrix.dim(1)?) {
@@ -65,6 +79,34 @@ mod tests {
     use candle_core::Device;
 
     use super::*;
+
+    #[test]
+    #[cfg(feature = "llm")]
+    fn the_gradients_of_gains_are_those_of_autograd() -> Result<()> {
+        let vb = crate::train::seeded::seeded_var_builder(0, &Device::Cpu);
+        let random = |shape: (usize, usize), name| {
+            vb.get_with_hints(shape, name, candle_nn::Init::Uniform { lo: -1.0, up: 1.0 })
+        };
+        let (x, g, weight) = (
+            random((40, 1600), "x")?,
+            random((40, 530), "g")?,
+            random((530, 1600), "weight")?,
+        );
+        let gains = candle_core::Var::zeros((530 * 16, 1), DType::F32, &Device::Cpu)?;
+        let amplified = weight
+            .reshape(((), 100))?
+            .broadcast_mul(&gains.exp()?)?
+            .reshape(weight.shape())?;
+        let grads = (x.matmul(&amplified.t()?)? * &g)?.sum_all()?.backward()?;
+        let compare = || -> Result<()> {
+            let error = (gain_gradients([&x, &g], &weight, 100)?
+                - grads.get(&gains).unwrap().squeeze(1)?)?;
+            assert!(error.abs()?.max_all()?.to_scalar::<f32>()? < 1e-3);
+            Ok(())
+        };
+        compare()?;
+        crate::ops::device::pretence::on_a_device(compare)
+    }
 
     #[test]
     fn the_sums_are_those_of_candles_ops() -> Result<()> {

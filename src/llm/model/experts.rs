@@ -3,14 +3,12 @@
 //! An expert's matrices are read when it is at work, and again in the backward pass, so that those of
 //! a whole block are never in memory in float.
 
-use std::sync::Arc;
-
 use candle_core::{D, Module, Result, Tensor, Var};
 
 use super::architecture::ExpertsSpec;
 use super::layers::{Form, Layers, Reader};
 use super::norm::Norm;
-use super::projection::Projection;
+use super::projection::{Listener, Projection};
 use super::tensors::{Role, TensorSpec};
 use crate::kernel::layer::gate::Activation;
 use crate::kernel::layer::matmul::product::Products;
@@ -23,9 +21,6 @@ use crate::ops::transformer::gated;
 
 /// An expert's matrices.
 pub(crate) const ROLES: [Role; 3] = [Role::ExpertGate, Role::ExpertUp, Role::ExpertDown];
-
-/// In a backward pass, it is told of each matrix of each expert at work: its inputs, and its outputs' gradients.
-pub(crate) type Listener = Arc<dyn Fn(Role, usize, [&Tensor; 2]) -> Result<()> + Send + Sync>;
 
 #[derive(Clone)]
 struct Bank {
@@ -179,7 +174,10 @@ impl Experts {
             specs: [gate?, up?, down?],
             read: layers.weights.read.clone(),
             activation,
-            listener: None,
+            listener: match &layers.form {
+                Form::Heard(listener) => Some(listener.clone()),
+                _ => None,
+            },
         };
         let at_8_bits = |expert| {
             let [gate, up, down] = bank
@@ -206,10 +204,6 @@ impl Experts {
             resident: (0..resident).map(at_8_bits).collect::<Result<_>>()?,
             bank,
         })
-    }
-
-    pub(crate) fn listen(&mut self, listener: Listener) {
-        self.bank.listener = Some(listener);
     }
 
     /// One expert's matrices, in the order of their [`ROLES`].

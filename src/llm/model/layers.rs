@@ -8,7 +8,7 @@ use candle_core::{Context, Result, Tensor};
 use candle_nn::VarBuilder;
 
 use super::norm::{Norm, NormSpec};
-use super::projection::Projection;
+use super::projection::{Listener, Projection};
 use super::tensors::{Part, Role, TensorSpec, find};
 use crate::quant::qat::handle::Qat;
 
@@ -40,6 +40,7 @@ pub(crate) enum Form<'a> {
     /// With the block's tensors as variables of the model.
     Trained(&'a Qat, VarBuilder<'a>),
     Fixed,
+    Heard(Listener),
     Integer,
 }
 
@@ -94,6 +95,12 @@ impl Layers<'_> {
                 .map(Projection::Trained)
             }
             Form::Fixed => Ok(Projection::Fixed(self.constant(weight)?, bias)),
+            Form::Heard(listener) => Ok(Projection::Heard(
+                self.constant(weight)?,
+                bias,
+                role,
+                listener.clone(),
+            )),
             Form::Integer => Projection::at_8_bits(&self.constant(weight)?, bias),
         }
     }

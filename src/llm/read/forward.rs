@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use candle_core::{Context, DType, Module, Result, Tensor, bail};
+use candle_core::{Context, DType, Module, Result, Tensor, Var, bail};
 use candle_nn::VarBuilder;
 
 use super::stored_model::Model;
@@ -11,10 +11,12 @@ use crate::llm::model::block::Block;
 use crate::llm::model::embedding::Embedding;
 use crate::llm::model::layers::{Form, Layers, Weights};
 use crate::llm::model::norm::Norm;
+use crate::llm::model::projection::Listener;
 use crate::llm::model::rope::Rope;
 use crate::llm::model::states::columns;
 use crate::llm::model::tensors::{Role, TensorSpec};
 use crate::ops::data::to_vec;
+use crate::ops::record::{backward, gradient};
 
 use crate::quant::config::Config;
 use crate::quant::qat::handle::{Qat, Start};
@@ -67,6 +69,24 @@ impl Model {
     ) -> Result<()> {
         let block = self.block(block, Form::Fixed, &weights, rope)?;
         block.advance(block.branches(), states)
+    }
+
+    /// Replaces `grad`, the gradient of what a block makes of its `inputs`, by that of the inputs.
+    pub(crate) fn go_back(
+        &self,
+        block: usize,
+        (weights, listener): (&Weights, Listener),
+        rope: &Rope,
+        [inputs, grad]: [&Tensor; 2],
+    ) -> Result<()> {
+        let block = self.block(block, Form::Heard(listener), weights, rope)?;
+        for ((first, input), (_, slope)) in block.parts(inputs)?.into_iter().zip(block.parts(grad)?)
+        {
+            let input = Var::from_tensor(&input)?;
+            let grads = backward(&(block.forward(&input)? * slope)?)?;
+            grad.slice_set(&gradient(&grads, &input)?.force_contiguous()?, 0, first)?;
+        }
+        Ok(())
     }
 
     /// The first states for whole windows of tokens.
@@ -182,11 +202,10 @@ impl Model {
 
 #[cfg(test)]
 mod tests {
-    use candle_core::{Device, Var};
+    use candle_core::Device;
     use candle_nn::Init;
 
     use super::*;
-    use crate::ops::record::{backward, gradient};
 
     #[test]
     fn each_blocks_gradients_are_those_of_finite_differences() -> Result<()> {

@@ -9,6 +9,7 @@ pub(crate) mod generation;
 pub(crate) mod gguf_file;
 
 pub(crate) mod model_path;
+pub(crate) mod predictor;
 pub(crate) mod records;
 pub(crate) mod shards;
 pub(super) mod source;

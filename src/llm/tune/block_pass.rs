@@ -4,7 +4,7 @@ use candle_core::{Module, Result, Tensor};
 
 use super::block_start::{BlockStart, Started};
 use super::course::Course;
-use super::output_metric::read_metric;
+use super::output_metric::{RowMetrics, read_metric};
 use super::quantized::Quantized;
 use super::settings::Quantize;
 use super::streams::Streams;
@@ -163,6 +163,7 @@ impl<'a> BlockPass<'a> {
                 streams,
                 importance: &importance,
                 outputs: &outputs,
+                rows: RowMetrics::read(&quantized.workspace, block, model)?,
                 is_to_train: steps > 0,
                 tuning: (method, steps_alone),
             };

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use candle_core::{Context, Module, Result, Tensor};
 
 use super::expert_start::ExpertStart;
+use super::output_metric::RowMetrics;
 use super::quantized::{Quantized, decoding};
 use super::streams::Streams;
 use super::types::layout::{Layout, Matrices};
@@ -38,6 +39,8 @@ pub(super) struct BlockStart<'a, 'b> {
     pub(super) importance: &'b Tensor,
     /// What an error in the block's output counts, if that is known.
     pub(super) outputs: &'b [Metric],
+    /// The same for the outputs of its matrices.
+    pub(super) rows: RowMetrics,
     pub(super) is_to_train: bool,
     /// How each matrix is tuned on its own.
     pub(super) tuning: (Method, usize),
@@ -147,7 +150,10 @@ impl<'a> BlockStart<'a, '_> {
             self.round(
                 (spec, layout),
                 change,
-                Sides::of_inputs(std::slice::from_ref(&metric)),
+                Sides {
+                    inputs: std::slice::from_ref(&metric),
+                    outputs: &self.rows.of(spec, model)?,
+                },
                 started,
             )?;
         }
@@ -184,9 +190,14 @@ impl<'a> BlockStart<'a, '_> {
             stream.slice_set(&after.contiguous()?, 0, first)?;
         }
         let (metric, change) = moments.finish(&self.quantized.workspace.team, layout.together())?;
+        let own = self.rows.of(spec, model)?;
         let sides = Sides {
             inputs: std::slice::from_ref(&metric),
-            outputs: if is_direct { self.outputs } else { &[] },
+            outputs: if is_direct && own.is_empty() {
+                self.outputs
+            } else {
+                &own
+            },
         };
         self.round((spec, layout), change, sides, started)
     }

@@ -15,6 +15,15 @@ const FEWEST_STEPS_ALONE: usize = 128;
 /// After error feedback, a block trains only if the matrices whose codes can do so hold this share of its weights.
 const LEAST_TRAINED: f64 = 0.2;
 
+/// With fewer steps than these, training a block from its float values does worse than error feedback, and
+/// training it after error feedback gains on the calibration data alone.
+pub(crate) fn fewest_steps(a: &Architecture) -> usize {
+    match a.hidden {
+        ..WIDE => 0,
+        wide => wide.div_ceil(CHANNELS_FOR_A_STEP),
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Course {
     /// Its matrices train together, from their float values. That depends the least on the kind of text.
@@ -43,8 +52,7 @@ impl Course {
                     .bits()
                     .is_ok_and(|bits| bits >= FEWEST_BITS_FROM_FLOAT)
         };
-        let is_short = steps == 0 || a.hidden >= WIDE && steps * CHANNELS_FOR_A_STEP < a.hidden;
-        if !is_short && planned.iter().all(|(_, layout)| is_fine(layout)) {
+        if steps >= fewest_steps(a).max(1) && planned.iter().all(|(_, layout)| is_fine(layout)) {
             return (Self::FromFloat, if planned.is_empty() { 0 } else { steps });
         }
         let on_grids = planned

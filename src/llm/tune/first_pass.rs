@@ -15,16 +15,23 @@ use super::vocabulary::Metric;
 use super::workspace::{Piece, Workspace};
 use crate::compress::sensitivity::Sensitivity;
 use crate::error::Locate;
+use crate::ggml::types::TensorType;
 use crate::llm::model::tensors::{Role, TensorSpec};
 use crate::llm::read::stored_model::{Model, slabs_of};
 use crate::parallel::team::Team;
 
-/// The share of a matrix's estimated divergence that tuning leaves, by which it is weighed against the embedding.
-const LEFT_BY_TUNING: f64 = 0.5;
-/// The same for a matrix with a codebook, whose codes do not train.
-const LEFT_WITH_A_CODEBOOK: f64 = 0.6;
 /// The tokens on whose rows each type is tried.
 const TRIAL_TOKENS: usize = 256;
+
+/// The share of a matrix's estimated divergence that a run leaves, by which it is weighed against other types and
+/// the embedding. The estimate takes error feedback to push no value off its grid, which holds less for some types.
+fn left_by_tuning(option: &Option<Layout>) -> f64 {
+    match option {
+        Some(Layout::Gguf(TensorType::Q2_K)) => 1.0,
+        Some(Layout::Gguf(TensorType::Q2_0 | TensorType::Q6_K)) => 0.95,
+        _ => 0.9,
+    }
+}
 
 pub(crate) struct FirstPass<'a> {
     pub(crate) settings: &'a Quantize,
@@ -115,34 +122,25 @@ impl<'a> FirstPass<'a> {
             &workspace.team,
             &self.model.architecture,
         );
+        let (mut costs, decides) = (HashMap::new(), candidates.is_open() && team.rank() == 0);
         let pass = SensitivityPass {
             model,
             team,
             workspace: self.is_tuned().then_some(workspace),
+            decides,
             spill: &SpillFile::new(&workspace.scratch())?,
             context: self.settings.context,
             seed: self.settings.seed,
         };
-        let (mut costs, decides) = (HashMap::new(), candidates.is_open() && team.rank() == 0);
         report(0.0);
         let visit = |spec: &TensorSpec, weight: &Tensor, sensitivity: Sensitivity| {
-            if decides {
-                let options = candidates.options(spec);
-                let untuned = sensitivity.costs(weight, options).in_layer(spec.name())?;
-                let left = |option: &Option<Layout>| match option.and_then(Layout::vectors) {
-                    Some(_) => LEFT_WITH_A_CODEBOOK,
-                    None => LEFT_BY_TUNING,
-                };
-                costs.insert(
-                    spec.name().to_owned(),
-                    Vec::from_iter(
-                        untuned
-                            .iter()
-                            .zip(options)
-                            .map(|(cost, option)| cost * left(option)),
-                    ),
-                );
-            }
+            let options = candidates.options(spec);
+            let untuned = sensitivity.costs(weight, options).in_layer(spec.name())?;
+            let left = untuned
+                .iter()
+                .zip(options)
+                .map(|(cost, option)| cost * left_by_tuning(option));
+            costs.insert(spec.name().to_owned(), Vec::from_iter(left));
             Ok(())
         };
         let Outer {
@@ -174,7 +172,7 @@ impl<'a> FirstPass<'a> {
                 .iter()
                 .map(|matrix| match costs.remove(matrix.spec.name()) {
                     Some(costs) => Ok(costs),
-                    // A draft changes no prediction.
+                    // It changes no prediction, as that of a draft.
                     None if !matrix.spec.is_vocabulary() => Ok(vec![0.0; matrix.options.len()]),
                     None => self
                         .vocabulary_costs(matrix, &metrics[matrix.spec.name()], tokens)

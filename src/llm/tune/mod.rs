@@ -3,7 +3,7 @@
 
 pub(crate) mod block_pass;
 mod block_start;
-mod course;
+pub(crate) mod course;
 mod expert_start;
 pub(crate) mod first_pass;
 pub(crate) mod forecast;

@@ -1,6 +1,6 @@
 //! The quantized model, as far as it is made.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
 use candle_core::{Context, Device, Result};
@@ -53,6 +53,8 @@ pub(crate) struct Quantized<'a> {
     pub(crate) plan: Plan,
     pub(crate) workspace: Workspace,
     pub(super) spill: SpillFile,
+    /// How much of what the last pass has learned counts.
+    pub(super) share: Cell<f64>,
     /// The matrices outside the blocks, unless they are the source's, and what gives their rows.
     outer: Arc<Matrices>,
     pub(crate) rows: Reader,
@@ -71,6 +73,7 @@ impl<'a> Quantized<'a> {
         Ok(Self {
             rows: decoding(model, &plan, outer.clone()),
             spill: SpillFile::new(&workspace.scratch())?,
+            share: Cell::new(1.0),
             outgoing: RefCell::default(),
             model,
             plan,
@@ -118,7 +121,7 @@ impl<'a> Quantized<'a> {
                 .get_mut(spec.name())
                 .zip(gains.get(&spec.local_name()))
             {
-                layout.amplify(bytes, &to_vec(gains)?);
+                layout.amplify(bytes, &to_vec(&(gains * self.share.get())?)?);
             }
         }
         Ok(matrices)

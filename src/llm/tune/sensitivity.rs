@@ -6,29 +6,30 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use candle_core::{Module, Result, Tensor, Var};
+use candle_core::{Result, Tensor, Var};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::output_metric::keep_metric;
+use super::output_metric::{joins_rows, keep_metric, keep_rows};
 use super::sampler::draw;
 use super::spill::SpillFile;
 use crate::llm::model::embedding::Embedding;
-use crate::llm::model::experts::Listener;
+use crate::llm::model::projection::Listener;
 use crate::llm::model::states::columns;
 
 use super::vocabulary::second_moments;
 use super::workspace::Workspace;
 use crate::compress::sensitivity::Sensitivity;
+use crate::compress::sums::Sums;
+use crate::error::Locate;
 use crate::llm::model::projection::Projection;
 use crate::llm::model::rope::Rope;
 use crate::llm::model::tensors::TensorSpec;
 use crate::llm::read::stored_model::Model;
 use crate::ops::data::to_vec;
-use crate::ops::moments::{outer_squares, square_margins};
-use crate::ops::record::{backward, gradient};
+use crate::ops::moments::outer_squares;
+use crate::ops::record::gradient;
 use crate::parallel::team::Team;
-use crate::quant::config::Config;
 
 /// The tokens that gradients are taken on.
 const GRADIENT_TOKENS: usize = 4096;
@@ -46,33 +47,13 @@ pub(super) struct Outer {
     pub(super) for_blocks: Vec<f32>,
 }
 
-/// What listens to the backward pass of experts, and adds to the sums of their squared gradients along the
-/// rows and the columns. Tokens are taken to be independent, which spares the gradients themselves.
-fn margins_of_experts(margins: Arc<Mutex<Vec<(TensorSpec, Margins)>>>) -> Listener {
-    Arc::new(move |role, expert, pair| {
-        let [inputs, outputs] = pair.map(Tensor::sqr);
-        let (inputs, outputs) = (inputs?, outputs?);
-        let weighed = |own: &Tensor, other: &Tensor| {
-            to_vec(&own.broadcast_mul(&other.sum_keepdim(1)?)?.sum(0)?)
-        };
-        let mut margins = margins.lock().unwrap_or_else(PoisonError::into_inner);
-        for (spec, [rows, columns]) in margins.iter_mut().filter(|(spec, _)| spec.role == role) {
-            for (sums, own) in [
-                (&mut rows[spec.rows_of(expert)], weighed(&outputs, &inputs)?),
-                (columns, weighed(&inputs, &outputs)?),
-            ] {
-                sums.iter_mut().zip(own).for_each(|(sum, own)| *sum += own);
-            }
-        }
-        Ok(())
-    })
-}
-
 pub(super) struct SensitivityPass<'a> {
     pub(super) model: &'a Model,
     pub(super) team: &'a Team,
     /// Where the blocks' metrics go, if they are to be tuned.
     pub(super) workspace: Option<&'a Workspace>,
+    /// Whether this rank chooses types.
+    pub(super) decides: bool,
     pub(super) spill: &'a SpillFile,
     pub(super) context: usize,
     pub(super) seed: u64,
@@ -86,7 +67,8 @@ pub(super) fn sensitivity_windows(model: &Model, windows: usize, context: usize)
 }
 
 impl<'a> SensitivityPass<'a> {
-    /// Gives `visit` each matrix of the blocks, or rows that stand for it, and `report` the share that is done.
+    /// If it `decides`, it gives `visit` each matrix of the blocks that has a gradient, or rows that stand for it,
+    /// with its sensitivity for one token. `report` gets the share that is done.
     pub(super) fn run(
         &self,
         tokens: &[u32],
@@ -124,8 +106,15 @@ impl<'a> SensitivityPass<'a> {
             if let Some(workspace) = self.workspace {
                 keep_metric(workspace, block, &columns(&grad, &(0..a.hidden))?)?;
             }
-            for (spec, [rows, columns]) in self.go_back(block, &rope, &grad)? {
-                let sensitivity = Sensitivity::from_margins(rows, columns, back * context);
+            for (spec, sums) in self
+                .go_back(block, &rope, &grad)?
+                .into_iter()
+                .filter(|_| self.decides)
+            {
+                let Some(curvature) = sums.finish().in_layer(spec.name())? else {
+                    continue;
+                };
+                let (spec, sensitivity) = (&spec, curvature.sensitivity().per(back * context));
                 if spec.experts.is_none() {
                     visit(spec, &model.tensor(spec)?, sensitivity)?;
                     continue;
@@ -203,79 +192,47 @@ impl<'a> SensitivityPass<'a> {
         ))
     }
 
-    /// Replaces the gradient of a block's output by that of its input. Returns its matrices, each with the
-    /// sums of its windows' squared gradients along the rows and along the columns.
-    fn go_back(
-        &self,
-        block: usize,
-        rope: &Rope,
-        grad: &Tensor,
-    ) -> Result<Vec<(&'a TensorSpec, Margins)>> {
+    /// Replaces the gradient of a block's output by that of its input, and keeps what joins the rows of its
+    /// matrices. Returns those, each with its sums over all ranks.
+    fn go_back(&self, block: usize, rope: &Rope, grad: &Tensor) -> Result<Vec<(TensorSpec, Sums)>> {
         let (model, inputs) = (self.model, self.spill.input(block, &self.model.device)?);
-        let (mut module, qat) =
-            model.trained_block(block, Config::float(), model.block_weights(block)?, rope)?;
-        let (specs, weights) = (&model.architecture.blocks[block].tensors, qat.parameters());
-        let (dense, stacked): (Vec<_>, Vec<_>) = specs
+        let specs = model.architecture.blocks[block]
+            .tensors
             .iter()
-            .filter(|spec| spec.is_block_matrix())
-            .partition(|spec| spec.experts.is_none());
-        let empty = |spec: &&TensorSpec| {
-            (
-                (*spec).clone(),
-                [vec![0.0; spec.shape[0]], vec![0.0; spec.columns()]],
-            )
+            .filter(|spec| spec.is_block_matrix());
+        let empty = |spec: &TensorSpec| {
+            let are_joined = self.workspace.is_some() && joins_rows(spec);
+            Ok((
+                spec.clone(),
+                Sums::new([spec.shape[0], spec.columns()], are_joined, &model.device)?,
+            ))
         };
-        let of_experts = Arc::new(Mutex::new(Vec::from_iter(stacked.iter().map(empty))));
-        // Experts are read once for all windows. Their gradients are independent, so a sum's square serves as well.
-        let (mut margins, each) = (
-            Vec::<Tensor>::new(),
-            if stacked.is_empty() {
-                1
-            } else {
-                inputs.dim(0)?
-            },
-        );
-        if let Some(experts) = &mut module.experts {
-            experts.listen(margins_of_experts(of_experts.clone()));
+        let shared = Arc::new(Mutex::new(specs.map(empty).collect::<Result<Vec<_>>>()?));
+        let heard = shared.clone();
+        let listener: Listener = Arc::new(move |role, expert, pair| {
+            let mut all = heard.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut own = all.iter_mut().filter(|(spec, _)| spec.role == role);
+            own.try_for_each(|(_, sums)| sums.add_tokens(expert * pair[1].dim(1)?, pair))
+        });
+        model.go_back(
+            block,
+            (&model.block_weights(block)?, listener),
+            rope,
+            [&inputs, grad],
+        )?;
+        let mut all = std::mem::take(&mut *shared.lock().unwrap_or_else(PoisonError::into_inner));
+        for (spec, sums) in &mut all {
+            sums.pool(self.team, spec.name())?;
         }
-        for window in (0..inputs.dim(0)?).step_by(each) {
-            let input = Var::from_tensor(&inputs.narrow(0, window, each)?)?;
-            let grads = backward(&(module.forward(&input)? * grad.narrow(0, window, each)?)?)?;
-            let own = dense
-                .iter()
-                .map(|spec| square_margins(&gradient(&grads, &weights[&spec.local_name()])?));
-            let own = own.collect::<Result<Vec<_>>>()?.into_flattened();
-            margins = match window {
-                0 => own,
-                _ => margins
-                    .iter()
-                    .zip(own)
-                    .map(|(sum, own)| sum + own)
-                    .collect::<Result<_>>()?,
-            };
-            grad.slice_set(&gradient(&grads, &input)?.force_contiguous()?, 0, window)?;
+        if let Some(workspace) = self.workspace {
+            keep_rows(
+                workspace,
+                block,
+                all.iter_mut()
+                    .filter(|(spec, _)| joins_rows(spec))
+                    .map(|(_, sums)| sums),
+            )?;
         }
-        for sums in of_experts
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .drain(..)
-            .flat_map(|(_, sums)| sums)
-        {
-            margins.push(Tensor::new(sums, &model.device)?);
-        }
-        self.team
-            .sum(&format!("the sensitivity of block {block}"), &mut margins)?;
-        let measured = |(spec, margins): (_, &[Tensor])| {
-            Ok((spec, [to_vec(&margins[0])?, to_vec(&margins[1])?]))
-        };
-        dense
-            .into_iter()
-            .chain(stacked)
-            .zip(margins.chunks(2))
-            .map(measured)
-            .collect()
+        Ok(all)
     }
 }
-
-/// Sums along a matrix's rows and along its columns.
-type Margins = [Vec<f32>; 2];

@@ -5,6 +5,7 @@ use std::time::Duration;
 use candle_core::{Result, bail};
 use serde::{Deserialize, Serialize};
 
+use super::course::fewest_steps;
 use super::forecast::machine::Machine;
 use super::types::format::Format;
 use crate::ggml::types::TensorType;
@@ -20,7 +21,7 @@ const FEW_BITS: usize = 3;
 const STEPS: usize = 256;
 const WINDOWS: usize = 128;
 /// On a finer grid, bf16's own rounding shows: at 8 bits it adds a quarter to the divergence.
-const MOST_BITS_FOR_BF16: usize = 6;
+const MOST_BITS_FOR_16: usize = 6;
 /// The limit on the steps of a block, and on those of the last pass.
 pub(crate) const MAX_STEPS: usize = 1_000_000;
 
@@ -58,7 +59,8 @@ pub struct Quantize {
 
 impl Quantize {
     /// Sigmoid rounding, 256 steps a block, each on 1 of 128 windows of 256 tokens, and a last
-    /// pass of 32 steps, or of 64 below 3 bits.
+    /// pass of 32 steps, or of 64 below 3 bits. In a model at least 1,024 wide the blocks get error feedback
+    /// in place of those steps.
     pub fn new(format: Format) -> Self {
         Self {
             format,
@@ -130,7 +132,7 @@ impl Quantize {
         Self { seed, ..self }
     }
 
-    /// Sets the precision of the matrix products while tuning. The default is [`Products::Bf16`],
+    /// Sets the precision of the matrix products while tuning. The default is [`Products::Bits16`],
     /// but [`Products::F32`] for 8 bits. Weights, scales, rounding and the optimizer are always `f32`.
     pub fn products(self, products: Products) -> Self {
         Self {
@@ -189,18 +191,20 @@ impl Quantize {
 
     /// The effort that is set, and where none is, this many times the default.
     pub(crate) fn effort(&self, model: &Model, factor: f64) -> Effort {
+        let wanted = (factor * STEPS as f64) as usize;
         let steps = self
             .steps
-            .unwrap_or(((factor * STEPS as f64) as usize).max(1));
+            .unwrap_or(match wanted < fewest_steps(&model.architecture) {
+                true => 0,
+                false => wanted.max(1),
+            });
         let each = STEPS_PER_DISTIL_STEP
             / if self.format.bits(model) < FEW_BITS {
                 2
             } else {
                 1
             };
-        let basis = self
-            .time
-            .map_or(steps, |_| (factor * STEPS as f64) as usize);
+        let basis = self.steps.filter(|_| self.time.is_none()).unwrap_or(wanted);
         Effort {
             steps,
             last_steps: self
@@ -275,7 +279,7 @@ impl Quantize {
 
     pub(crate) fn products_for(&self, model: &Model) -> Products {
         self.products.unwrap_or(match self.format.bits(model) {
-            ..=MOST_BITS_FOR_BF16 => Products::Bf16,
+            ..=MOST_BITS_FOR_16 => Products::Bits16,
             _ => Products::F32,
         })
     }

@@ -14,7 +14,7 @@ use crate::train::seeded::Batches;
 
 /// Windows are drawn from the start of the text, up to this many times as much as they hold.
 const SURPLUS: usize = 16;
-/// The windows that are kept from tuning, for the report.
+/// The windows that are kept from tuning for the report, and as many to judge the last pass by.
 pub(super) const HELD_OUT: usize = 4;
 /// The limit on the tokens that a model is asked to write.
 const MAX_WRITTEN: usize = 1 << 26;
@@ -25,6 +25,8 @@ pub(crate) struct Windows {
     pub(crate) blocks: Vec<u32>,
     /// Where the text has enough, the last pass shares no window with the blocks.
     pub(crate) last_pass: Vec<u32>,
+    /// What tells how much the last pass has helped. Where the text has no more, it is some of that pass's own.
+    pub(crate) validation: Vec<u32>,
     /// Text that nothing is tuned on, as far as there is any.
     pub(crate) held_out: Vec<u32>,
     /// What of the text no window could have.
@@ -82,20 +84,26 @@ pub(super) fn last_windows(settings: &Quantize, effort: Effort) -> usize {
     effort.windows.min(seen)
 }
 
+pub(super) fn validation_windows(effort: Effort) -> usize {
+    if effort.last_steps > 0 { HELD_OUT } else { 0 }
+}
+
 impl Windows {
     /// How many a model writes if it is given no text.
     pub(crate) fn to_write(settings: &Quantize, effort: Effort) -> usize {
         effort
             .windows
             .saturating_add(last_windows(settings, effort))
-            .saturating_add(HELD_OUT)
+            .saturating_add(HELD_OUT + validation_windows(effort))
     }
 
     /// Shares out those that it wrote.
     pub(crate) fn written(settings: &Quantize, effort: Effort, mut blocks: Vec<u32>) -> Self {
         let mut last_pass = blocks.split_off(effort.windows * settings.context);
-        let held_out = last_pass.split_off(last_windows(settings, effort) * settings.context);
+        let mut validation = last_pass.split_off(last_windows(settings, effort) * settings.context);
+        let held_out = validation.split_off(validation_windows(effort) * settings.context);
         Self {
+            validation,
             blocks,
             last_pass,
             held_out,
@@ -124,28 +132,28 @@ impl Windows {
         let window =
             |&index: &u32| &tokens[index as usize * settings.context..][..settings.context];
         let mut picks = order.iter().cycle();
-        let [blocks, last_pass] = [effort.windows, last_windows(settings, effort)].map(|count| {
-            picks
-                .by_ref()
-                .take(count)
-                .flat_map(window)
-                .copied()
-                .collect()
-        });
+        let [blocks, last_pass]: [Vec<u32>; 2] = [effort.windows, last_windows(settings, effort)]
+            .map(|count| {
+                picks
+                    .by_ref()
+                    .take(count)
+                    .flat_map(window)
+                    .copied()
+                    .collect()
+            });
         let (used, spare) =
             order.split_at(available.min(effort.windows + last_windows(settings, effort)));
         // Windows of conversations may share an exchange with their neighbours.
         let is_apart = |index: &&u32| {
             !text.has_chats() || used.iter().all(|other| other.abs_diff(**index) > 1)
         };
-        let held_out = spare
-            .iter()
-            .filter(is_apart)
-            .take(HELD_OUT)
-            .flat_map(window)
-            .copied()
-            .collect();
+        let mut spare = spare.iter().filter(is_apart).map(window);
+        let held_out = spare.by_ref().take(HELD_OUT).flatten().copied().collect();
+        let validation = spare
+            .chain(last_pass.chunks(settings.context))
+            .take(validation_windows(effort));
         Ok(Self {
+            validation: validation.flatten().copied().collect(),
             blocks,
             last_pass,
             held_out,

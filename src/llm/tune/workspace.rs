@@ -51,6 +51,8 @@ pub(crate) enum Piece {
     Text(usize),
     /// What errors in a block's output count.
     Metric(usize),
+    /// The same for the rows of some of its matrices.
+    Rows(usize),
     /// The choice of types, and the embedding and head in theirs.
     Types,
     /// A block's matrices, one after another.
@@ -264,6 +266,7 @@ impl Workspace {
         self.path.join(match piece {
             Piece::Text(first) => format!("text-{first}.u32"),
             Piece::Metric(block) => format!("metric-{block}.f32"),
+            Piece::Rows(block) => format!("metric-{block}-rows.bf16"),
             Piece::Types => "types.bytes".to_owned(),
             Piece::Block(block) => format!("block-{block}.bytes"),
             Piece::RareExperts(block) => format!("block-{block}-rare.txt"),

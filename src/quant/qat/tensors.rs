@@ -113,7 +113,7 @@ impl Qat {
         }
     }
 
-    #[cfg(feature = "llm")]
+    #[cfg(all(test, feature = "llm"))]
     pub(crate) fn parameters(&self) -> BTreeMap<String, Var> {
         self.masters()
             .iter()

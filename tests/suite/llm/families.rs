@@ -107,8 +107,19 @@ fn tuning_on_their_own_text_beats_nearest_rounding_in_every_kind_of_output() -> 
                 &small(format).batch(2).steps(64).distil_steps(4),
                 name,
             )?;
-            let [tuned, untuned] =
-                [report.tuned, report.untuned].map(|score| score.unwrap().kl_divergence.unwrap());
+            let rounded = tiny.beside(&format!("nearest-{name}"));
+            small(format).method(None).run(
+                &open(&tiny.path),
+                &Text::generated(),
+                &rounded,
+                |_| {},
+            )?;
+            // The report has too few tokens: one that goes to another expert outweighs them all.
+            let [tuned, untuned] = [tiny.beside(name), rounded].map(|path| {
+                let score =
+                    open(&path).score(&Text::new(prose(2, 3200)), 32, 128, Some(&open(&tiny.path)));
+                score.unwrap().kl_divergence.unwrap()
+            });
             assert!(
                 tuned < untuned,
                 "{family} {format:?}: {tuned} against {untuned}"

@@ -98,6 +98,23 @@ fn more_time_buys_steps_and_text_but_leaves_what_is_set() -> Result<()> {
 }
 
 #[test]
+fn a_wide_model_takes_steps_only_if_they_are_many_or_set_and_says_so() -> Result<()> {
+    let tiny = Tiny::sized("llama", 1024);
+    let plain = estimate(&tiny, &settings())?;
+    assert_eq!(effort(&plain), [0, 32, 128]);
+    assert!(
+        plain.notes[0].contains("fewer than 512"),
+        "{:?}",
+        plain.notes
+    );
+    let set = estimate(&tiny, &settings().steps(16))?;
+    assert!(effort(&set) == [16, 2, 128] && set.notes.is_empty());
+    let long = estimate(&tiny, &settings().time(Duration::from_secs(200_000)))?;
+    assert!(long.steps >= 512 && long.notes.is_empty());
+    Ok(())
+}
+
+#[test]
 fn a_resumed_run_keeps_its_plan_with_more_memory() -> Result<()> {
     let (tiny, settings) = (
         Tiny::sized("llama", 256),

@@ -7,6 +7,7 @@ use half::f16;
 
 use super::factors::Feedback;
 use super::sweep::{ABREAST, Line, PANEL};
+use crate::kernel::layer::matmul::product::{Multiplier, Products};
 use crate::kernel::simd::isa::Isa;
 use crate::kernel::simd::lanes::Real;
 use crate::kernel::simd::threads;
@@ -32,11 +33,44 @@ type Lanes = [f32; LANES];
 /// For each half of an entry, by its byte: a sum over its values.
 type Halves<T> = [[T; 256]; 2];
 
+/// For each four signs, the bits that they set in floats.
+const SIGN_BITS: [[u32; 4]; 16] = {
+    let (mut all, mut at) = ([[0; 4]; 16], 0);
+    while at < 64 {
+        all[at / 4][at % 4] = ((at as u32 / 4) >> (at % 4)) << 31;
+        at += 1;
+    }
+    all
+};
+
+/// What each byte of an entry stands for: half of its magnitudes.
+pub(crate) struct Magnitudes {
+    by_byte: [[f32; 4]; 256],
+    largest: f32,
+}
+
+impl Magnitudes {
+    /// From all that there are, which rise. The place of one takes so many `bits`: 2 or 4.
+    pub(crate) const fn new(bits: usize, all: &[u8]) -> Self {
+        let (mut by_byte, mut at) = ([[0.0; 4]; 256], 0);
+        while at < 4 * 256 {
+            let place = ((at / 4) >> (at % 4 * bits)) & ((1 << bits) - 1);
+            if place < all.len() {
+                by_byte[at / 4][at % 4] = all[place] as f32;
+            }
+            at += 1;
+        }
+        Self {
+            by_byte,
+            largest: all[all.len() - 1] as f32,
+        }
+    }
+}
+
 pub(crate) struct Codebook {
     /// The values of an entry: 4 or 8.
     pub(crate) width: usize,
-    /// They rise.
-    pub(crate) magnitudes: &'static [u8],
+    pub(crate) magnitudes: Magnitudes,
     /// Each has, from its low bits on, the place of each value's magnitude.
     pub(crate) entries: &'static [u16],
     /// The values that share a factor: 16 or 32.
@@ -71,27 +105,34 @@ impl VectorBlock {
 }
 
 impl Codebook {
-    #[inline(always)]
     fn magnitude(&self, entry: u16, place: usize) -> f32 {
-        let bits = if self.width == 8 { 2 } else { 4 };
-        self.magnitudes[usize::from(entry >> (place * bits)) & ((1 << bits) - 1)].into()
+        let half = self.width / 2;
+        self.magnitudes.by_byte[usize::from(entry.to_le_bytes()[place / half])][place % half]
     }
 
-    /// The values of a block, from the one at `start` on. They are whole runs.
+    /// The values of a block, from the one at `start` on. They are whole groups.
     pub(crate) fn fill(&self, block: &VectorBlock, start: usize, values: &mut [f32]) {
-        let unit = block.scale.to_f32() * self.unit;
-        for (first, values) in (start..)
-            .step_by(self.width)
-            .zip(values.chunks_mut(self.width))
-        {
-            let scale = unit * f32::from(2 * block.factors[first / self.group_size] + 1);
-            let (entry, signs) = (
-                self.entries[usize::from(block.entries[first / self.width])],
-                block.signs[first / SIGNS] >> (first % SIGNS),
-            );
-            for (place, value) in values.iter_mut().enumerate() {
-                let sign = u32::from(signs >> place & 1) << 31;
-                *value = f32::from_bits((scale * self.magnitude(entry, place)).to_bits() ^ sign);
+        let (unit, by_byte) = (block.scale.to_f32() * self.unit, &self.magnitudes.by_byte);
+        let entry = |run: usize| self.entries[usize::from(block.entries[run])];
+        let groups = values
+            .chunks_mut(self.group_size)
+            .zip(&block.factors[start / self.group_size..]);
+        for (first, (values, factor)) in (start / 4..).step_by(self.group_size / 4).zip(groups) {
+            let scale = unit * f32::from(2 * factor + 1);
+            for (four, values) in (first..).zip(values.as_chunks_mut::<4>().0) {
+                let sizes = match self.width {
+                    8 => by_byte[usize::from((entry(four / 2) >> (four % 2 * 8)) as u8)],
+                    _ => {
+                        let [low, high] = entry(four)
+                            .to_le_bytes()
+                            .map(|byte| &by_byte[usize::from(byte)]);
+                        [low[0], low[1], high[0], high[1]]
+                    }
+                };
+                let signs = &SIGN_BITS[usize::from(block.signs[four / 2] >> (four % 2 * 4) & 15)];
+                *values = std::array::from_fn(|place| {
+                    f32::from_bits((scale * sizes[place]).to_bits() ^ signs[place])
+                });
             }
         }
     }
@@ -126,12 +167,7 @@ impl<'a> Search<'a> {
         let bytes = std::collections::BTreeSet::from_iter(
             book.entries.iter().flat_map(|entry| entry.to_le_bytes()),
         );
-        let half = |byte: u8| {
-            (
-                byte.into(),
-                std::array::from_fn(|place| book.magnitude(byte.into(), place)),
-            )
-        };
+        let half = |byte: u8| (byte.into(), book.magnitudes.by_byte[usize::from(byte)]);
         let squares = book.entries.iter().flat_map(|&entry| {
             (0..book.width).map(move |place| book.magnitude(entry, place).powi(2))
         });
@@ -146,7 +182,7 @@ impl<'a> Search<'a> {
     fn needed(&self, values: impl Iterator<Item = f32>) -> f32 {
         let (squares, largest) =
             values.fold((0.0, 0f32), |(sum, top), x| (sum + x * x, top.max(x.abs())));
-        let top = f32::from(self.book.magnitudes[self.book.magnitudes.len() - 1]);
+        let top = self.book.magnitudes.largest;
         ((squares / self.book.group_size as f32).sqrt() / self.typical).max(REACH * largest / top)
     }
 
@@ -163,7 +199,7 @@ impl<'a> Search<'a> {
         }));
         let (rows, mut products) = (values.len() / size, Box::new([[[0.0; LANES]; 256]; 2]));
         feedback.sweep(
-            0,
+            (Multiplier::new(Products::F32), 0),
             &mut vec![[0.0; ABREAST]; size],
             &mut |start, shares, panel| {
                 let first = feedback.order[start];

@@ -2,6 +2,7 @@
 
 use super::factors::Feedback;
 use super::sweep::ABREAST;
+use crate::kernel::layer::matmul::product::{Multiplier, Products};
 use crate::kernel::quantize::search::Levels;
 use crate::kernel::simd::isa::Isa;
 use crate::kernel::simd::threads;
@@ -38,7 +39,7 @@ impl Feedback {
         let size = self.order.len();
         let rows = values.len() / size;
         self.sweep(
-            0,
+            (Multiplier::new(Products::F32), 0),
             &mut vec![[0.0; ABREAST]; size],
             &mut |start, shares, panel| {
                 Isa::best().run(

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::factors::Feedback;
 use crate::kernel::layer::matmul::matrix::{Matrix, Write};
-use crate::kernel::layer::matmul::product::{Multiplier, Products};
+use crate::kernel::layer::matmul::product::Multiplier;
 use crate::kernel::simd::isa::Isa;
 
 /// Rows that are rounded side by side.
@@ -24,7 +24,7 @@ pub(super) struct Shares<'a> {
 impl Shares<'_> {
     /// The line of a `turn` in a `panel`, plus its shares of the lines before it.
     #[inline(always)]
-    pub(super) fn owed(&self, panel: &[Line], turn: usize) -> Line {
+    pub(super) fn owed<const N: usize>(&self, panel: &[[f32; N]], turn: usize) -> [f32; N] {
         let (mut owed, shares) = (
             panel[turn],
             self.values.get(turn * self.stride..).unwrap_or(&[]),
@@ -56,11 +56,11 @@ impl Feedback {
 
     /// Adds to each panel of `lines`, which are those of the turns from `start` on, its shares of the
     /// panels before it. Then `finish` gets its first turn, and puts its errors in its place.
-    pub(super) fn sweep(
+    pub(super) fn sweep<const N: usize>(
         &self,
-        start: usize,
-        lines: &mut [Line],
-        finish: &mut impl FnMut(usize, &Shares, &mut [Line]),
+        (multiplier, start): (Multiplier, usize),
+        lines: &mut [[f32; N]],
+        finish: &mut impl FnMut(usize, &Shares, &mut [[f32; N]]),
     ) {
         let (stride, end) = (self.order.len(), start + lines.len());
         if lines.len() <= PANEL {
@@ -69,28 +69,33 @@ impl Feedback {
         }
         let (first, second) = lines.split_at_mut(middle(lines.len()));
         let cut = start + first.len();
-        self.sweep(start, first, finish);
+        self.sweep((multiplier, start), first, finish);
         if !self.shares.is_empty() {
-            Multiplier::new(Products::F32).multiply(
-                (second.as_flattened_mut(), ABREAST),
+            multiplier.multiply(
+                (second.as_flattened_mut(), N),
                 Write::Add,
                 1.0,
                 self.between(cut..end, start..cut),
-                Matrix::new(first.as_flattened(), first.len(), ABREAST),
+                Matrix::new(first.as_flattened(), first.len(), N),
             );
         }
-        self.sweep(cut, second, finish);
+        self.sweep((multiplier, cut), second, finish);
     }
 
     /// For a metric of the rows: what to add to the rows of some `turns`, so that they make up for the
     /// `errors` of all before them. Both are rows of this `width`, in the order of their turns.
-    pub(crate) fn shifts(&self, turns: Range<usize>, errors: &[f32], width: usize) -> Vec<f32> {
+    pub(crate) fn shifts(
+        &self,
+        multiplier: Multiplier,
+        turns: Range<usize>,
+        errors: &[f32],
+        width: usize,
+    ) -> Vec<f32> {
         if turns.start == 0 {
             return vec![0.0; turns.len() * width];
         }
         let earlier = Matrix::new(errors, turns.start, width);
-        let mut shifts = Multiplier::new(Products::F32)
-            .product(self.between(turns.clone(), 0..turns.start), earlier);
+        let mut shifts = multiplier.product(self.between(turns.clone(), 0..turns.start), earlier);
         // Each of these rows will miss its value by its own shift, for which the later ones make up.
         Isa::best().run(
             #[inline(always)]

@@ -2,6 +2,7 @@ use rand::{Rng, SeedableRng};
 
 use super::factors::Feedback;
 use super::levels::Runs;
+use crate::kernel::layer::matmul::product::{Multiplier, Products};
 use crate::kernel::quantize::search::Levels;
 
 /// Given the later columns, no other level lowers the least error that the earlier could reach.
@@ -124,7 +125,7 @@ fn shifted_rows_leave_nothing_in_their_own_terms() {
     );
     errors.extend(
         feedback
-            .shifts(50..90, &errors, width)
+            .shifts(Multiplier::new(Products::F32), 50..90, &errors, width)
             .iter()
             .map(|shift| -shift),
     );
@@ -151,7 +152,7 @@ fn a_regression_keeps_what_both_halves_show_and_drops_the_rest() {
             .flat_map(|row| products(row, &metric, size))
             .map(|x| x / 2.0),
     );
-    let found = feedback.regress([&half, &half]);
+    let found = feedback.regress(Multiplier::new(Products::F32), [&half, &half]);
     assert!(
         found
             .iter()
@@ -160,6 +161,12 @@ fn a_regression_keeps_what_both_halves_show_and_drops_the_rest() {
     );
 
     let noise = [4, 5].map(|seed| random(rows * size, seed));
-    let energy = |halves| feedback.regress(halves).iter().map(|x| x * x).sum::<f32>();
+    let energy = |halves| {
+        feedback
+            .regress(Multiplier::new(Products::F32), halves)
+            .iter()
+            .map(|x| x * x)
+            .sum::<f32>()
+    };
     assert!(energy([&noise[0], &noise[1]]) < 0.03 * energy([&noise[0], &noise[0]]));
 }

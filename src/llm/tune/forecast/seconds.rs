@@ -14,6 +14,8 @@ const READING: f64 = 4.0;
 const NEAREST: f64 = 15.0;
 const TRAINING: f64 = 5.0;
 const DISTILLING: f64 = 12.0;
+/// Passes over the validation windows: the float model's, and one for each share of the last pass that is tried.
+const JUDGING: f64 = 4.5;
 /// Passes over each of a block's activations in a forward pass.
 const ACTIVATIONS: f64 = 4.0;
 /// A product on small panels takes this many times as long as a large one.
@@ -142,8 +144,12 @@ impl Timer<'_> {
 
     fn sensitivity(&self) -> f64 {
         let (Self { shape, machine }, [forward, back]) = (self, self.shape.measured_tokens());
-        let values: f64 = shape.blocks().map(|block| block.values).sum();
-        let gradients = back / shape.context() * values * machine.pass;
+        let squares = shape.blocks().map(|block| {
+            let [columns, rows] = block.squares;
+            let factoring = ON_PANELS * columns * shape.hidden() / 3.0 * machine.full_product;
+            0.66 * back * (columns + rows) * machine.product
+                + if shape.chooses { factoring } else { 0.0 }
+        });
         // Each type is tried on 64 rows of each matrix.
         let rows = shape
             .blocks()
@@ -153,9 +159,9 @@ impl Timer<'_> {
         } else {
             0.0
         };
-        self.through(forward + 3.0 * back, machine.product)
+        self.through(forward + 2.0 * back, machine.product)
             + self.logits(back, machine.product)
-            + gradients
+            + squares.sum::<f64>()
             + trials
     }
 
@@ -183,6 +189,9 @@ impl Timer<'_> {
                 + 1.5 * hidden.powi(3)
                 + entries * hidden
                 + 2.0 * hidden * inner * inner;
+        }
+        if shape.measures {
+            solving += block.squares[1] * hidden * 0.8;
         }
         if let Some(experts) = shape.model.architecture.blocks[place].experts {
             let (inner, count) = (
@@ -230,8 +239,16 @@ impl Timer<'_> {
         };
         let step = predict(shape.tokens(shape.settings.windows_per_step()), 4.0)
             + DISTILLING * shape.written_with() * machine.pass;
+        let judging = match shape.effort.last_steps {
+            0 => 0.0,
+            _ => {
+                JUDGING
+                    * (predict(shape.validation_tokens(), 1.0)
+                        + READING * shape.written_with() * machine.pass)
+            }
+        };
         [
-            predict(shape.last_tokens(), 1.0),
+            predict(shape.last_tokens(), 1.0) + judging,
             shape.effort.last_steps as f64 * step,
         ]
     }

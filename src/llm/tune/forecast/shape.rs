@@ -1,13 +1,15 @@
 //! The sizes of a run that its time and its space follow from.
 
+use crate::compress::curvature::stretches;
 use crate::llm::model::architecture::MixerSpec;
 use crate::llm::model::block::Branch;
 use crate::llm::read::stored_model::Model;
 use crate::llm::tune::course::Course;
+use crate::llm::tune::output_metric::joins_rows;
 use crate::llm::tune::sensitivity::sensitivity_windows;
 use crate::llm::tune::settings::{Effort, Quantize};
 use crate::llm::tune::types::layout::Plan;
-use crate::llm::tune::windows::{Windows, last_windows};
+use crate::llm::tune::windows::{Windows, last_windows, validation_windows};
 
 /// A value of a delta net's state takes as long as so many of attention's multiplications.
 const DELTA_RULE: f64 = 4.0;
@@ -40,6 +42,8 @@ pub(super) struct BlockShape {
     pub(super) bytes: f64,
     /// For each branch: the values of its entry matrices, and the inputs of its exit matrix.
     pub(super) branches: [[f64; 2]; 2],
+    /// The entries of the second moments that the sensitivity pass takes of its matrices' columns, and of their rows.
+    pub(super) squares: [f64; 2],
     /// The multiplications of its attention, for each token.
     pub(super) attention: f64,
 }
@@ -69,6 +73,7 @@ impl Shape<'_> {
             .filter(|spec| spec.experts.is_some())
             .map(|spec| spec.values())
             .sum::<usize>() as f64;
+        let square = |len| stretches(len).map(|part| part.len().pow(2)).sum::<usize>() as f64;
         BlockShape {
             values: spec.values() as f64 - in_experts,
             in_experts,
@@ -80,6 +85,13 @@ impl Shape<'_> {
             scales: scales as f64,
             bytes: bytes as f64,
             branches: [Branch::Mixer, Branch::FeedForward].map(sizes),
+            squares: [
+                matrices().map(|spec| square(spec.columns())).sum(),
+                matrices()
+                    .filter(|spec| joins_rows(spec))
+                    .map(|spec| square(spec.shape[0]))
+                    .sum(),
+            ],
             attention: match &spec.mixer {
                 MixerSpec::Attention(attention) => {
                     (attention.heads * attention.head_size) as f64 * self.context()
@@ -145,6 +157,11 @@ impl Shape<'_> {
     pub(super) fn measured_tokens(&self) -> [f64; 2] {
         sensitivity_windows(self.model, self.effort.windows, self.settings.context)
             .map(|windows| self.tokens(windows))
+    }
+
+    /// Those that judge the last pass. Every rank has them all.
+    pub(super) fn validation_tokens(&self) -> f64 {
+        validation_windows(self.effort) as f64 * self.context()
     }
 
     pub(super) fn last_tokens(&self) -> f64 {

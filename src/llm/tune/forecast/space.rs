@@ -101,7 +101,11 @@ impl Shape<'_> {
             stages.push(
                 2.0 * states(forward)
                     + 8.0 * states(back)
-                    + self.most(|block| 10.0 * block.values + working(&block, part(&block))),
+                    + self.most(|block| {
+                        5.0 * block.values
+                            + 8.0 * (block.squares[0] + block.squares[1])
+                            + working(&block, part(&block))
+                    }),
             );
         }
         for (place, block) in self.blocks().enumerate().filter(|_| self.is_tuned()) {
@@ -133,7 +137,7 @@ impl Shape<'_> {
         }
         if self.effort.last_steps > 0 {
             stages.push(
-                4.0 * states(self.last_tokens())
+                4.0 * states(self.last_tokens() + self.validation_tokens())
                     + self.most(|block| {
                         14.0 * block.values
                             + 2.0 * block.in_experts.min(block.bytes)
@@ -166,7 +170,7 @@ impl Shape<'_> {
         );
         let inputs = |tokens: f64| 4.0 * tokens * self.width() * count;
         let metrics = if self.measures && self.is_tuned() {
-            4.0 * self.hidden() * self.hidden() * count
+            4.0 * self.hidden() * self.hidden() * count + sum(|block| block.squares[1])
         } else {
             0.0
         };
