@@ -13,7 +13,6 @@ mod fused;
 pub(crate) mod hook;
 pub(crate) mod integer;
 pub(crate) mod linear;
-#[cfg(feature = "llm")]
 pub(crate) mod moments;
 pub(crate) mod normalize;
 mod output;

@@ -1,6 +1,6 @@
 //! Second moments of vectors, which lie along the last dimension. Nothing here has a gradient.
 
-use candle_core::{D, DType, Result, Tensor};
+use candle_core::{D, Result, Tensor};
 
 use super::data::{fusable, with_mut, with_slices};
 use super::products::multiplier;
@@ -21,6 +21,7 @@ fn add(sum: &Tensor, [a, b]: [&Tensor; 2], the_same: bool) -> Result<()> {
 }
 
 /// Adds each `a bᵀ` to `sum`, in place.
+#[cfg(any(feature = "llm", test))]
 pub(crate) fn add_products(sum: &Tensor, a: &Tensor, b: &Tensor) -> Result<()> {
     add(sum, [a, b], false)
 }
@@ -43,9 +44,10 @@ pub(crate) fn complete(sum: &Tensor) -> Result<()> {
 }
 
 /// The sum of each `x xᵀ`.
+#[cfg(any(feature = "llm", test))]
 pub(crate) fn outer_squares(x: &Tensor) -> Result<Tensor> {
     let size = x.dim(D::Minus1)?;
-    let sum = Tensor::zeros((size, size), DType::F32, x.device())?;
+    let sum = Tensor::zeros((size, size), x.dtype(), x.device())?;
     add_squares(&sum, x)?;
     complete(&sum).map(|()| sum)
 }
@@ -76,7 +78,7 @@ pub(crate) fn square_margins(matrix: &Tensor) -> Result<[Tensor; 2]> {
 
 #[cfg(test)]
 mod tests {
-    use candle_core::Device;
+    use candle_core::{DType, Device};
 
     use super::*;
 

@@ -10,7 +10,6 @@ pub(crate) mod feedback;
 pub(crate) mod gate;
 pub(crate) mod integer;
 pub(crate) mod matmul;
-#[cfg(feature = "llm")]
 pub(crate) mod moments;
 pub(crate) mod row_gradients;
 pub(crate) mod rowwise;
