@@ -44,7 +44,8 @@ impl Moments {
         })
     }
 
-    /// Takes `[samples, tokens, channels]` inputs and errors. A sample's half follows from its number.
+    /// Takes `[samples, tokens, channels]` inputs and errors. A sample's half follows from the ones
+    /// in its number, so that each half gets both kinds of samples that alternate.
     pub(crate) fn add(
         &mut self,
         inputs: &Tensor,
@@ -55,7 +56,9 @@ impl Moments {
         self.tokens += samples * tokens;
         let numbered = Vec::from_iter((0..samples as u32).zip(numbers));
         for (half, sum) in self.errors.iter().enumerate() {
-            let own = numbered.iter().filter(|(_, number)| number % 2 == half);
+            let own = numbered
+                .iter()
+                .filter(|(_, number)| number.count_ones() as usize % 2 == half);
             let own = Tensor::from_iter(own.map(|pair| pair.0), inputs.device())?;
             if own.elem_count() > 0 {
                 add_products(
@@ -86,5 +89,26 @@ impl Moments {
             .feedback
             .regress(multiplier(), [&to_vec(&first)?, &to_vec(&second)?]);
         Ok((metric, Tensor::from_vec(solution, first.shape(), &device)?))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_that_only_every_other_sample_shows_is_taken_back() -> Result<()> {
+        // The even samples use the first input, and the odd ones the second.
+        let inputs = Tensor::eye(2, DType::F32, &Device::Cpu)?
+            .unsqueeze(1)?
+            .repeat((4, 50, 1))?;
+        let mut moments = Moments::new(2, 2, &Device::Cpu)?;
+        moments.add(&inputs, &inputs, 0..)?;
+        let found = to_vec(&moments.finish(&Team::default(), 1)?.1)?;
+        let shrunk = 1.0 / (1.0 + SHRINKAGE[0] + SHRINKAGE[1] * 2.0 / 400.0);
+        for (value, expected) in found.iter().zip([shrunk, 0.0, 0.0, shrunk]) {
+            assert!((value - expected).abs() < 0.01, "{found:?}");
+        }
+        Ok(())
     }
 }

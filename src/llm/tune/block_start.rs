@@ -103,13 +103,27 @@ impl<'a> BlockStart<'a, '_> {
     }
 
     /// Adds the tokens of this rank's windows from the `first` on, each as much as it counts.
+    ///
+    /// The first position becomes the attention sink, so its error reaches all the others. It is like none
+    /// of them, and at a weight of one they would have it shrunk.
     fn observe(
         &self,
         moments: &mut Moments,
         first: usize,
         [inputs, errors]: [Tensor; 2],
     ) -> Result<()> {
-        let roots = self.importance.narrow(0, first, inputs.dim(0)?)?.sqrt()?;
+        let (windows, context, _) = inputs.dims3()?;
+        let mut by_position = vec![1.0; context];
+        by_position[0] = (context as f32).sqrt();
+        let roots = self
+            .importance
+            .narrow(0, first, windows)?
+            .broadcast_mul(&Tensor::from_vec(
+                by_position,
+                (context, 1),
+                inputs.device(),
+            )?)?
+            .sqrt()?;
         let numbers = self.quantized.workspace.team.share(0..).skip(first);
         moments.add(
             &inputs.broadcast_mul(&roots)?,

@@ -107,6 +107,22 @@ impl Openings {
         })
     }
 
+    fn is_prompt(&self, window: usize) -> bool {
+        window.is_multiple_of(2) && !self.prompt.is_empty()
+    }
+
+    /// Moves the first few tokens of each window that starts at random to its end, unless BOS comes first.
+    ///
+    /// Without BOS, whichever token comes first must become the attention sink. A model may do that in another
+    /// way for its commonest tokens, such as a full stop, and a random draw all but never picks those.
+    fn start_within_texts(&self, tokens: &mut [u32], context: usize) {
+        for (window, tokens) in tokens.chunks_mut(context).enumerate() {
+            if self.bos.is_none() && !self.is_prompt(window) {
+                tokens.rotate_left(context / 32);
+            }
+        }
+    }
+
     /// Appends the next token: a given one if any is due, and otherwise the one that was drawn.
     fn extend(&self, draft: &mut Draft, drawn: u32) {
         if draft.is_due {
@@ -180,12 +196,10 @@ impl TextWriter<'_> {
             workspace.keep(Piece::Text(first), &[&batch])?;
             bytes.extend(batch);
         }
-        Ok(bytes
-            .as_chunks()
-            .0
-            .iter()
-            .map(|&token| u32::from_le_bytes(token))
-            .collect())
+        let tokens = bytes.as_chunks().0.iter();
+        let mut tokens = Vec::from_iter(tokens.map(|&token| u32::from_le_bytes(token)));
+        self.openings.start_within_texts(&mut tokens, self.context);
+        Ok(tokens)
     }
 
     fn write_batch(
@@ -198,8 +212,7 @@ impl TextWriter<'_> {
         let mut drafts = Vec::from_iter(windows.iter().map(|&window| {
             let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
             rng.set_stream(window as u64);
-            let is_prompt = window % 2 == 0 && !openings.prompt.is_empty();
-            let mut draft = Draft::new(is_prompt, rng);
+            let mut draft = Draft::new(openings.is_prompt(window), rng);
             openings.extend(&mut draft, 0);
             draft
         }));
@@ -219,6 +232,25 @@ impl TextWriter<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn without_bos_a_window_that_is_no_prompt_starts_within_its_text() {
+        for (bos, prompt, expected) in [
+            (None, vec![], [2, 66, 130]),
+            (None, vec![1], [0, 66, 128]),
+            (Some(1), vec![1], [0, 64, 128]),
+        ] {
+            let openings = Openings {
+                bos,
+                prompt,
+                words: vec![7],
+                ends: vec![],
+            };
+            let mut tokens = Vec::from_iter(0..192);
+            openings.start_within_texts(&mut tokens, 64);
+            assert_eq!([tokens[0], tokens[64], tokens[128]], expected);
+        }
+    }
 
     #[test]
     fn a_window_starts_as_a_prompt_and_again_after_the_end_of_a_text() {
