@@ -19,7 +19,7 @@ PRESETS = ["IQ2_XS", "IQ2_M", "Q2_K", "IQ3_XXS", "Q3_K_M", "IQ4_XS", "Q4_K_M"]
 MARKERS = {
     "llama.cpp, presets": "s",
     "llama.cpp, embedding set by hand": "^",
-    "candle-qat, sigmoid": "o",
+    "candle-qat": "o",
     "candle-qat, STE": "x",
 }
 
