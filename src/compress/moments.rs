@@ -105,9 +105,9 @@ mod tests {
         let mut moments = Moments::new(2, 2, &Device::Cpu)?;
         moments.add(&inputs, &inputs, 0..)?;
         let found = to_vec(&moments.finish(&Team::default(), 1)?.1)?;
-        let shrunk = 1.0 / (1.0 + SHRINKAGE[0] + SHRINKAGE[1] * 2.0 / 400.0);
+        let shrunk = 1.0 / (1.0 + SHRINKAGE[0] + SHRINKAGE[1] * 2.0 / 400.0 + FLOOR);
         for (value, expected) in found.iter().zip([shrunk, 0.0, 0.0, shrunk]) {
-            assert!((value - expected).abs() < 0.01, "{found:?}");
+            assert!((value - expected).abs() < 1e-5, "{found:?}");
         }
         Ok(())
     }
