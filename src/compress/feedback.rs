@@ -79,6 +79,16 @@ pub(crate) struct Rounded {
 }
 
 impl Rounded {
+    /// Moves each target a `share` of the way to its level, which keeps it off the boundaries.
+    #[cfg(feature = "llm")]
+    pub(crate) fn with_margin(mut self, share: f32) -> Result<Self> {
+        let levels = to_vec(&self.codes.dequantize(&Device::Cpu)?)?;
+        for (target, level) in self.targets.iter_mut().zip(levels) {
+            *target += share * (level - *target);
+        }
+        Ok(self)
+    }
+
     /// Has a weight's training start from it.
     pub(crate) fn place(&self, latent: &Latent) -> Result<()> {
         let (Codes { scales, zeros, .. }, var) = (&self.codes, &latent.master.var);

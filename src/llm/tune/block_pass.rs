@@ -20,6 +20,9 @@ use crate::train::block::BlockTuner;
 
 /// From the float values, the scales are searched on one batch for so many steps.
 const STEPS_PER_CALIBRATION_BATCH: usize = 8;
+/// After error feedback, a value starts this share of the way from its target to its level. Else the noise of
+/// single batches flips the codes near a boundary, which the other codes have made up for as they are.
+const MARGIN: f32 = 0.15;
 
 /// The stage that quantizes the blocks, one after another.
 pub(crate) struct BlockPass<'a> {
@@ -249,7 +252,7 @@ impl<'a> BlockPass<'a> {
         let latent_of = |name: String| latents.iter().find(|latent| latent.name() == name);
         for (spec, _, start) in &mut matrices {
             if let Some((start, latent)) = start.take().zip(latent_of(spec.local_name())) {
-                start.place(latent)?;
+                start.with_margin(MARGIN)?.place(latent)?;
             }
         }
         let hidden = |states: &Tensor| columns(&module.forward(states)?, &streams.hidden);
