@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use candle_core::{Error, Result};
 
+use super::model::input_rounding::{INPUT_BLOCKS, input_block, rounded_inputs};
 use super::model::layers::{Reader, Weights};
 use super::model::tensors::TensorSpec;
 use super::read::model_path::entries;
@@ -14,6 +15,9 @@ use super::read::source::Source;
 use super::read::stored_model::Model;
 
 use super::tune::types::layout::Plan;
+
+/// A rise in the divergence is worth a note above so many nats, and above this share.
+const NOTABLE_RISE: [f64; 2] = [0.01, 0.5];
 
 /// The outcome of [`Quantize::run_and_report`](super::Quantize::run_and_report), taken from the output as it was written.
 #[derive(Clone, Debug, PartialEq)]
@@ -51,6 +55,31 @@ fn type_name(model: &Model, spec: &TensorSpec) -> Result<String> {
     })
 }
 
+/// A note, if a runtime that rounds the head's inputs raises the divergence far above the `exact` one.
+fn note_on_head(
+    written: &Model,
+    exact: Score,
+    score: impl FnOnce(usize) -> Result<Score>,
+) -> Result<Option<String>> {
+    let Source::Gguf(_) = &*written.source else {
+        return Ok(None);
+    };
+    let dtype = written
+        .source
+        .gguf_type(written.architecture.head_matrix())?;
+    let Some(block) = input_block(dtype) else {
+        return Ok(None);
+    };
+    let [exact, rounded] = [exact, score(block)?].map(|score| score.kl_divergence.unwrap_or(0.0));
+    let better = match block == INPUT_BLOCKS[0] {
+        true => "F16",
+        false => "one with blocks of 32, such as Q8_0",
+    };
+    Ok((rounded - exact > NOTABLE_RISE[0].max(NOTABLE_RISE[1] * exact)).then(|| {
+        format!("on a CPU, llama.cpp and candle round the inputs of its {dtype:?} head to 8 bits, which raises the KL from {exact:.3} to {rounded:.3}; to lessen that, set the embedding's type to {better}")
+    }))
+}
+
 /// The scores of the `written` model and of its types with no tuning, on whole windows of `tokens`.
 fn compare(
     float: &Model,
@@ -58,6 +87,7 @@ fn compare(
     written: &Model,
     tokens: &[u32],
     context: usize,
+    notes: &mut Vec<String>,
 ) -> Result<[Score; 2]> {
     let a = &float.architecture;
     let (read, plan) = (float.reader(), plan.clone());
@@ -79,11 +109,15 @@ fn compare(
         states: float.final_norm()?.forward(&states)?,
     };
     let reference = Predictor::new(float, tokens, context)?;
-    let score = |scored| score_predictor(written, &[&scored, &reference], tokens, context);
-    Ok([
-        score(Predictor::new(written, tokens, context)?)?,
-        score(untuned)?,
-    ])
+    let score =
+        |scored: &Predictor| score_predictor(written, &[scored, &reference], tokens, context);
+    let mut tuned = Predictor::new(written, tokens, context)?;
+    let scores = [score(&tuned)?, score(&untuned)?];
+    notes.extend(note_on_head(written, scores[0], |block| {
+        tuned.states = rounded_inputs(&tuned.states, block)?;
+        score(&tuned)
+    })?);
+    Ok(scores)
 }
 
 /// A report as rank 0 sends it to the others. A score goes as its bits, since JSON has no infinity.
@@ -112,7 +146,7 @@ impl Report {
         }
         let [tuned, untuned] = match held_out.is_empty() || context < 2 {
             true => [None; 2],
-            false => match compare(float, plan, &written, held_out, context) {
+            false => match compare(float, plan, &written, held_out, context, &mut notes) {
                 Ok(scores) => scores.map(Some),
                 Err(error) => {
                     notes.push(format!(

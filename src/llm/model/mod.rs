@@ -9,6 +9,7 @@ pub(crate) mod embedding;
 pub(super) mod experts;
 mod feed_forward;
 pub(crate) mod head;
+pub(crate) mod input_rounding;
 pub(crate) mod kv_cache;
 pub(crate) mod layers;
 pub(crate) mod norm;

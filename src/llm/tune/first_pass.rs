@@ -16,6 +16,7 @@ use super::workspace::{Piece, Workspace};
 use crate::compress::sensitivity::Sensitivity;
 use crate::error::Locate;
 use crate::ggml::types::TensorType;
+use crate::llm::model::input_rounding::input_block;
 use crate::llm::model::tensors::{Role, TensorSpec};
 use crate::llm::read::stored_model::{Model, slabs_of};
 use crate::parallel::team::Team;
@@ -147,6 +148,7 @@ impl<'a> FirstPass<'a> {
             as_input,
             as_head,
             for_blocks,
+            by_input_block,
         } = pass.run(tokens, visit, report)?;
         let metrics = a
             .outer_matrices()
@@ -175,7 +177,12 @@ impl<'a> FirstPass<'a> {
                     // It changes no prediction, as that of a draft.
                     None if !matrix.spec.is_vocabulary() => Ok(vec![0.0; matrix.options.len()]),
                     None => self
-                        .vocabulary_costs(matrix, &metrics[matrix.spec.name()], tokens)
+                        .vocabulary_costs(
+                            matrix,
+                            &metrics[matrix.spec.name()],
+                            &by_input_block,
+                            tokens,
+                        )
                         .in_layer(matrix.spec.name()),
                 });
             candidates.choose(model, &costs.collect::<Result<Vec<_>>>()?, self.budget)
@@ -183,10 +190,12 @@ impl<'a> FirstPass<'a> {
         Ok((choice, metrics))
     }
 
+    /// The divergence with each option. In a head, that includes what a runtime's rounding of its inputs adds.
     fn vocabulary_costs(
         &self,
         Matrix { spec, options }: &Matrix,
         metric: &Metric,
+        by_input_block: &HashMap<usize, f64>,
         tokens: &[u32],
     ) -> Result<Vec<f64>> {
         // An odd stride does not keep to one place in the windows.
@@ -196,10 +205,17 @@ impl<'a> FirstPass<'a> {
             .map(|&token| token as usize);
         let rows = trial.map(|token| self.model.rows(spec, token..token + 1));
         let rows = Tensor::cat(&rows.collect::<Result<Vec<_>>>()?, 0)?;
-        options
-            .iter()
-            .map(|option| option.map_or(Ok(0.0), |layout| metric.cost(layout, &rows)))
-            .collect()
+        let is_head = spec.name() == self.model.architecture.head_matrix().name();
+        let cost = |option: &Option<Layout>| {
+            let block = match option {
+                Some(Layout::Gguf(dtype)) if is_head => input_block(*dtype),
+                None if is_head => input_block(self.model.source.gguf_type(spec)?),
+                _ => None,
+            };
+            let of_weights = option.map_or(Ok(0.0), |layout| metric.cost(layout, &rows))?;
+            Ok(of_weights + block.map_or(0.0, |block| by_input_block[&block]))
+        };
+        options.iter().map(cost).collect()
     }
 
     /// A matrix outside the blocks in a layout. The ranks take its slabs in turn.

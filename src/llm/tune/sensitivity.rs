@@ -4,6 +4,7 @@
 //! tokens that it draws itself: the Fisher information. So one pass goes forward, draws, and goes
 //! back, with one block in memory at a time.
 
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use candle_core::{Result, Tensor, Var};
@@ -14,6 +15,7 @@ use super::output_metric::{joins_rows, keep_metric, keep_rows};
 use super::sampler::draw;
 use super::spill::SpillFile;
 use crate::llm::model::embedding::Embedding;
+use crate::llm::model::input_rounding::{INPUT_BLOCKS, rounded_inputs};
 use crate::llm::model::projection::Listener;
 use crate::llm::model::states::columns;
 
@@ -45,6 +47,8 @@ pub(super) struct Outer {
     pub(super) as_input: Tensor,
     pub(super) as_head: Tensor,
     pub(super) for_blocks: Vec<f32>,
+    /// The divergence that rounding the head's inputs adds, with each of the [`INPUT_BLOCKS`].
+    pub(super) by_input_block: HashMap<usize, f64>,
 }
 
 pub(super) struct SensitivityPass<'a> {
@@ -99,7 +103,7 @@ impl<'a> SensitivityPass<'a> {
             report((block + 1) as f64 / (2 * blocks) as f64);
         }
         let head_inputs = outer_squares(&model.final_norm()?.forward(&states)?.detach())?;
-        let (grad, differing) =
+        let (grad, differing, roundings) =
             self.drawn_gradient(&states.narrow(0, 0, returning.len())?, &returning)?;
         drop(states);
         for block in (0..blocks).rev() {
@@ -134,6 +138,7 @@ impl<'a> SensitivityPass<'a> {
             head_inputs,
             Tensor::new(differing as f32, &model.device)?,
             grad.sqr()?.sum((0, 1))?,
+            roundings,
         ];
         self.team.sum("the sensitivity's moments", &mut sums)?;
         // A logit's error counts as far as the prediction is in doubt.
@@ -149,12 +154,22 @@ impl<'a> SensitivityPass<'a> {
                 .iter()
                 .map(|sum| (sum * gain).max(1e-20))
                 .collect(),
+            by_input_block: INPUT_BLOCKS
+                .into_iter()
+                .zip(to_vec(&sums[4])?)
+                .map(|(block, sum)| (block, 0.5 * f64::from(sum) / (back * context) as f64))
+                .collect(),
         })
     }
 
     /// A gradient by the last block's `output` whose covariance is the Fisher information: the difference of
-    /// the gradients of two drawn tokens' logits, over √2. Also how often the two differ.
-    fn drawn_gradient(&self, output: &Tensor, windows: &[usize]) -> Result<(Tensor, usize)> {
+    /// the gradients of two drawn tokens' logits, over √2. Also how often the two differ, and for each of the
+    /// [`INPUT_BLOCKS`] the sum of the squared changes that rounding the head's inputs makes along that difference.
+    fn drawn_gradient(
+        &self,
+        output: &Tensor,
+        windows: &[usize],
+    ) -> Result<(Tensor, usize, Tensor)> {
         let (model, head) = (self.model, self.model.architecture.head_matrix());
         let output = Var::from_tensor(&output.force_contiguous()?)?;
         let states = model.final_norm()?.forward(&output)?.flatten_to(1)?;
@@ -186,9 +201,22 @@ impl<'a> SensitivityPass<'a> {
             .iter()
             .filter(|[first, second]| first != second)
             .count();
+        let roundings = INPUT_BLOCKS.into_iter().map(|block| {
+            if !model.architecture.hidden.is_multiple_of(block) {
+                return Ok(0.0);
+            }
+            let errors = (rounded_inputs(&states, block)? - states.detach())?;
+            (errors * &difference)?
+                .sum(1)?
+                .sqr()?
+                .sum_all()?
+                .to_scalar()
+        });
+        let roundings = Tensor::new(roundings.collect::<Result<Vec<f32>>>()?, &model.device)?;
         Ok((
             gradient(&(states * difference)?.backward()?, &output)?.force_contiguous()?,
             differing,
+            roundings,
         ))
     }
 

@@ -91,6 +91,33 @@ fn a_size_that_holds_the_source_copies_it() -> Result<()> {
 }
 
 #[test]
+fn a_head_with_one_huge_input_is_kept_from_super_blocks_or_else_noted() -> Result<()> {
+    for has_outlier in [false, true] {
+        let tiny = Tiny::sized("mistral", 256);
+        // The head ignores that input, so it matters only once a runtime rounds the others by it.
+        tiny.edit_tensors(|tensors| {
+            let outlier = if has_outlier { 500.0 } else { 1.0 };
+            for (name, first) in [("model.norm.weight", outlier), ("lm_head.weight", 0.0)] {
+                let gains = (0..256).map(|at| if at == 0 { first } else { 1f32 });
+                let gains = Tensor::from_iter(gains, CPU).unwrap();
+                tensors.insert(name.into(), tensors[name].broadcast_mul(&gains).unwrap());
+            }
+        });
+        let notes = report(&tiny, &quick(Format::Q6_K), "preset.gguf")?.notes;
+        let is_noted = notes
+            .iter()
+            .any(|note| note.contains("inputs of its Q6_K head"));
+        assert_eq!(is_noted, has_outlier, "{notes:?}");
+
+        let size = quick(Format::Q3_K_S).file_size(&open(&tiny.path))?;
+        let out = tiny.quantize(&quick(Format::Size(size)).for_candle(), "size.gguf")?;
+        let head = in_candle(&out)?.tensor_infos["output.weight"].ggml_dtype;
+        assert_eq!(head.block_size() == 256, !has_outlier, "{head:?}");
+    }
+    Ok(())
+}
+
+#[test]
 fn bits_go_to_the_block_that_matters_whichever_it_is() -> Result<()> {
     for faint in [0, 1] {
         let tiny = Tiny::new("qwen2");
