@@ -1,21 +1,13 @@
-//! Windows that the float model writes itself. Every other one starts as its prompts do, and so shows what it
-//! takes to be usual. The rest start with a random token, and show its range.
+//! The stage in which the float model writes its calibration data, a batch of windows at a time.
 
-use std::collections::VecDeque;
-
-use candle_core::{Result, bail};
-use rand::seq::IndexedRandom;
+use candle_core::Result;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use super::openings::Openings;
 use super::sampler::Sampler;
-
 use super::workspace::{Piece, Workspace};
-use crate::error::Locate;
-
 use crate::llm::read::stored_model::Model;
-use crate::llm::read::tokenizer::special::kind;
-use crate::llm::read::tokens::LazyTokenizer;
 
 /// What the model has to write its own text with.
 #[derive(Clone, Copy, Debug)]
@@ -24,119 +16,6 @@ pub(crate) struct WritingRoom {
     pub(crate) resident: usize,
     /// The windows that each rank writes at once.
     pub(crate) batch: usize,
-}
-
-/// How windows start.
-#[derive(Hash)]
-pub(crate) struct Openings {
-    bos: Option<u32>,
-    /// BOS, and the template's tokens up to the user's first word. Empty if the model has neither.
-    prompt: Vec<u32>,
-    /// The ordinary tokens, one of which starts a text.
-    words: Vec<u32>,
-    /// The tokens that end a whole text, not just a turn, so that another must start.
-    ends: Vec<u32>,
-}
-
-/// A window that is being written.
-struct Draft {
-    tokens: Vec<u32>,
-    /// The rest of an opening, which comes before anything is drawn.
-    given: VecDeque<u32>,
-    is_prompt: bool,
-    /// Whether a text starts with the next token.
-    is_due: bool,
-    rng: ChaCha8Rng,
-}
-
-impl Draft {
-    fn new(is_prompt: bool, rng: ChaCha8Rng) -> Self {
-        Self {
-            tokens: Vec::new(),
-            given: VecDeque::new(),
-            is_prompt,
-            is_due: true,
-            rng,
-        }
-    }
-}
-
-impl Openings {
-    pub(crate) fn new(model: &Model, lazy: &LazyTokenizer, context: usize) -> Result<Self> {
-        let (tokenizer, generation) = (lazy.get()?, lazy.generation()?);
-        let (bos, vocab) = (tokenizer.opening(), model.architecture.vocab as u32);
-        let [mut prompt, rest] = match generation.templates.is_empty() {
-            true => Default::default(),
-            false => lazy
-                .prompter()?
-                .frame()
-                .at("it cannot start a chat of its own, so give it a text")
-                .in_file(&model.path)?,
-        };
-        if let Some(bos) = bos.filter(|bos| prompt.first() != Some(bos)) {
-            prompt.insert(0, bos);
-        }
-        let longest = prompt.len().max(1 + usize::from(bos.is_some()));
-        if context <= longest {
-            bail!(
-                "{}: its prompts start with {longest} tokens, which leaves it no room to write in a window of {context}; give a longer context, or a text",
-                model.path.display()
-            )
-        }
-        let words = tokenizer
-            .tokens
-            .range(..vocab)
-            .filter(|(_, token)| token.kind == kind::NORMAL);
-        let words = Vec::from_iter(words.map(|(&id, _)| id));
-        if words.is_empty() || prompt.iter().chain(&bos).any(|&token| token >= vocab) {
-            bail!(
-                "{}: its tokenizer does not fit its vocabulary of {vocab}; use the model's own tokenizer",
-                model.path.display()
-            )
-        }
-        let ends = generation
-            .stops
-            .into_iter()
-            .filter(|stop| !rest.contains(stop))
-            .collect();
-        Ok(Self {
-            bos,
-            prompt,
-            words,
-            ends,
-        })
-    }
-
-    fn is_prompt(&self, window: usize) -> bool {
-        window.is_multiple_of(2) && !self.prompt.is_empty()
-    }
-
-    /// Moves the first few tokens of each window that starts at random to its end, unless BOS comes first.
-    ///
-    /// Without BOS, whichever token comes first must become the attention sink. A model may do that in another
-    /// way for its commonest tokens, such as a full stop, and a random draw all but never picks those.
-    fn start_within_texts(&self, tokens: &mut [u32], context: usize) {
-        for (window, tokens) in tokens.chunks_mut(context).enumerate() {
-            if self.bos.is_none() && !self.is_prompt(window) {
-                tokens.rotate_left(context / 32);
-            }
-        }
-    }
-
-    /// Appends the next token: a given one if any is due, and otherwise the one that was drawn.
-    fn extend(&self, draft: &mut Draft, drawn: u32) {
-        if draft.is_due {
-            match draft.is_prompt {
-                true => draft.given.extend(&self.prompt),
-                false => draft
-                    .given
-                    .extend(self.bos.iter().chain(self.words.choose(&mut draft.rng))),
-            }
-        }
-        let given = draft.given.pop_front();
-        draft.is_due = given.is_none() && self.ends.contains(&drawn);
-        draft.tokens.push(given.unwrap_or(drawn));
-    }
 }
 
 /// The stage in which the model writes.
@@ -212,9 +91,7 @@ impl TextWriter<'_> {
         let mut drafts = Vec::from_iter(windows.iter().map(|&window| {
             let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
             rng.set_stream(window as u64);
-            let mut draft = Draft::new(openings.is_prompt(window), rng);
-            openings.extend(&mut draft, 0);
-            draft
+            openings.start(window, rng)
         }));
         for position in 1..self.context {
             let last = Vec::from_iter(drafts.iter().map(|draft| draft.tokens[position - 1]));
@@ -226,52 +103,5 @@ impl TextWriter<'_> {
             report(position + 1);
         }
         Ok(drafts.into_iter().flat_map(|draft| draft.tokens).collect())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn without_bos_a_window_that_is_no_prompt_starts_within_its_text() {
-        for (bos, prompt, expected) in [
-            (None, vec![], [2, 66, 130]),
-            (None, vec![1], [0, 66, 128]),
-            (Some(1), vec![1], [0, 64, 128]),
-        ] {
-            let openings = Openings {
-                bos,
-                prompt,
-                words: vec![7],
-                ends: vec![],
-            };
-            let mut tokens = Vec::from_iter(0..192);
-            openings.start_within_texts(&mut tokens, 64);
-            assert_eq!([tokens[0], tokens[64], tokens[128]], expected);
-        }
-    }
-
-    #[test]
-    fn a_window_starts_as_a_prompt_and_again_after_the_end_of_a_text() {
-        for (prompt, is_prompt, expected) in [
-            (&[1, 2, 3][..], true, [1, 2, 3, 5, 9, 1, 2, 3, 5]),
-            (&[1, 2, 3], false, [1, 7, 5, 5, 9, 1, 7, 5, 5]),
-            // BOS also ends a text here, but only if it is drawn.
-            (&[1], true, [1, 5, 5, 5, 9, 1, 5, 5, 5]),
-        ] {
-            let openings = Openings {
-                bos: Some(1),
-                prompt: prompt.to_vec(),
-                words: vec![7],
-                ends: vec![1, 9],
-            };
-            let rng = ChaCha8Rng::seed_from_u64(0);
-            let mut draft = Draft::new(is_prompt, rng);
-            for drawn in [5, 5, 5, 5, 9, 5, 5, 5, 5] {
-                openings.extend(&mut draft, drawn);
-            }
-            assert_eq!(draft.tokens, expected);
-        }
     }
 }

@@ -4,7 +4,7 @@ use std::hash::{DefaultHasher, Hash};
 
 use candle_core::{Result, bail};
 
-use super::own_text::Openings;
+use super::openings::Openings;
 use super::settings::{Effort, Quantize};
 
 use crate::llm::read::stored_model::Model;
