@@ -76,7 +76,7 @@ mod tests {
         let folder = tempfile::tempdir()?;
         let fixture = concat!(
             env!("CARGO_MANIFEST_DIR"),
-            "/tests/fixtures/transformers/llama"
+            "/tests/fixtures/transformers/mistral"
         );
         for name in ["config.json", "model.safetensors"] {
             std::fs::copy(format!("{fixture}/{name}"), folder.path().join(name))?;

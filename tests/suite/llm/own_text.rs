@@ -63,7 +63,7 @@ fn tuning_on_it_beats_nearest_rounding_through_sliding_windows() -> Result<()> {
 }
 
 #[test]
-fn half_of_it_are_chats_and_all_is_drawn_from_the_model() -> Result<()> {
+fn half_of_it_are_chats_and_all_but_its_openings_is_drawn_from_the_model() -> Result<()> {
     let tiny = Tiny::new("mistral");
     let template = "{% for m in messages %}{{ m.role[:2] }}. {{ m.content }}<end>{% endfor %}";
     tiny.write(
@@ -81,7 +81,9 @@ fn half_of_it_are_chats_and_all_is_drawn_from_the_model() -> Result<()> {
             "{window:?}"
         );
         let logs = candle_nn::ops::log_softmax(&model.logits(window)?, 1)?.to_vec2::<f32>()?;
-        surprises.extend((4..32).map(|at| {
+        // A phrase takes up to half of a window.
+        let first = if index % 4 < 2 { 4 } else { 16 };
+        surprises.extend((first..32).map(|at| {
             let entropy: f32 = logs[at - 1].iter().map(|log| -log * log.exp()).sum();
             -logs[at - 1][window[at] as usize] - entropy
         }));
@@ -93,6 +95,13 @@ fn half_of_it_are_chats_and_all_is_drawn_from_the_model() -> Result<()> {
     assert_eq!(stopped(&tiny, &settings(), "b", has_written), windows);
     let others = stopped(&tiny, &settings().seed(1), "c", has_written);
     assert!(others.iter().all(|other| !windows.contains(other)));
+    // The seed picks a random first word, but not a phrase.
+    let start_alike = |first: usize| {
+        (first..windows.len())
+            .step_by(4)
+            .all(|at| windows[at][1] == others[at][1])
+    };
+    assert!(!start_alike(1) && start_alike(3));
     Ok(())
 }
 
