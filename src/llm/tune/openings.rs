@@ -52,13 +52,15 @@ impl Openings {
     pub(crate) fn new(model: &Model, lazy: &LazyTokenizer, context: usize) -> Result<Self> {
         let (tokenizer, generation) = (lazy.get()?, lazy.generation()?);
         let (bos, vocab) = (tokenizer.opening(), model.architecture.vocab as u32);
-        let [mut prompt, rest] = match generation.templates.is_empty() {
-            true => Default::default(),
-            false => lazy
-                .prompter()?
-                .frame()
-                .at("it cannot start a chat of its own, so give it a text")
-                .in_file(&model.path)?,
+        let ([mut prompt, rest], encoder) = match generation.templates.is_empty() {
+            true => (Default::default(), tokenizer.encoder()?),
+            false => {
+                let prompter = lazy.prompter()?;
+                let frame = prompter
+                    .frame()
+                    .at("it cannot start a chat of its own, so give it a text");
+                (frame.in_file(&model.path)?, prompter.encoder)
+            }
         };
         if let Some(bos) = bos.filter(|bos| prompt.first() != Some(bos)) {
             prompt.insert(0, bos);
@@ -87,7 +89,7 @@ impl Openings {
             .filter(|stop| !rest.contains(stop))
             .collect();
         // The model writes at least half of a window.
-        let phrases = tokenized(tokenizer, vocab, (context / 2).saturating_sub(prompt.len()))?;
+        let phrases = tokenized(&encoder, vocab, (context / 2).saturating_sub(prompt.len()));
         Ok(Self {
             bos,
             prompt,

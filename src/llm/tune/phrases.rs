@@ -1,9 +1,7 @@
 //! The first words of texts in many languages and notations. Left to itself, a model writes little but
 //! English prose, and a file that is tuned on that alone does worst on all the rest.
 
-use candle_core::Result;
-
-use crate::llm::read::tokenizer::definition::Tokenizer;
+use crate::llm::read::tokenizer::encoder::Encoder;
 use crate::llm::read::tokenizer::special::kind;
 
 /// The kinds alternate, so that a few windows show several of them.
@@ -38,14 +36,9 @@ const PHRASES: [&str; 27] = [
 ];
 
 /// The tokens of the phrases that take at most `longest`, and that a model of this `vocab` can go on with.
-pub(super) fn tokenized(
-    tokenizer: &Tokenizer,
-    vocab: u32,
-    longest: usize,
-) -> Result<Vec<Vec<u32>>> {
-    let encoder = tokenizer.encoder()?;
+pub(super) fn tokenized(encoder: &Encoder, vocab: u32, longest: usize) -> Vec<Vec<u32>> {
     let is_text = |id: &u32| {
-        let kind = tokenizer.tokens.get(id).map(|token| token.kind);
+        let kind = encoder.tokenizer.tokens.get(id).map(|token| token.kind);
         *id < vocab && matches!(kind, Some(kind::NORMAL | kind::BYTE | kind::USER_DEFINED))
     };
     let usable = PHRASES.into_iter().filter_map(|phrase| {
@@ -54,7 +47,7 @@ pub(super) fn tokenized(
         let most = longest.min(most_tokens(phrase));
         ((1..=most).contains(&tokens.len()) && tokens.iter().all(is_text)).then_some(tokens)
     });
-    Ok(usable.collect())
+    usable.collect()
 }
 
 /// A tokenizer that needs more than these spells the phrase in bytes, so its model has hardly seen that script.
@@ -64,7 +57,7 @@ fn most_tokens(phrase: &str) -> usize {
 
 #[cfg(test)]
 mod tests {
-    use candle_core::Device;
+    use candle_core::{Device, Result};
     use serde_json::{Map, json};
     use tokenizers::pre_tokenizers::byte_level::ByteLevel;
 
@@ -97,8 +90,9 @@ mod tests {
         std::fs::write(folder.path().join("tokenizer.json"), definition.to_string())?;
         let model = Model::open(folder.path(), &Device::Cpu)?;
         let lazy = model.tokenizer();
+        let encoder = lazy.get()?.encoder()?;
         for longest in [0, 30, 128] {
-            let found = tokenized(lazy.get()?, 256, longest)?;
+            let found = tokenized(&encoder, 256, longest);
             let plain = PHRASES.iter().filter(|phrase| phrase.is_ascii());
             let expected = plain
                 .map(|phrase| phrase.len())
@@ -109,7 +103,7 @@ mod tests {
             );
         }
         // No token beyond the model's vocabulary is given to it.
-        assert!(tokenized(lazy.get()?, 48, 128)?.is_empty());
+        assert!(tokenized(&encoder, 48, 128).is_empty());
         Ok(())
     }
 }
