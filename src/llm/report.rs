@@ -76,7 +76,7 @@ fn note_on_head(
         false => "one with blocks of 32, such as Q8_0",
     };
     Ok((rounded - exact > NOTABLE_RISE[0].max(NOTABLE_RISE[1] * exact)).then(|| {
-        format!("on a CPU, llama.cpp and candle round the inputs of its {dtype:?} head to 8 bits, which raises the KL from {exact:.3} to {rounded:.3}; to lessen that, set the embedding's type to {better}")
+        format!("on a CPU, llama.cpp and candle round the inputs of its {dtype:?} head to 8 bits, which raises the KL from {exact:.3} to {rounded:.3}; to lessen that, set the embedding's type to {better}, which takes more bytes")
     }))
 }
 
