@@ -24,6 +24,19 @@ pub(crate) fn rounded_inputs(inputs: &Tensor, block: usize) -> Result<Tensor> {
     codes.broadcast_mul(&steps)?.reshape(inputs.shape())
 }
 
+/// For each of the [`INPUT_BLOCKS`], the sum of the squared changes that rounding makes in some function of each
+/// of the `[tokens, channels]` inputs, whose gradients are `slopes`. It is 0 for a block that does not fit.
+pub(crate) fn squared_changes(inputs: &Tensor, slopes: &Tensor) -> Result<Tensor> {
+    let sums = INPUT_BLOCKS.into_iter().map(|block| {
+        if !inputs.dim(1)?.is_multiple_of(block) {
+            return Ok(0.0);
+        }
+        let errors = (rounded_inputs(inputs, block)? - inputs.detach())?;
+        (errors * slopes)?.sum(1)?.sqr()?.sum_all()?.to_scalar()
+    });
+    Tensor::new(sums.collect::<Result<Vec<f32>>>()?, inputs.device())
+}
+
 #[cfg(test)]
 mod tests {
     use candle_core::quantized::{GgmlDType, QMatMul, QTensor};

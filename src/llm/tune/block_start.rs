@@ -8,6 +8,7 @@ use candle_core::{Context, Module, Result, Tensor};
 use super::expert_start::ExpertStart;
 use super::output_metric::RowMetrics;
 use super::quantized::{Quantized, decoding};
+use super::sinks::token_weights;
 use super::streams::Streams;
 use super::types::layout::{Layout, Matrices};
 use super::workspace::Piece;
@@ -102,28 +103,16 @@ impl<'a> BlockStart<'a, '_> {
             .among(specs.filter(|spec| roles.contains(&spec.role)))
     }
 
-    /// Adds the tokens of this rank's windows from the `first` on, each as much as it counts.
-    ///
-    /// The first position becomes the attention sink, so its error reaches all the others. It is like none
-    /// of them, and at a weight of one they would have it shrunk.
+    /// Adds the tokens of this rank's windows from the `first` on, each as much as it [counts](token_weights).
     fn observe(
         &self,
         moments: &mut Moments,
         first: usize,
         [inputs, errors]: [Tensor; 2],
+        makes_keys: bool,
     ) -> Result<()> {
-        let (windows, context, _) = inputs.dims3()?;
-        let mut by_position = vec![1.0; context];
-        by_position[0] = (context as f32).sqrt();
-        let roots = self
-            .importance
-            .narrow(0, first, windows)?
-            .broadcast_mul(&Tensor::from_vec(
-                by_position,
-                (context, 1),
-                inputs.device(),
-            )?)?
-            .sqrt()?;
+        let importance = self.importance.narrow(0, first, inputs.dim(0)?)?;
+        let roots = token_weights(&importance, makes_keys)?.sqrt()?;
         let numbers = self.quantized.workspace.team.share(0..).skip(first);
         moments.add(
             &inputs.broadcast_mul(&roots)?,
@@ -156,7 +145,12 @@ impl<'a> BlockStart<'a, '_> {
         {
             let inputs = float.input(branch, &found)?;
             let errors = (float.input(branch, &wanted)? - &inputs)?;
-            self.observe(&mut moments, first, [inputs, errors])?;
+            self.observe(
+                &mut moments,
+                first,
+                [inputs, errors],
+                branch == Branch::Mixer,
+            )?;
         }
         let (metric, correction) = moments.finish(&self.quantized.workspace.team, together)?;
         for (spec, layout) in planned {
@@ -200,7 +194,7 @@ impl<'a> BlockStart<'a, '_> {
             };
             let inputs = rounded.inner(branch, &found, None)?;
             let errors = (wanted - exit.forward(&inputs)?)?;
-            self.observe(&mut moments, first, [inputs, errors])?;
+            self.observe(&mut moments, first, [inputs, errors], false)?;
             stream.slice_set(&after.contiguous()?, 0, first)?;
         }
         let (metric, change) = moments.finish(&self.quantized.workspace.team, layout.together())?;

@@ -18,6 +18,7 @@ mod run_key;
 mod sampler;
 mod sensitivity;
 pub(crate) mod settings;
+mod sinks;
 mod spill;
 pub(crate) mod streams;
 pub(crate) mod types;

@@ -13,9 +13,10 @@ use rand_chacha::ChaCha8Rng;
 
 use super::output_metric::{joins_rows, keep_metric, keep_rows};
 use super::sampler::draw;
+use super::sinks::Sinks;
 use super::spill::SpillFile;
 use crate::llm::model::embedding::Embedding;
-use crate::llm::model::input_rounding::{INPUT_BLOCKS, rounded_inputs};
+use crate::llm::model::input_rounding::{INPUT_BLOCKS, squared_changes};
 use crate::llm::model::projection::Listener;
 use crate::llm::model::states::columns;
 
@@ -49,6 +50,17 @@ pub(super) struct Outer {
     pub(super) for_blocks: Vec<f32>,
     /// The divergence that rounding the head's inputs adds, with each of the [`INPUT_BLOCKS`].
     pub(super) by_input_block: HashMap<usize, f64>,
+}
+
+/// What two draws of each next token show.
+struct Drawn {
+    /// A gradient by the last block's output whose covariance is the Fisher information: the difference of the
+    /// gradients of the two tokens' logits, over √2.
+    grad: Tensor,
+    /// How often the two differ.
+    differing: usize,
+    /// The [`squared_changes`] of that difference of logits.
+    roundings: Tensor,
 }
 
 pub(super) struct SensitivityPass<'a> {
@@ -94,18 +106,22 @@ impl<'a> SensitivityPass<'a> {
         );
         let blocks = a.blocks.len();
         let returning = Vec::from_iter(self.team.share(0..back));
+        let mut sinks = Sinks::among(returning.len() * context);
         for block in 0..blocks {
-            self.spill.keep_input(
-                block,
-                states.narrow(0, 0, returning.len())?.force_contiguous()?,
-            )?;
+            let inputs = states.narrow(0, 0, returning.len())?.force_contiguous()?;
+            sinks.observe(&columns(&inputs, &(0..a.hidden))?)?;
+            self.spill.keep_input(block, inputs)?;
             model.advance(block, &states, model.block_weights(block)?, &rope)?;
             report((block + 1) as f64 / (2 * blocks) as f64);
         }
         let head_inputs = outer_squares(&model.final_norm()?.forward(&states)?.detach())?;
-        let (grad, differing, roundings) =
-            self.drawn_gradient(&states.narrow(0, 0, returning.len())?, &returning)?;
+        let Drawn {
+            grad,
+            differing,
+            roundings,
+        } = self.draw(&states.narrow(0, 0, returning.len())?, &returning)?;
         drop(states);
+        let grad = sinks.left_out_of(&grad)?.force_contiguous()?;
         for block in (0..blocks).rev() {
             if let Some(workspace) = self.workspace {
                 keep_metric(workspace, block, &columns(&grad, &(0..a.hidden))?)?;
@@ -141,35 +157,30 @@ impl<'a> SensitivityPass<'a> {
             roundings,
         ];
         self.team.sum("the sensitivity's moments", &mut sums)?;
+        let [as_input, head_inputs, differing, by_column, roundings] = sums;
         // A logit's error counts as far as the prediction is in doubt.
-        let doubt = f64::from(sums[2].to_scalar::<f32>()?.max(1.0)) / (back * context) as f64;
+        let doubt = f64::from(differing.to_scalar::<f32>()?.max(1.0)) / (back * context) as f64;
         let carried = a.embeddings().nth(1).map_or(0, TensorSpec::columns);
         let gain =
             (Embedding::gain_for_blocks(carried, blocks).powi(2) / (back * context) as f64) as f32;
         Ok(Outer {
-            as_input: (second_moments(&sums[0], back * context)?
+            as_input: (second_moments(&as_input, back * context)?
                 * f64::from(a.embedding_gain).powi(2))?,
-            as_head: (second_moments(&sums[1], forward * context)? * doubt)?,
-            for_blocks: to_vec(&sums[3])?[a.hidden..][..carried]
+            as_head: (second_moments(&head_inputs, forward * context)? * doubt)?,
+            for_blocks: to_vec(&by_column)?[a.hidden..][..carried]
                 .iter()
                 .map(|sum| (sum * gain).max(1e-20))
                 .collect(),
             by_input_block: INPUT_BLOCKS
                 .into_iter()
-                .zip(to_vec(&sums[4])?)
+                .zip(to_vec(&roundings)?)
                 .map(|(block, sum)| (block, 0.5 * f64::from(sum) / (back * context) as f64))
                 .collect(),
         })
     }
 
-    /// A gradient by the last block's `output` whose covariance is the Fisher information: the difference of
-    /// the gradients of two drawn tokens' logits, over √2. Also how often the two differ, and for each of the
-    /// [`INPUT_BLOCKS`] the sum of the squared changes that rounding the head's inputs makes along that difference.
-    fn drawn_gradient(
-        &self,
-        output: &Tensor,
-        windows: &[usize],
-    ) -> Result<(Tensor, usize, Tensor)> {
+    /// Draws two next tokens at each position of the last block's `output` for these `windows`.
+    fn draw(&self, output: &Tensor, windows: &[usize]) -> Result<Drawn> {
         let (model, head) = (self.model, self.model.architecture.head_matrix());
         let output = Var::from_tensor(&output.force_contiguous()?)?;
         let states = model.final_norm()?.forward(&output)?.flatten_to(1)?;
@@ -201,23 +212,11 @@ impl<'a> SensitivityPass<'a> {
             .iter()
             .filter(|[first, second]| first != second)
             .count();
-        let roundings = INPUT_BLOCKS.into_iter().map(|block| {
-            if !model.architecture.hidden.is_multiple_of(block) {
-                return Ok(0.0);
-            }
-            let errors = (rounded_inputs(&states, block)? - states.detach())?;
-            (errors * &difference)?
-                .sum(1)?
-                .sqr()?
-                .sum_all()?
-                .to_scalar()
-        });
-        let roundings = Tensor::new(roundings.collect::<Result<Vec<f32>>>()?, &model.device)?;
-        Ok((
-            gradient(&(states * difference)?.backward()?, &output)?.force_contiguous()?,
+        Ok(Drawn {
+            roundings: squared_changes(&states, &difference)?,
+            grad: gradient(&(states * difference)?.backward()?, &output)?,
             differing,
-            roundings,
-        ))
+        })
     }
 
     /// Replaces the gradient of a block's output by that of its input, and keeps what joins the rows of its
