@@ -36,8 +36,16 @@ pub(crate) enum Course {
 }
 
 impl Course {
-    /// That of a block in a run of so many `steps`, and the steps that it then takes.
-    pub(crate) fn of(a: &Architecture, plan: &Plan, block: usize, steps: usize) -> (Self, usize) {
+    /// That of a block in a run of so many `steps`, and the steps that it then takes. Error feedback does
+    /// better at any size if it `is_well_informed`: by the model's own text, which is of many kinds, and by a
+    /// sensitivity pass.
+    pub(crate) fn of(
+        a: &Architecture,
+        plan: &Plan,
+        block: usize,
+        steps: usize,
+        is_well_informed: bool,
+    ) -> (Self, usize) {
         let (spec, fewer) = (&a.blocks[block], steps / STEPS_FOR_ONE_AFTER_FEEDBACK);
         if spec.experts.is_some() {
             return (
@@ -52,7 +60,8 @@ impl Course {
                     .bits()
                     .is_ok_and(|bits| bits >= FEWEST_BITS_FROM_FLOAT)
         };
-        if steps >= fewest_steps(a).max(1) && planned.iter().all(|(_, layout)| is_fine(layout)) {
+        let has_steps = steps >= fewest_steps(a).max(1);
+        if has_steps && !is_well_informed && planned.iter().all(|(_, layout)| is_fine(layout)) {
             return (Self::FromFloat, if planned.is_empty() { 0 } else { steps });
         }
         let on_grids = planned

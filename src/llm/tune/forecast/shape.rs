@@ -114,6 +114,7 @@ impl Shape<'_> {
             self.plan,
             block,
             self.effort.steps,
+            self.writes && self.measures,
         );
         (course, if self.is_tuned() { steps } else { 0 })
     }
