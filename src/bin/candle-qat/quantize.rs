@@ -14,7 +14,7 @@ use indicatif::HumanDuration;
 
 use crate::display::Display;
 use crate::log::{print, say};
-use crate::{estimate, hub, report, size};
+use crate::{allocator, estimate, hub, report, size};
 
 /// A file this many times as large as with an embedding of 8 bits gets a note.
 const MUCH_LARGER: f64 = 1.1;
@@ -282,9 +282,10 @@ impl QuantizeArgs {
             }
             return Ok(());
         }
+        let mut release = allocator::release_before_writing();
         if !is_first {
             return Ok(settings
-                .run_and_report(&model, &text, &out, |_| {})
+                .run_and_report(&model, &text, &out, release)
                 .map(drop)?);
         }
         let mut notes = estimate::lines(&estimate);
@@ -293,6 +294,7 @@ impl QuantizeArgs {
         let outcome = settings.run_and_report(&model, &text, &out, |progress| {
             // A run that is refused prints only its error.
             notes.drain(..).for_each(say);
+            release(progress);
             display.show(progress)
         });
         display.bar.finish_and_clear();

@@ -62,6 +62,8 @@ impl TextWriter<'_> {
                 Some(sampler) => sampler,
                 None => sampler.insert(Sampler::new(model, self.context, self.room.resident)?),
             };
+            // Between the weights and the cache, a caller can have its allocator release what loading has freed.
+            report(0);
             let written = match &Vec::from_iter(team.share(windows.clone()))[..] {
                 [] => Ok(Vec::new()),
                 mine => self.write_batch(sampler, mine, report),
