@@ -3,6 +3,7 @@
 mod allocator;
 mod display;
 mod estimate;
+mod freed_memory;
 mod hub;
 mod log;
 mod perplexity;

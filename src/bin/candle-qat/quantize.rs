@@ -14,7 +14,7 @@ use indicatif::HumanDuration;
 
 use crate::display::Display;
 use crate::log::{print, say};
-use crate::{allocator, estimate, hub, report, size};
+use crate::{estimate, freed_memory, hub, report, size};
 
 /// A file this many times as large as with an embedding of 8 bits gets a note.
 const MUCH_LARGER: f64 = 1.1;
@@ -282,7 +282,7 @@ impl QuantizeArgs {
             }
             return Ok(());
         }
-        let mut release = allocator::release_before_writing();
+        let mut release = freed_memory::release_before_writing();
         if !is_first {
             return Ok(settings
                 .run_and_report(&model, &text, &out, release)
